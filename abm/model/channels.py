@@ -1,0 +1,112 @@
+"""A system as a Markov chain on counts, and as the drift that is its mean field."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+from abm.model.expr import ONE, ZERO, Expr, combine, make, total, where
+from abm.model.resolve import SELF, SIZE, state
+from abm.model.system import Reaction, System
+
+MOST_OFFSPRING = 1e15
+
+ROUNDING = 1e-12
+"""A rate above -ROUNDING * (1 + total rate) counts as zero: 1 - N/K may round below it at N = K."""
+
+
+@dataclass(frozen=True)
+class Channel:
+    """At `rate` in all, each state in `change` moves by that much, which may be an expression."""
+
+    rate: Expr
+    change: Mapping[int, Expr]
+
+
+def partners(reaction: Reaction) -> Expr:
+    """The density of victims that one actor faces: 1 if the event has no victim."""
+    if reaction.victim is None:
+        return ONE
+    victims = state(reaction.victim)
+    return (make("max", victims - SELF, 0) if reaction.victim == reaction.actor else victims) / SIZE
+
+
+def total_rate(reaction: Reaction) -> Expr:
+    actors = SIZE if reaction.actor is None else state(reaction.actor)
+    return make("weigh", actors * partners(reaction), reaction.intensity)
+
+
+def effect(reaction: Reaction, newborns: Expr) -> dict[int, Expr]:
+    """How the counts move when the reaction happens once with that many newborns."""
+    moves = [(reaction.victim, -ONE), (reaction.becomes, ONE), (reaction.into, newborns)]
+    if reaction.dies or reaction.becomes is not None:
+        moves.insert(0, (reaction.actor, -ONE))
+    change: dict[int, Expr] = {}
+    for index, amount in moves:
+        if index is not None:
+            change[index] = change.get(index, ZERO) + amount
+    return {index: amount for index, amount in sorted(change.items()) if amount is not ZERO}
+
+
+def valid_offspring(reaction: Reaction) -> Expr:
+    offspring = reaction.offspring
+    return make("and", make("ge", offspring, 0), make("ge", MOST_OFFSPRING, offspring))
+
+
+@lru_cache(maxsize=32)
+def channels(system: System) -> tuple[Channel, ...]:
+    """Fractional offspring make two channels, of the whole part and of one more."""
+    found = []
+    for reaction in system.reactions:
+        offspring = where(valid_offspring(reaction), reaction.offspring, 0)
+        whole = make("floor", offspring)
+        rate, chance = total_rate(reaction), offspring - whole
+        found.append(Channel(rate * (1 - chance), effect(reaction, whole)))
+        if chance is not ZERO:
+            found.append(Channel(rate * chance, effect(reaction, whole + 1)))
+    revisions: dict[tuple[int, Expr], dict[int, Expr]] = {}
+    for lag in system.lags:
+        move = (lag.target - state(lag.index)) / make("max", state(lag.population), 1)
+        revisions.setdefault((lag.population, lag.delay), {})[lag.index] = move
+    found += [Channel(state(who) / delay, moves) for (who, delay), moves in revisions.items()]
+    return tuple(found)
+
+
+@lru_cache(maxsize=32)
+def failed(system: System) -> Expr:
+    """Nonzero where a trait or a number of offspring is invalid. Engines check the rates."""
+    litters = (
+        where(valid_offspring(reaction), 0, make("gt", total_rate(reaction), 0))
+        for reaction in system.reactions
+    )
+    return combine("or", [e for e in (*(c.failed for c in system.checks), *litters) if e is not ZERO])
+
+
+@lru_cache(maxsize=32)
+def growth_and_inflow(system: System) -> tuple[list[Expr], list[Expr]]:
+    """(g, f) with d(count)/dt = count * g + f: g is each population's own growth per head.
+
+    Use it with the mean field's inputs. It keeps g exact at densities too small to divide by.
+    """
+    growth: list[list[Expr]] = [[] for _ in range(system.populations)]
+    inflow: list[list[Expr]] = [[] for _ in range(system.populations)]
+    for reaction in system.reactions:
+        for index, amount in effect(reaction, reaction.offspring).items():
+            if index == reaction.actor:
+                rate, terms = make("weigh", partners(reaction), reaction.intensity), growth
+            elif index == reaction.victim:
+                actors = ONE if reaction.actor is None else state(reaction.actor) / SIZE
+                rate, terms = make("weigh", actors, reaction.intensity), growth
+            else:
+                rate, terms = total_rate(reaction), inflow
+            terms[index].append(make("weigh", rate, amount))
+    return [total(terms) for terms in growth], [total(terms) for terms in inflow]
+
+
+@lru_cache(maxsize=32)
+def drift(system: System) -> list[Expr]:
+    """The rate of change of each state, for use with the mean field's inputs."""
+    growth, inflow = growth_and_inflow(system)
+    counts = [make("weigh", state(i), g) + f for i, (g, f) in enumerate(zip(growth, inflow, strict=True))]
+    return counts + [(lag.target - state(lag.index)) / lag.delay for lag in system.lags]

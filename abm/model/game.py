@@ -1,0 +1,81 @@
+"""The choices that must be made together, and their numerical form where no formula solves them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from abm.model.algebra import derivative
+from abm.model.expr import ONE, ZERO, Expr, close_over, lift, make, substitute, var
+
+
+@dataclass(frozen=True)
+class Decision:
+    """Traits that one population picks jointly, to maximise `payoff`.
+
+    The payoff reads the individual's traits as var("own", name), and what everybody plays as
+    var("choice", (population, name)). `shares` are those of the traits that sum to 1.
+    """
+
+    population: int
+    bounds: Mapping[str, tuple[float, float]]
+    shares: tuple[str, ...]
+    payoff: Expr
+    softness: Expr | None
+
+    @property
+    def own(self) -> list[Expr]:
+        return [var("own", name) for name in self.bounds]
+
+    @property
+    def played(self) -> list[Expr]:
+        return [var("choice", (self.population, name)) for name in self.bounds]
+
+    def at(self, formula: Expr, point: Sequence[float | Expr]) -> Expr:
+        """The formula for an individual whose traits are `point`."""
+        return substitute([formula], dict(zip(self.own, map(lift, point), strict=True)))[0]
+
+
+@dataclass(frozen=True)
+class Game:
+    """The data of a `solve` node, whose outputs are each trait, then 1 if there are several answers.
+
+    Formulas read var("own", j), var("choice", j) and var("context", i). `owner` gives each trait's
+    decision, `share` marks the traits that sum to 1, and a softness of 0 is a sharp choice.
+    """
+
+    bounds: tuple[tuple[float, float], ...]
+    owner: tuple[int, ...]
+    share: tuple[bool, ...]
+    payoffs: tuple[Expr, ...]
+    slopes: tuple[Expr, ...]
+    softness: tuple[Expr, ...]
+
+    @property
+    def coupled(self) -> bool:
+        """Whether payoffs depend on what is played, or each individual just faces nature."""
+        return any("choice" in payoff.kinds for payoff in self.payoffs)
+
+
+def numerically(decisions: Sequence[Decision], needed: Expr = ONE) -> list[Expr]:
+    """The outputs of a `solve` node for these decisions, which is run only where `needed`."""
+    traits = [(d, name) for d, decision in enumerate(decisions) for name in decision.bounds]
+    played = [each for decision in decisions for each in decision.played]
+    renamed = {each: var("choice", j) for j, each in enumerate(played)}
+    payoffs = []
+    for d, decision in enumerate(decisions):
+        own = {var("own", name): var("own", j) for j, (e, name) in enumerate(traits) if e == d}
+        payoffs += substitute([decision.payoff], renamed | own)
+    slopes = [derivative([payoffs[d]], var("own", j))[0] for j, (d, _) in enumerate(traits)]
+    softness = [decision.softness or ZERO for decision in decisions]
+    bodies, context = close_over([*payoffs, *slopes, *softness], {"own", "choice"})
+    game = Game(
+        bounds=tuple(decisions[d].bounds[name] for d, name in traits),
+        owner=tuple(d for d, _ in traits),
+        share=tuple(name in decisions[d].shares for d, name in traits),
+        payoffs=tuple(bodies[: len(payoffs)]),
+        slopes=tuple(bodies[len(payoffs) : -len(payoffs)]),
+        softness=tuple(bodies[-len(payoffs) :]),
+    )
+    solution = make("solve", needed, *context, data=game)
+    return [make("pick", solution, data=j) for j in range(len(traits) + 1)]
