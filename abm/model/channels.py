@@ -80,7 +80,9 @@ def failed(system: System) -> Expr:
         where(valid_offspring(reaction), 0, make("gt", total_rate(reaction), 0))
         for reaction in system.reactions
     )
-    return combine("or", [e for e in (*(c.failed for c in system.checks), *litters) if e is not ZERO])
+    return combine(
+        "or", [e for e in (*(c.failed for c in system.checks), *litters) if e is not ZERO]
+    )
 
 
 @lru_cache(maxsize=32)
@@ -108,5 +110,7 @@ def growth_and_inflow(system: System) -> tuple[list[Expr], list[Expr]]:
 def drift(system: System) -> list[Expr]:
     """The rate of change of each state, for use with the mean field's inputs."""
     growth, inflow = growth_and_inflow(system)
-    counts = [make("weigh", state(i), g) + f for i, (g, f) in enumerate(zip(growth, inflow, strict=True))]
+    counts = [
+        make("weigh", state(i), g) + f for i, (g, f) in enumerate(zip(growth, inflow, strict=True))
+    ]
     return counts + [(lag.target - state(lag.index)) / lag.delay for lag in system.lags]

@@ -83,6 +83,14 @@ def _search(group: Sequence[Decision], place: str) -> Solution:
             f"{place}: {count} optimal traits depend on one another, and at most "
             f"{MOST_NUMERICAL_TRAITS} can be solved together. Fix some, or write them as rules."
         )
+    for decision in group:
+        spare = 1 - sum(decision.bounds[name][0] for name in decision.shares)
+        for name in decision.shares:
+            if decision.bounds[name][1] < decision.bounds[name][0] + spare - 1e-12:
+                raise InputError(
+                    f"{place}.{name}: an optimal share cannot have an upper limit that binds. "
+                    "Let its range end at 1, or write the shares as rules."
+                )
     try:
         *values, several = numerically(group)
     except NotDifferentiableError:

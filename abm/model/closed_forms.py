@@ -314,7 +314,9 @@ class _Side:
         return _above(self.to_high, self.to_low)
 
     def reply(self, other: Expr) -> Expr:
-        return where(make("eq", other, 0.5), self.to_middle, where(other, self.to_high, self.to_low))
+        return where(
+            make("eq", other, 0.5), self.to_middle, where(other, self.to_high, self.to_low)
+        )
 
     def mix(self, other: _Side) -> Expr:
         """What leaves the other indifferent; or, if tied at its end, the middle of what holds it."""

@@ -114,6 +114,7 @@ Operand = Expr | float
 
 _nodes: weakref.WeakValueDictionary[Hashable, Expr] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
+_NEVER_UNIFORM = ("each", "solve")  # only generated code can evaluate these
 
 
 def node(op: str, *args: Expr, data: Hashable = None) -> Expr:
@@ -124,7 +125,7 @@ def node(op: str, *args: Expr, data: Hashable = None) -> Expr:
         if found is None:
             found = _nodes[key] = Expr()
             found.op, found.args, found.data = op, args, data
-            own = [found.data[0]] if op == "var" else ["state"] if op == "each" else []
+            own = [found.data[0]] if op == "var" else ["state"] if op in _NEVER_UNIFORM else []
             found.kinds = frozenset(own).union(*(arg.kinds for arg in args))
         return found
 

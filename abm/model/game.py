@@ -50,6 +50,7 @@ class Game:
     payoffs: tuple[Expr, ...]
     slopes: tuple[Expr, ...]
     softness: tuple[Expr, ...]
+    context: int
 
     @property
     def coupled(self) -> bool:
@@ -76,6 +77,7 @@ def numerically(decisions: Sequence[Decision], needed: Expr = ONE) -> list[Expr]
         payoffs=tuple(bodies[: len(payoffs)]),
         slopes=tuple(bodies[len(payoffs) : -len(payoffs)]),
         softness=tuple(bodies[-len(payoffs) :]),
+        context=len(context),
     )
     solution = make("solve", needed, *context, data=game)
     return [make("pick", solution, data=j) for j in range(len(traits) + 1)]

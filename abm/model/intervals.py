@@ -23,7 +23,9 @@ def bounds(roots: Iterable[Expr], ranges: Mapping[Expr, Range]) -> list[Range]:
     for part in walk(roots, lambda e: e not in ranges):
         if part not in done:
             args = [done[arg] for arg in part.args]
-            fixed = all(low is high is arg for (low, high), arg in zip(args, part.args, strict=True))
+            fixed = all(
+                low is high is arg for (low, high), arg in zip(args, part.args, strict=True)
+            )
             done[part] = (part, part) if fixed else _bound(part, args)
     return [done[root] for root in roots]
 
@@ -139,5 +141,7 @@ def _truth(value: Range) -> Range:
 def _branches(test: Range, yes: Range, no: Range) -> Range:
     sure, maybe = test
     either = make("min", yes[0], no[0]), make("max", yes[1], no[1])
-    low, high = (where(sure, y, where(maybe, e, n)) for y, e, n in zip(yes, either, no, strict=True))
+    low, high = (
+        where(sure, y, where(maybe, e, n)) for y, e, n in zip(yes, either, no, strict=True)
+    )
     return low, high

@@ -160,7 +160,9 @@ class Resolver:
             return make("weigh", state(population), body(Individual(population)))
         roles = {each.role for each in (*scope.owners, scope.victim) if each}
         role = next(name for i in range(len(roles) + 1) if (name := f"member {i}") not in roles)
-        terms = expand(body(Individual(population, role)), role, lambda e: e.kinds <= {role, "input"})
+        terms = expand(
+            body(Individual(population, role)), role, lambda e: e.kinds <= {role, "input"}
+        )
         parts = (_summed(population, basis, role) * value for basis, value in terms.items())
         return where(state(population), total(parts), 0)
 
@@ -198,7 +200,9 @@ class Resolver:
                 terms.append(self._sum(index, Scope((focal,)), body))
             elif index in self._mixed:
                 itself = make("weigh", SELF, body(replace(focal, deviant=False)))
-                terms.append(where(state(index), self._sum(index, Scope((focal,)), body) - itself, 0))
+                terms.append(
+                    where(state(index), self._sum(index, Scope((focal,)), body) - itself, 0)
+                )
             else:
                 others = make("max", state(index) - SELF, 0)
                 terms.append(make("weigh", others, body(Individual(index))))

@@ -1,0 +1,70 @@
+"""Say what is wrong at a state where an engine found an invalid rate, trait or litter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from abm.engines.native.function import function
+from abm.errors import SimulationError
+from abm.model.channels import ROUNDING, total_rate, valid_offspring
+from abm.model.expr import Expr
+from abm.model.resolve import SIZE, TIME
+from abm.model.spec import Spec
+from abm.model.system import System
+
+_LISTED_POPULATIONS = 12
+
+
+def diagnose(
+    spec: Spec,
+    system: System,
+    inputs: Mapping[Expr, float],
+    state: np.ndarray,
+    time: float,
+    who: str,
+) -> SimulationError:
+    """The error to raise. `who` says which run it was, such as "replicate 3 of seed 1"."""
+    outputs = [e for check in system.checks for e in (check.failed, check.value)]
+    for each in system.reactions:
+        outputs += [total_rate(each), each.intensity, valid_offspring(each), each.offspring]
+    compiled = function(outputs, [*system.states, TIME])
+    values = compiled([*state, time], compiled.constants(inputs))
+    checks = values[: 2 * len(system.checks)].reshape(-1, 2)
+    path, problem = _first_problem(system, checks, values[checks.size :].reshape(-1, 4))
+    return failure(spec, path, problem, state / inputs[SIZE], time, who)
+
+
+def failure(
+    spec: Spec, path: str, problem: str, densities: np.ndarray, time: float, who: str
+) -> SimulationError:
+    shown = [f"{name} = {value:.6g}" for name, value in zip(spec.names, densities, strict=False)]
+    state = ", ".join(shown[:_LISTED_POPULATIONS]) + ", ..." * (len(shown) > _LISTED_POPULATIONS)
+    return SimulationError(
+        f"{spec.locate(path)}: {problem}. This was at t = {time:.6g} in {who}, at densities {state}."
+    )
+
+
+def _first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) -> tuple[str, str]:
+    for check, (failed, value) in zip(system.checks, checks, strict=True):
+        if failed:
+            return check.path, check.problem.format(value=f"{value:.6g}")
+    rates = reactions[:, 0]
+    floor = -0.5 * ROUNDING * (1 + max(rates[np.isfinite(rates)].sum(), 0))
+    for reaction, (rate, intensity, valid, offspring) in zip(
+        system.reactions, reactions, strict=True
+    ):
+        if not floor <= rate < np.inf:
+            remedy = "max(0, ...)" if rate < 0 else "if(...)"
+            return f"events.{reaction.event}.rate", (
+                f"the rate is {intensity:.6g}, but a rate must be finite and not negative. Mend the "
+                f"formula, or guard it with {remedy}"
+            )
+        if rate > 0 and not valid:
+            return f"events.{reaction.event}.offspring", (
+                f"the number of offspring is {offspring:.6g}, but it must be finite and not negative"
+            )
+    timed = [each.event for each in system.reactions if "time" in each.intensity.kinds]
+    culprit = timed[0] if timed else system.reactions[int(np.argmax(rates))].event
+    return f"events.{culprit}.rate", "the rates grow without bound here. Limit them with min(...)"

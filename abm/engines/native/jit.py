@@ -1,0 +1,110 @@
+"""Numba for the loops that are the same for every model, and their way into generated code."""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import caching, ccallback, compiler, serialize, sigutils
+from numba.extending import intrinsic
+
+from abm.engines.native import store
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile on first use: IEEE arithmetic, the GIL released, cached on disk."""
+    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    dispatcher._cache = _StoreCache(function)
+    return cast(_Function, dispatcher)
+
+
+def inlined(function: _Function) -> _Function:
+    """For a small helper of compiled functions, where passing arrays would cost more than it."""
+    return cast(_Function, numba.njit(error_model="numpy", forceinline=True)(function))
+
+
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile now, as a C function whose `.address` generated code can call."""
+    options = {"error_model": "numpy"}
+    result = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, options)
+    result._cache = _StoreCache(function)
+    result.compile()
+    return result
+
+
+def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        passed = []
+        for kind, value in zip(
+            arguments, numba.core.cgutils.unpack_tuple(builder, values[1]), strict=True
+        ):
+            if isinstance(kind, numba.types.Array):
+                passed.append(context.make_array(kind)(context, builder, value).data)
+            else:
+                passed.append(context.cast(builder, value, kind, numba.int64))
+        shape = ir.FunctionType(ir.IntType(64), [value.type for value in passed])
+        return builder.call(builder.inttoptr(values[0], shape.as_pointer()), passed)
+
+    return numba.int64(numba.int64, arguments), generate
+
+
+call: Callable[[int, tuple[Any, ...]], int] = intrinsic(_call)
+"""In compiled code, call generated code with contiguous arrays and integers."""
+
+
+def _lowest_bit(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.Constant(ir.IntType(1), 0))
+
+    return numba.int64(numba.int64), generate
+
+
+lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
+
+
+class _StoreCache(caching.NullCache):
+    """Numba's own cache trusts damaged files, needs a writable folder, and misses edited callees."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def _key(self, signature: Any, codegen: Any) -> str:
+        name = self._function.__qualname__
+        versions = sys.version, numba.__version__, codegen.magic_tuple()
+        return repr((name, str(signature), versions, sorted(_sources(self._function, set()))))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        stored = store.fetch(self._key(signature, context.codegen()))
+        return stored and compiler.CompileResult._rebuild(context, *pickle.loads(stored))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            store.keep(self._key(signature, result.codegen), serialize.dumps(result._reduce()))
+
+
+def _sources(function: Any, seen: set[Any]) -> set[str]:
+    """Digests of the files that the function and its callees are in, and the constants they read."""
+    seen.add(function)
+    found = {_digest(function.__code__.co_filename), _digest(__file__)}
+    for name in function.__code__.co_names:
+        value = function.__globals__.get(name)
+        if isinstance(value, int | float):
+            found.add(f"{name}={value!r}")
+        elif (callee := getattr(value, "py_func", None)) is not None and callee not in seen:
+            found |= _sources(callee, seen)
+    return found
+
+
+@cache
+def _digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()

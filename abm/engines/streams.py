@@ -1,0 +1,58 @@
+"""One random stream per replicate: xoshiro256+ (Blackman and Vigna 2021), in loops and in lanes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from abm.engines.native import vector_math
+from abm.engines.native.builder import Builder
+from abm.engines.native.jit import inlined
+
+WORDS = 4
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_JUST_BELOW_ONE = 1 - 2.0**-53
+
+
+def seeded(seed: int, family: Sequence[int], first: int, count: int) -> np.ndarray:
+    """A row of state for each replicate, which depends on (seed, family, replicate) alone."""
+    key = np.random.SeedSequence(seed, spawn_key=tuple(family)).generate_state(WORDS, np.uint64)
+    replicates = np.arange(first + 1, first + count + 1, dtype=np.uint64)
+    return _scramble(key + _scramble(replicates * _GOLDEN)[:, None])
+
+
+def _scramble(words: np.ndarray) -> np.ndarray:
+    """The bijection that ends splitmix64 (Steele, Lea and Flood 2014)."""
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> np.uint64(31))
+
+
+@inlined
+def uniform(stream: np.ndarray) -> float:
+    """The next number strictly between 0 and 1."""
+    a, b, c, d = stream[0], stream[1], stream[2], stream[3]
+    output = a + d
+    c, d = c ^ a, d ^ b
+    stream[0], stream[1], stream[2] = a ^ d, b ^ c, c ^ (b << np.uint64(17))
+    stream[3] = (d << np.uint64(45)) | (d >> np.uint64(19))
+    return (np.int64(output >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+
+
+def emit_uniform(builder: Builder, stream: list[str]) -> str:
+    """`uniform` in every lane. It replaces the words in `stream` by their successors."""
+    bitwise = builder.bitwise
+    a, b, c, d = stream
+    output = bitwise("add", a, d)
+    c, d = bitwise("xor", c, a), bitwise("xor", d, b)
+    stream[:] = (
+        bitwise("xor", a, d),
+        bitwise("xor", b, c),
+        bitwise("xor", c, bitwise("shl", b, 17)),
+        bitwise("or", bitwise("shl", d, 45), bitwise("lshr", d, 19)),
+    )
+    one_to_two = bitwise("or", bitwise("lshr", output, 12), vector_math.bits_of(1.0))
+    return builder.arithmetic(
+        "fsub", builder.from_bits(one_to_two), builder.number(_JUST_BELOW_ONE)
+    )
