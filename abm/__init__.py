@@ -8,6 +8,9 @@ from abm.errors import ModelWarning as ModelWarning
 from abm.errors import SimulationError as SimulationError
 
 if TYPE_CHECKING:
+    from abm.model.catalogue import list as list
+    from abm.model.catalogue import load as load
+    from abm.model.catalogue import new as new
     from abm.model.scenario import Scenario as Scenario
 
 __version__ = "0.1.0"
@@ -15,6 +18,9 @@ __version__ = "0.1.0"
 # Imported on first use, so that `abm --help` loads no numeric library.
 _HOMES = {
     "Scenario": "abm.model.scenario",
+    "list": "abm.model.catalogue",
+    "load": "abm.model.catalogue",
+    "new": "abm.model.catalogue",
 }
 
 __all__ = ["InputError", "ModelWarning", "SimulationError", *_HOMES]  # noqa: PLE0604

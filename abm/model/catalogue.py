@@ -1,0 +1,119 @@
+"""Finding scenarios: the catalogue that ships with the package, and users' files."""
+
+from __future__ import annotations
+
+import builtins
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypedDict
+
+import tomli_w
+
+from abm.errors import InputError
+from abm.model.decoding import parse_toml, read_text
+from abm.model.problems import printable, shown, suggestion
+from abm.model.scenario import Scenario, from_file, with_preset
+
+PathLike = str | os.PathLike[str]
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+
+
+class Entry(TypedDict):
+    name: str
+    title: str
+    citation: str
+    presets: builtins.list[str]
+
+
+def _catalogue() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    installed = package / "scenarios"
+    folder = installed if installed.is_dir() else package.parent / "scenarios"
+    return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
+
+
+def _find(scenario: PathLike) -> tuple[Path, str]:
+    """The file, and what messages call it. A catalogue name means the same in every folder."""
+    if not isinstance(scenario, str | os.PathLike):
+        raise InputError(f"expected a catalogue name or a file's path, not {shown(scenario)}.")
+    catalogue = _catalogue()
+    if isinstance(scenario, str) and scenario in catalogue:
+        return catalogue[scenario], scenario
+    name = os.fsdecode(scenario)
+    path = os.path.expanduser(name)
+    if os.path.isdir(path):
+        raise InputError(f"{printable(name)}: this is a folder. Name a scenario file.")
+    if os.path.exists(path):
+        return Path(path), printable(name)
+    folder, file = os.path.split(path)
+    try:
+        nearby = [entry for entry in os.listdir(folder or ".") if ".toml" in entry]
+    except (OSError, ValueError):
+        nearby = []
+    raise InputError(
+        f"{printable(name)}: there is no such file or catalogue scenario. "
+        + suggestion(file, [*catalogue, *sorted(nearby)])
+    )
+
+
+def load(scenario: PathLike, preset: str | None = None) -> Scenario:
+    """The scenario with this catalogue name or in this file, with one of its presets if named."""
+    path, source = _find(scenario)
+    data, lines = parse_toml(read_text(path), source)
+    loaded = from_file(data, source, lines)
+    return loaded if preset is None else with_preset(loaded, preset)
+
+
+def resolve(scenario: ScenarioLike, preset: str | None = None) -> Scenario:
+    """A Scenario from whatever a command accepts as one."""
+    if isinstance(scenario, Mapping):
+        scenario = Scenario(scenario)
+    if not isinstance(scenario, Scenario):
+        return load(scenario, preset)
+    return scenario if preset is None else with_preset(scenario, preset)
+
+
+def list_scenarios() -> builtins.list[Entry]:
+    """The catalogue: each scenario's name, title, citation and presets."""
+    tables = {name: tomllib.loads(read_text(path)) for name, path in _catalogue().items()}
+    return [
+        Entry(
+            name=name,
+            title=data["title"],
+            citation=data["citation"],
+            presets=[*data.get("presets", ())],
+        )
+        for name, data in tables.items()
+    ]
+
+
+list = list_scenarios  # as `abm.list`, named after its command
+
+
+def new(scenario: ScenarioLike, file: PathLike) -> Path:
+    """Write a copy to edit, with the original's comments. An existing file is never replaced."""
+    if isinstance(scenario, Scenario | Mapping):
+        text = tomli_w.dumps(resolve(scenario).to_dict())
+    else:
+        text = read_text(_find(scenario)[0])
+    return write_new(file, text, "Choose another name.")
+
+
+def write_new(file: PathLike, text: str, remedy: str, *, force: bool = False) -> Path:
+    """Write a text file that must not exist yet, unless forced."""
+    if not isinstance(file, str | os.PathLike):
+        raise InputError(f"expected the path of a file to write, not {shown(file)}.")
+    path = Path(os.path.expanduser(file))
+    try:
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True)
+        with path.open("w" if force else "x", encoding="utf-8") as stream:
+            stream.write(text)
+    except FileExistsError:
+        raise InputError(f"{printable(str(file))}: it exists already. {remedy}") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{printable(str(file))}: cannot be written: {reason}.") from None
+    return path

@@ -1,0 +1,14 @@
+"""Limits on input, far above real use. Past one, the refusal is quick and names it."""
+
+FILE_BYTES = 4_000_000
+FORMULA_LENGTH = 100_000
+FORMULA_NESTING = 100
+NESTED_SUMS = 3
+TABLE_NESTING = 12
+NAME_LENGTH = 100
+POPULATIONS = 1000
+CHANNELS = 20_000
+SAMPLES = 2_000_000
+SWEEP_POINTS = 100_000
+COUNT = 2**53  # from here on, a float cannot tell a count from the next one
+PROBLEMS_LISTED = 40
