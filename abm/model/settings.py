@@ -57,7 +57,7 @@ def _split(text: Any, option: str, form: str) -> tuple[str, str]:
     return plain(key.strip()), value.strip()
 
 
-def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
+def parse_set(texts: Iterable[str]) -> dict[str, Any]:
     """`KEY=VALUE` texts as a mapping for `Scenario.set`. A key's last value wins."""
     settings: dict[str, Any] = {}
     for text in texts:
@@ -69,7 +69,7 @@ def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
     return settings
 
 
-def axes(vary: Mapping[str, Any] | Iterable[str] | str) -> dict[str, list[Any]]:
+def parse_vary(vary: Mapping[str, Any] | Iterable[str] | str) -> dict[str, list[Any]]:
     """The values of each key, from `KEY=A,B,C` or `KEY=LOW:HIGH:N` texts or from a mapping."""
     if isinstance(vary, Mapping):
         pairs = list(vary.items())
@@ -90,7 +90,7 @@ def axes(vary: Mapping[str, Any] | Iterable[str] | str) -> dict[str, list[Any]]:
 
 def grid(vary: Mapping[str, Any] | Iterable[str] | str) -> list[dict[str, Any]]:
     """The settings of each point of a sweep. The last key varies fastest."""
-    values = axes(vary)
+    values = parse_vary(vary)
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
 
 
