@@ -8,19 +8,41 @@ from abm.errors import ModelWarning as ModelWarning
 from abm.errors import SimulationError as SimulationError
 
 if TYPE_CHECKING:
+    from abm.agents.dashboard import dashboard as dashboard
+    from abm.experiments.bifurcate import bifurcate as bifurcate
+    from abm.experiments.converge import converge as converge
+    from abm.experiments.extinction import extinction as extinction
+    from abm.experiments.invade import invade as invade
+    from abm.experiments.run import run as run
+    from abm.experiments.stability import stability as stability
     from abm.model.catalogue import list as list
     from abm.model.catalogue import load as load
     from abm.model.catalogue import new as new
+    from abm.model.sbml import export as export
     from abm.model.scenario import Scenario as Scenario
+    from abm.model.show import show as show
+    from abm.results.folder import read as read
+    from abm.results.result import Result as Result
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that `abm --help` loads no numeric library.
 _HOMES = {
+    "Result": "abm.results.result",
     "Scenario": "abm.model.scenario",
+    "bifurcate": "abm.experiments.bifurcate",
+    "converge": "abm.experiments.converge",
+    "dashboard": "abm.agents.dashboard",
+    "export": "abm.model.sbml",
+    "extinction": "abm.experiments.extinction",
+    "invade": "abm.experiments.invade",
     "list": "abm.model.catalogue",
     "load": "abm.model.catalogue",
     "new": "abm.model.catalogue",
+    "read": "abm.results.folder",
+    "run": "abm.experiments.run",
+    "show": "abm.model.show",
+    "stability": "abm.experiments.stability",
 }
 
 __all__ = ["InputError", "ModelWarning", "SimulationError", *_HOMES]  # noqa: PLE0604

@@ -17,5 +17,12 @@ def simulate(
     The work is done without the GIL, so threads run it in parallel.
     """
     control = new_control() if control is None else control
-    advance = {"exact": exact.advance}[job.method]
-    return simulate_counts(advance, job, first, count, start, control)
+    if job.method == "agents":
+        from abm.engines.individuals import simulate_individuals
+
+        return simulate_individuals(job, first, count, start, control)
+    if job.method == "tau":
+        from abm.engines import tau
+
+        return simulate_counts(tau.advance, job, first, count, start, control)
+    return simulate_counts(exact.advance, job, first, count, start, control)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -41,6 +41,19 @@ class Function:
             rows = results.size // self.outputs
             self._rows(given.ctypes.data, constants.ctypes.data, results.ctypes.data, rows)
         return results
+
+    def bound(self, arguments: np.ndarray, constants: np.ndarray) -> Callable[[], np.ndarray]:
+        """A quick way to evaluate one row again and again, as its arguments change in place."""
+        results = np.empty(self.outputs)
+        pointers = [
+            each.ctypes.data_as(ctypes.c_void_p) for each in (arguments, constants, results)
+        ]
+
+        def evaluate() -> np.ndarray:
+            self._rows(*pointers, 1)
+            return results.copy()
+
+        return evaluate
 
     def _one_row(self, outputs: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[Builder, str]:
         b = Builder(1)
