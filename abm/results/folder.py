@@ -1,0 +1,276 @@
+"""Result folders: writing them safely, and reading them back.
+
+result.json is written last and lists the other files, so a folder that has it is complete. Work
+in progress lives in a subfolder, which goes when the result is in place.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import platform
+import re
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import filelock
+
+import abm
+from abm.errors import InputError, SimulationError
+from abm.model.catalogue import PathLike
+from abm.model.problems import printable, shown
+from abm.results.identity import difference
+from abm.results.result import Result, tables_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+PROGRAM = "predprey-abm"
+RESULT, SUMMARY, FIGURE = "result.json", "summary.csv", "figure.png"
+UNFINISHED = "abm-unfinished"
+_EXPERIMENT, _PLACING, _LOCK = "experiment.json", "placing.json", ".abm.lock"
+_USUAL_FILES = (RESULT, SUMMARY, FIGURE, "summary.parquet", "trajectories.parquet")
+_LIBRARIES = ("numpy", "numba", "scipy", "pandas")
+_COMMANDS = ("run", "invade", "extinction", "converge", "stability", "bifurcate")
+_NAME = re.compile(r"[a-z_]+")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def heading(
+    command: str, scenario: Mapping[str, Any], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The part of result.json that says what was asked."""
+    return {
+        "format": FORMAT,
+        "program": PROGRAM,
+        "command": command,
+        "scenario": scenario,
+        "options": {key: value for key, value in options.items() if key != "seed"},
+        "seed": options.get("seed"),
+        "versions": {PROGRAM: abm.__version__, "python": platform.python_version()}
+        | {name: metadata.version(name) for name in _LIBRARIES},
+    }
+
+
+class Folder:
+    """An output folder, which `claim` has locked."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name = path, printable(str(path))
+        self.unfinished = path / UNFINISHED
+
+    def stored(self) -> dict[str, Any] | None:
+        return _document(self.path / RESULT)
+
+    def pending(self) -> dict[str, Any] | None:
+        return _document(self.unfinished / _EXPERIMENT)
+
+    def refuse_different(self, asked: Mapping[str, Any]) -> None:
+        for kind, there in (("result", self.stored()), ("unfinished run", self.pending())):
+            if there and (how := difference(there, asked)):
+                raise InputError(
+                    f"{self.name}: it holds a different {kind}: {how}. "
+                    "Choose another folder, or replace it with --force."
+                )
+
+    def refuse_others_files(self, names: Iterable[str]) -> None:
+        ours = self._our_files()
+        for name in names:
+            if name not in ours and os.path.lexists(self.path / name):
+                raise InputError(
+                    f"{self.name}: {name} is there already, and is not part of a result of "
+                    f"{PROGRAM}. Move it, or choose another folder."
+                )
+
+    def _our_files(self) -> set[str]:
+        ours = set()
+        for document in (self.stored(), _document(self.unfinished / _PLACING)):
+            if document:
+                ours |= {SUMMARY, FIGURE, *(f"{name}.parquet" for name in document["tables"])}
+        return ours | ({RESULT} if self.stored() else set())
+
+    def begin(self, asked: Mapping[str, Any]) -> None:
+        """Record what is being run. Chunks from anything else are thrown away."""
+        there = self.pending()
+        same_program = there and there["versions"].get(PROGRAM) == abm.__version__
+        if there and same_program and not difference(there, asked):
+            return
+        with _writing(self.name, InputError):
+            self.unfinished.mkdir(exist_ok=True)
+            for stale in self.unfinished.glob("*.npz"):
+                stale.unlink()
+            write_atomically(self.unfinished / _EXPERIMENT, _json(asked))
+
+    def abandon_if_empty(self) -> None:
+        """A run that failed with nothing to resume should not stand in the way of a mended one."""
+        if [each.name for each in self.unfinished.glob("*")] == [_EXPERIMENT]:
+            shutil.rmtree(self.unfinished, ignore_errors=True)
+
+    def write(self, result: Result) -> None:
+        from abm.results.style import png
+
+        tables = tables_of(result)
+        names = [SUMMARY, FIGURE, *(f"{name}.parquet" for name in tables), RESULT]
+        self.refuse_others_files(names)
+        document = heading(result.command, result.scenario.to_dict(), result.options)
+        document |= {"tables": [*tables], "result": result.to_dict()}
+        drafts = self.unfinished
+        with _writing(self.name, SimulationError):
+            drafts.mkdir(exist_ok=True)
+            for name, table in tables.items():
+                table().to_parquet(drafts / f"{name}.parquet", index=False)
+            _without_formulas(result.summary).to_csv(drafts / SUMMARY, index=False)
+            (drafts / FIGURE).write_bytes(png(result.plot()))
+            (drafts / RESULT).write_bytes(_json(document))
+            self._place(names, document)
+
+    def _place(self, names: list[str], document: dict[str, Any]) -> None:
+        """Swap the drafts in. If this is cut short, a record shows whose files they are."""
+        old = self._our_files()
+        tables = [Path(name).stem for name in {*old, *names} if name.endswith(".parquet")]
+        claimed = document | {"tables": tables, "result": {}}
+        write_atomically(self.unfinished / _PLACING, _json(claimed))
+        for name in names:
+            with (self.unfinished / name).open("r+b") as draft:
+                os.fsync(draft.fileno())
+        for name in sorted(old, key=lambda name: name != RESULT):
+            (self.path / name).unlink(missing_ok=True)
+        for name in names:
+            (self.unfinished / name).replace(self.path / name)
+        shutil.rmtree(self.unfinished, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def claim(folder: PathLike) -> Iterator[Folder]:
+    """Make and lock the folder. The lock ends with the process, however that ends."""
+    claimed = Folder(_path(folder))
+    if claimed.path.exists() and not claimed.path.is_dir():
+        raise InputError(f"{claimed.name}: this is a file. Name a folder for the result.")
+    lock = filelock.FileLock(claimed.path / _LOCK)
+    with _writing(claimed.name, InputError):
+        claimed.path.mkdir(parents=True, exist_ok=True)
+        claimed.refuse_others_files(_USUAL_FILES)
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise InputError(
+                f"{claimed.name}: another run is writing to this folder. "
+                "Wait for it to end, or choose another folder."
+            ) from None
+    try:
+        yield claimed
+    finally:
+        lock.release()
+
+
+def save(result: Result, folder: PathLike, force: bool) -> Path:
+    with claim(folder) as claimed:
+        if not force:
+            claimed.refuse_different(
+                heading(result.command, result.scenario.to_dict(), result.options)
+            )
+        claimed.write(result)
+    return claimed.path
+
+
+def read(folder: PathLike) -> Result:
+    """The result that --out or `Result.save` wrote to this folder."""
+    path = _path(folder)
+    found = Folder(path.parent if path.name == RESULT and path.is_file() else path)
+    document = found.stored()
+    if document is None and found.pending():
+        raise InputError(f"{found.name}: its run is unfinished. Repeat the command to continue it.")
+    if document is None:
+        raise InputError(
+            f"{found.name}: there is no readable {RESULT} of {PROGRAM} here. "
+            "Name a folder that --out wrote."
+        )
+    tables = {name: _read_table(found, f"{name}.parquet") for name in document["tables"]}
+    seed = {} if document["seed"] is None else {"seed": document["seed"]}
+    options = document["options"] | seed
+    return Result(document["command"], document["scenario"], options, document["result"], tables)
+
+
+def _read_table(folder: Folder, name: str) -> pd.DataFrame:
+    import pandas as pd
+
+    try:
+        return pd.read_parquet(folder.path / name)
+    except (OSError, ValueError):
+        raise InputError(
+            f"{folder.name}: {name} is missing or damaged. Repeat the command with --force."
+        ) from None
+
+
+def _path(folder: PathLike) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder) or "\0" in str(folder):
+        raise InputError(f"expected the path of a folder, not {shown(folder)}.")
+    return Path(os.path.expanduser(folder))
+
+
+def _document(path: Path) -> dict[str, Any] | None:
+    """One of our JSON files, or None if it is absent, damaged or somebody else's."""
+    try:
+        document = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None
+    if not isinstance(document, dict) or document.get("program") != PROGRAM:
+        return None
+    if isinstance(document.get("format"), int) and document["format"] > FORMAT:
+        raise InputError(
+            f"{printable(str(path))}: it has format {document['format']}, newer than this "
+            f"version's format {FORMAT}. Upgrade {PROGRAM} to open it."
+        )
+    document = {"tables": [], "seed": None} | document
+    tables = document["tables"]
+    parts = ["scenario", "options", "versions"] + ["result"] * (path.name == RESULT)
+    sound = (
+        document.get("command") in _COMMANDS
+        and all(isinstance(document.get(part), dict) for part in parts)
+        and isinstance(tables, list)
+        and all(isinstance(name, str) and _NAME.fullmatch(name) for name in tables)
+    )
+    return document if sound else None
+
+
+def _json(document: Mapping[str, Any]) -> bytes:
+    return json.dumps(document, indent=1, allow_nan=False).encode() + b"\n"
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    draft = path.with_name(f"{path.name}.draft")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _writing(name: str, failure: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise failure(
+            f"{name}: cannot be written: {error.strerror or error}. "
+            "Mend that and repeat the command, or choose another folder."
+        ) from None
+
+
+def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """Text that a spreadsheet would run gets the apostrophe that marks it as text."""
+
+    def defused(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
+        return f"'{cell}" if risky else cell
+
+    texts = table.select_dtypes(exclude=["number", "bool"]).columns
+    changed = table.copy()
+    for name in texts:
+        changed[name] = table[name].astype(object).map(defused)
+    return changed.rename(columns=defused)
