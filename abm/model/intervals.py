@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 
-from abm.model.expr import ONE, Expr, combine, const, make, walk, where
+from abm.model.expr import ONE, Expr, combine, const, make, var, walk, where
 
 Range = tuple[Expr, Expr]
 
@@ -77,13 +77,23 @@ def _bound(part: Expr, args: list[Range]) -> Range:
             return _branches(_truth((a, b)), args[1], args[2])
         case "step":
             return make("gt", a, d), make("not", make("gt", -d, b))
-        case "solve":
-            return part, part
+        case "each":
+            return _sum_over_individuals(part, args)
         case "pick":
             game = part.args[0].data
             low, high = (*game.bounds, (0, 1))[part.data]
             return const(low), const(high)
     return -_INFINITY, _INFINITY
+
+
+def _sum_over_individuals(part: Expr, context: list[Range]) -> Range:
+    """The sums of the body's own bounds, which read both ends of each context value."""
+    population, body = part.data
+    ends = list(dict.fromkeys(end for pair in context for end in pair))
+    read = {end: var("context", place) for place, end in enumerate(ends)}
+    ranges = {var("context", i): (read[low], read[high]) for i, (low, high) in enumerate(context)}
+    low, high = (make("each", *ends, data=(population, e)) for e in bounds([body], ranges)[0])
+    return low, high
 
 
 def _hull(values: Iterable[Expr]) -> Range:

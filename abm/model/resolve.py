@@ -220,8 +220,8 @@ class Resolver:
             loop = [*self._open[self._open.index(path) :], path]
             field = next((each for each in loop if "(" not in each), "events")
             raise InputError(
-                f"{self.spec.locate(field)}: this depends on itself: {' -> '.join(loop)}. Break the "
-                'circle; for a choice that must be consistent with everyone\'s, use "optimal".'
+                f"{self.spec.locate(field)}: this depends on itself: {' -> '.join(loop)}. Break "
+                'the circle; for a choice consistent with everyone\'s, use "optimal".'
             )
         self._open.append(path)
         try:
@@ -242,4 +242,7 @@ def _summed(population: int, basis: Expr, role: str) -> Expr:
     if basis.kinds <= {role, "input"}:
         return var("moment", (population, _recast(basis, role, "member")))
     (body,), context = close_over([basis], {role})
-    return make("each", *context, data=(population, _recast(body, role, "member")))
+    # The count is an argument too, since a node without any would pass for a variable.
+    return make(
+        "each", *context, state(population), data=(population, _recast(body, role, "member"))
+    )
