@@ -1,0 +1,84 @@
+"""The life table: one row for each individual that ever lived."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abm.engines.individuals.storage import free_memory, too_many_lives
+from abm.engines.individuals.world import BY_INTERVENTION, NOBODY
+from abm.engines.job import Batch
+from abm.model.spec import Spec
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COLUMNS = ("replicate", "id", "parent", "population", "born", "died", "cause", "killer")
+_BYTES_PER_LIFE = 64
+"""At the peak of building the table, beside 8 for each trait."""
+
+
+def life_table(spec: Spec, batches: Iterable[Batch]) -> pd.DataFrame:
+    """From batches that ran with `Job.lives`.
+
+    `population` and the traits are those that the individual had last, when it died or the run
+    stopped. A trait that has the name of another column is in `trait.NAME`.
+    """
+    batches = list(batches)
+    lives = sum(len(batch.extras["lives"]) for batch in batches)
+    traits = list(dict.fromkeys(name for each in spec.species.values() for name in each.traits))
+    if lives * (_BYTES_PER_LIFE + 8 * len(traits)) > free_memory():
+        raise too_many_lives(lives)
+    try:
+        return _table(spec, batches, traits)
+    except MemoryError:
+        raise too_many_lives(lives) from None
+
+
+def _table(spec: Spec, batches: Sequence[Batch], traits: Sequence[str]) -> pd.DataFrame:
+    import pandas as pd  # slow to import, and most runs need no table
+
+    records = [batch.extras["lives"] for batch in batches]
+
+    def column(name: str) -> np.ndarray:
+        return np.concatenate([each[name] for each in records])
+
+    def ids(name: str) -> pd.arrays.IntegerArray:
+        values = column(name)
+        return pd.arrays.IntegerArray(values, values == NOBODY)
+
+    counts = np.concatenate([batch.extras["life_counts"] for batch in batches])
+    replicates = np.concatenate([batch.first + np.arange(len(batch.stop)) for batch in batches])
+    compact = np.int32 if replicates.max(initial=0) < 2**31 else np.int64
+    causes = list(dict.fromkeys([*(event.name for event in spec.events), "intervention"]))
+    cause, population = column("cause"), column("population")
+    cause[cause == BY_INTERVENTION] = causes.index("intervention")
+    table = {
+        "replicate": np.repeat(replicates.astype(compact), counts),
+        "id": np.concatenate([np.arange(count, dtype=np.int32) for count in counts]),
+        "parent": ids("parent"),
+        "population": pd.Categorical.from_codes(population, spec.names),
+        "born": column("born"),
+        "died": column("died"),
+        "cause": pd.Categorical.from_codes(cause, causes),
+        "killer": ids("killer"),
+    }
+    for name in traits:
+        table[f"trait.{name}" if name in _COLUMNS else name] = _trait(spec, name, records)
+    return pd.DataFrame(table, copy=False)
+
+
+def _trait(spec: Spec, name: str, records: Sequence[np.ndarray]) -> np.ndarray:
+    """Missing for species that lack it. A record holds its own species' traits, in their order."""
+    owned = [list(spec.species[population.species].traits) for population in spec.populations]
+    places = np.array([names.index(name) if name in names else -1 for names in owned], np.int16)
+    values, start = np.full(sum(map(len, records)), np.nan), 0
+    for each in records:
+        held_at = places[each["population"]]
+        for place in set(places) - {-1}:
+            part = values[start : start + len(each)]
+            np.copyto(part, each["traits"][:, place], where=held_at == place)
+        start += len(each)
+    return values

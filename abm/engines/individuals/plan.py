@@ -1,0 +1,208 @@
+"""The routines through which the compiled loops see one system.
+
+An event's rate is bounded by interval arithmetic. What ranges there is each *feature*: a largest
+part of the formula that reads one individual's traits and the inputs alone. Its least and greatest
+values among the living are tracked, so a function of one's own traits is bounded without slack,
+however it is written and whatever it does where nobody lives.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from abm.engines.individuals import world
+from abm.engines.individuals.routines import PERSONAL, Routines, hoist, row_count
+from abm.engines.native.fold import Folder
+from abm.model.algebra import variables
+from abm.model.channels import total_rate
+from abm.model.expr import ZERO, Expr, combine, const, make, total, var, walk, where
+from abm.model.intervals import bounds
+from abm.model.resolve import TIME, state
+from abm.model.system import Reaction, System
+
+_HEADER = [TIME, *(var("cell", place) for place in range(1, world.STATE))]
+_HORIZON, _RATE, _LITTER, _TOTAL, _BROKEN, _SEVERAL = (
+    _HEADER[place]
+    for place in (world.HORIZON, world.RATE, world.LITTER, world.TOTAL, world.BROKEN, world.SEVERAL)
+)
+_UNSHARED = PERSONAL | {"time"}
+_WINDOW = {TIME: (TIME, _HORIZON)}
+_CANCELLATION = 1e-12
+"""A sum that falls this far below the largest term it has held is added up afresh."""
+
+
+class Plan:
+    """`reactions` and `groups` are the tables that `world` describes, before any run.
+
+    Reactions that need a population not in `present` are left out. `sources` has the others, which
+    the revisions of lagging traits follow in the table.
+    """
+
+    def __init__(self, system: System, present: frozenset[int]) -> None:
+        self.system = system
+        populations = range(system.populations)
+        self.names = [[name for i, name in system.traits if i == index] for index in populations]
+        columns = [[n for n in self.names[i] if (i, n) in system.varying] for i in populations]
+        self.routines = Routines(columns, [*_HEADER, *system.states])
+        self.sources = [r for r in system.reactions if {r.actor, r.victim} <= {None, *present}]
+        self._folder = Folder()
+        self._shared: dict[Expr, Expr] = {}
+        self._features: list[dict[Expr, tuple[Expr, Expr]]] = [{} for _ in populations]
+        self._lay_out()
+        ceilings = [self._add_reaction(*each) for each in zip(self.reactions, self.sources)]  # noqa: B905
+        ceilings += self._add_revisions(self.reactions[len(self.sources) :])
+        survey = self._add_survey(ceilings)
+        begin = self.routines.add({state(lag.index): lag.start for lag in system.lags})
+        moments = variables(self._formulas(), "moment")
+        for index, group in enumerate(self.groups):
+            self._add_group(group, index, [m for m in moments if m.data[1][0] == index])
+        addresses = self.routines.link()
+        self.survey, self.begin = addresses[survey], addresses[begin]
+        self.timed = any("time" in each.intensity.kinds for each in self.sources)
+        for table, fields in ((self.reactions, _REACTION_ROUTINES), (self.groups, _GROUP_ROUTINES)):
+            for field in fields:
+                table[field] = addresses[table[field]]
+
+    def _lay_out(self) -> None:
+        system, block = self.system, self.routines.block
+        self._revisers = list(dict.fromkeys((lag.population, lag.delay) for lag in system.lags))
+        count = max(len(self.sources) + len(self._revisers), 1)
+        self.reactions = np.zeros(count, world.REACTION)
+        self.groups = np.zeros(system.populations, world.GROUP)
+        for field in ("actor", "victim", "into", "becomes"):
+            self.reactions[field] = world.NOBODY
+        self.ceilings = block([var("ceiling", r) for r in range(count)])
+        self.levels = block([var("level", r) for r in range(count)])
+        self.played = block([var("played", j) for j in range(max(map(len, self.names)))])
+        self.row_counts = block([row_count(i) for i in range(system.populations)])
+
+    def _formulas(self) -> list[Expr]:
+        system = self.system
+        found = [e for each in self.sources for e in (each.intensity, each.offspring)]
+        found += [e for lag in system.lags for e in (lag.start, lag.target)]
+        return [*found, *system.traits.values(), *(c.failed for c in system.checks), system.several]
+
+    def _add_reaction(self, entry: np.void, reaction: Reaction) -> Expr:
+        """Fill in the table's entry, and give the ceiling on the reaction's total rate."""
+        for field in ("actor", "victim", "into", "becomes"):
+            if (population := getattr(reaction, field)) is not None:
+                entry[field] = population
+        entry["dies"], entry["inherits"] = reaction.dies, reaction.inherits
+        rate = self._folder.value(total_rate(reaction))
+        entry["thinned"] = bool(rate.kinds & _UNSHARED)
+        for role in PERSONAL:
+            entry[f"reads_{role}"] = role in rate.kinds
+        parties = reaction.actor, reaction.victim
+        stores = {_LITTER: reaction.offspring, **({_RATE: rate} if entry["thinned"] else {})}
+        failed = self._failed(reaction.actor) if entry["reads_actor"] else ZERO
+        *values, failed = hoist([*stores.values(), failed], _UNSHARED, self._shared)
+        entry["measure"] = entry["bound"] = self.routines.add(
+            dict(zip(stores, values, strict=True)), failed, *parties
+        )
+        if "time" in rate.kinds:
+            highest = bounds(hoist([rate], _UNSHARED, self._shared), _WINDOW)[0][1]
+            entry["bound"] = self.routines.add({_RATE: highest}, ZERO, *parties)
+        return self._ceiling(reaction, rate)
+
+    def _ceiling(self, reaction: Reaction, rate: Expr) -> Expr:
+        ranges, needed = dict(_WINDOW), []
+        for role, population in (("actor", reaction.actor), ("victim", reaction.victim)):
+            if population is not None and role in rate.kinds:
+                needed.append(state(population))
+                known = self._features[population]
+                for feature in _features(rate, role):
+                    ends = (var(end, (population, len(known))) for end in ("least", "greatest"))
+                    ranges[feature] = known.setdefault(feature, (next(ends), next(ends)))
+        ceiling = bounds([rate], ranges)[0][1]
+        if needed:
+            return where(combine("mul", needed), ceiling, 0)
+        # A rate that is invalid just now must not hide under a valid ceiling.
+        return where(make("ge", rate, 0), ceiling, -1) if "time" in rate.kinds else ceiling
+
+    def _add_revisions(self, entries: np.ndarray) -> list[Expr]:
+        for entry, (who, delay) in zip(entries, self._revisers, strict=False):
+            stores = {_LITTER: ZERO}
+            for lag in self.system.lags:
+                if (lag.population, lag.delay) == (who, delay):
+                    held = state(lag.index)
+                    stores[held] = held + (lag.target - held) / state(who)
+            entry["measure"] = self.routines.add(stores)
+        return [state(who) / delay for who, delay in self._revisers]
+
+    def _add_survey(self, ceilings: Sequence[Expr]) -> int:
+        """What must be known before the next event. Its flag asks for a closer look."""
+        ceilings = ceilings or [ZERO]
+        stores = {cell: part for part, cell in self._shared.items()}
+        level = ZERO
+        for r, ceiling in enumerate(ceilings):
+            stores[var("ceiling", r)] = ceiling
+            stores[var("level", r)] = level = level + ceiling
+        failed = [c.failed for c in self.system.checks if "actor" not in c.failed.kinds]
+        broken = combine("or", failed)
+        stores |= {_TOTAL: level, _BROKEN: broken}
+        flags = walk([self.system.several], lambda e: e.op == "or")
+        several = total(e for e in flags if e.op != "or" and "actor" not in e.kinds)
+        if several is not ZERO:
+            stores[_SEVERAL] = where(several, 1, _SEVERAL)
+        signs = [make("ge", ceiling, 0) for ceiling in ceilings]
+        routine = combine("and", [*signs, make("gt", math.inf, level), make("not", broken)])
+        return self.routines.add(stores, make("not", routine))
+
+    def _failed(self, population: int | None) -> Expr:
+        """Whether one individual's own traits fail a check."""
+        checks = (c.failed for c in self.system.checks if c.population == population)
+        return combine("or", [failed for failed in checks if "actor" in failed.kinds])
+
+    def _add_group(self, group: np.void, index: int, moments: Sequence[Expr]) -> None:
+        def add(stores: dict[Expr, Expr], flag: Expr = ZERO) -> int:
+            return self.routines.add(stores, flag, index, index)
+
+        traits = [self.system.traits[index, name] for name in self.names[index]]
+        group["traits"], group["width"] = len(traits), 1 + len(self.routines.columns[index])
+        group["play"] = add(
+            {var("played", j): e for j, e in enumerate(traits)}, self._failed(index)
+        )
+        group["checked"] = self._failed(index) is not ZERO
+        clear: dict[Expr, Expr] = {}
+        admit: dict[Expr, Expr] = {}
+        dismiss: dict[Expr, Expr] = {}
+        doubts = []
+        for feature, (least, greatest) in self._features[index].items():
+            clear |= {least: const(math.inf), greatest: const(-math.inf)}
+            admit |= {least: make("min", least, feature), greatest: make("max", greatest, feature)}
+        for moment in moments:
+            term, peak = moment.data[1][1], var("peak", moment)
+            admit |= _add_exactly(moment, term) | {peak: make("max", peak, make("abs", term))}
+            dismiss |= _add_exactly(moment, -term)
+            clear |= dict.fromkeys([*_add_exactly(moment, term), peak], ZERO)
+            clear_of_residue = make("gt", make("abs", dismiss[moment]), _CANCELLATION * peak)
+            doubts.append(make("and", term, make("not", clear_of_residue)))
+        group["clear"], group["admit"] = add(clear), add(admit)
+        group["dismiss"] = add(dismiss, combine("or", doubts))
+
+
+_REACTION_ROUTINES = ("measure", "bound")
+_GROUP_ROUTINES = ("clear", "admit", "dismiss", "play")
+
+
+def _features(root: Expr, role: str) -> list[Expr]:
+    own = {role, "input"}
+    parts = walk([root], lambda e: role in e.kinds and not e.kinds <= own)
+    return [part for part in parts if role in part.kinds and part.kinds <= own]
+
+
+def _add_exactly(moment: Expr, term: Expr) -> dict[Expr, Expr]:
+    """Keep what each addition rounds away (Knuth's two-sum), so that a running sum cannot drift."""
+    rounded, remainder = var("rounded", moment), var("remainder", moment)
+    after = rounded + term
+    taken = after - rounded
+    rest = remainder + ((rounded - (after - taken)) + (term - taken))
+    whole = where(make("gt", math.inf, make("abs", after)), after + rest, after)
+    return {rounded: after, remainder: rest, moment: whole}
+
+
+plan = lru_cache(maxsize=32)(Plan)

@@ -1,0 +1,158 @@
+"""Formulas as compiled routines that read individuals' traits and keep their results in cells.
+
+In compiled code: `jit.call(address, (cells, constants, actor, victim))`, where the last two are the
+addresses of rows. A row is doubles: an id (on a trait grid, a density), then the varying traits.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from abm.engines.native.builder import Builder, module
+from abm.engines.native.emit import Constants, Emitter
+from abm.engines.native.link import Library
+from abm.model.expr import ZERO, Expr, substitute, var, walk
+
+PERSONAL = frozenset({"actor", "victim"})
+
+_PARAMETERS = "ptr noalias %cells, ptr noalias %constants, i64 %actor, i64 %victim"
+_ROUTINE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
+
+
+def first_row(population: int) -> Expr:
+    """The cell that holds the address of a population's rows."""
+    return var("first row", population)
+
+
+def row_count(population: int) -> Expr:
+    return var("row count", population)
+
+
+class Routines:
+    """Collects routines, and compiles them together.
+
+    `columns` names each population's varying traits. `cells` are the variables that come first in
+    memory. If `weighted`, a sum over individuals counts each row by the density that it starts with.
+    """
+
+    def __init__(
+        self, columns: Sequence[Sequence[str]], cells: Iterable[Expr], *, weighted: bool = False
+    ) -> None:
+        self.columns, self.weighted = [tuple(each) for each in columns], weighted
+        self.cells = {cell: place for place, cell in enumerate(cells)}
+        self.constants = Constants()
+        self._numbers: dict[Hashable, int] = {}
+        self._functions: list[tuple[Builder, str]] = []
+
+    def place(self, cell: Expr) -> int:
+        return self.cells.setdefault(cell, len(self.cells))
+
+    def block(self, cells: Sequence[Expr]) -> slice:
+        """Places side by side for cells that have none yet."""
+        start = len(self.cells)
+        self.cells.update({cell: start + offset for offset, cell in enumerate(cells)})
+        return slice(start, len(self.cells))
+
+    def add(
+        self,
+        stores: Mapping[Expr, Expr],
+        flag: Expr = ZERO,
+        actor: int | None = None,
+        victim: int | None = None,
+    ) -> int:
+        """The number of a routine that fills the cells at once, and returns 1 if `flag` is nonzero.
+
+        `actor` and `victim` are the rows' populations. A `member` outside any sum is the actor.
+        """
+        own, other = (() if each is None else self.columns[each] for each in (actor, victim))
+        key = (tuple(stores.items()), flag, own, other)
+        if key not in self._numbers:
+            self._numbers[key] = len(self._functions)
+            self._functions.append(self._write(stores, flag, own, other))
+        return self._numbers[key]
+
+    def link(self) -> np.ndarray:
+        """The routines' addresses, by number. They are valid while this object lives."""
+        self._library = Library(module(*self._functions))
+        return np.array([self._library.address(f"r{k}") for k in range(len(self._functions))])
+
+    def _write(
+        self, stores: Mapping[Expr, Expr], flag: Expr, own: Sequence[str], other: Sequence[str]
+    ) -> tuple[Builder, str]:
+        b = Builder(1)
+        actor, victim = (b.let(f"inttoptr i64 %{role} to ptr") for role in ("actor", "victim"))
+        rows = {"actor": (actor, own), "member": (actor, own), "victim": (victim, other)}
+
+        def fetch(variable: Expr) -> str:
+            kind, name = variable.data
+            if kind not in rows:
+                return b.load("%cells", self.place(variable))
+            return b.load(rows[kind][0], 1 + rows[kind][1].index(name))
+
+        emitter = _SummingEmitter(b, self, fetch)
+        emitter.emit([*stores.values(), flag])
+        values = [emitter.value(each) for each in stores.values()]
+        raised = b.let(f"zext i1 {emitter.truth(flag)} to i64")
+        for cell, value in zip(stores, values, strict=True):
+            b.store(value, "%cells", self.place(cell))
+            b.split_if_long()
+        b.do(f"ret i64 {raised}")
+        return b, b.function(f"r{len(self._functions)}", _PARAMETERS)
+
+
+class _SummingEmitter(Emitter):
+    """Also compiles `each`, as a loop over a population's rows."""
+
+    def __init__(self, builder: Builder, routines: Routines, fetch: Callable[[Expr], str]) -> None:
+        super().__init__(builder, routines.constants, fetch)
+        self._routines = routines
+
+    def _compute(self, part: Expr) -> str:
+        if part.op != "each":
+            return super()._compute(part)
+        b, (population, body) = self.builder, part.data
+        names = self._routines.columns[population]
+        context = [self.value(arg) for arg in part.args]
+        address, count = (
+            b.let(f"fptosi double {b.load('%cells', self._routines.place(cell))} to i64")
+            for cell in (first_row(population), row_count(population))
+        )
+        first, so_far = b.let(f"inttoptr i64 {address} to ptr"), b.buffer(1)
+        b.store(b.number(0), so_far, 0)
+        with b.when(b.let(f"icmp sgt i64 {count}, 0")), b.repeat(count) as index:
+            row = b.element(first, b.let(f"mul i64 {index}, {1 + len(names)}"))
+
+            def fetch(variable: Expr) -> str:
+                kind, key = variable.data
+                return context[key] if kind == "context" else b.load(row, 1 + names.index(key))
+
+            inner = _SummingEmitter(b, self._routines, fetch)
+            inner.emit([body])
+            term = inner.value(body)
+            if self._routines.weighted:
+                weight = b.load(row, 0)
+                present = b.compare("une", weight, b.number(0))
+                term = b.select(present, b.arithmetic("fmul", weight, term), b.number(0))
+            b.store(b.arithmetic("fadd", b.load(so_far, 0), term), so_far, 0)
+        return b.load(so_far, 0)
+
+
+def invoke(
+    address: int, cells: np.ndarray, constants: np.ndarray, actor: int = 0, victim: int = 0
+) -> int:
+    """Call a routine from Python."""
+    pointers = cells.ctypes.data, constants.ctypes.data, int(actor), int(victim)
+    return int(_ROUTINE(int(address))(*pointers))
+
+
+def hoist(roots: Sequence[Expr], kinds: frozenset[str], shared: dict[Expr, Expr]) -> list[Expr]:
+    """The roots with their largest parts free of `kinds` read from cells, which `shared` gains.
+
+    `shared` maps each such part to its cell.
+    """
+    parts = walk(roots, lambda e: bool(e.kinds & kinds))
+    free = [e for e in parts if e.args and not e.uniform and not e.kinds & kinds]
+    return substitute(roots, {e: shared.setdefault(e, var("shared", len(shared))) for e in free})

@@ -1,0 +1,116 @@
+"""Room for the living and for life records, which grows on request while memory allows."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from abm.engines.individuals.routines import Routines, first_row
+from abm.engines.individuals.world import World, life_record
+from abm.errors import SimulationError
+
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 3)
+_GROWTH = 1.5
+_FIRST_ROWS = 256
+_FIRST_LIVES = 4096
+_MOST_LIVES = 2**31 - 1
+_CHECKED_FROM_BYTES = 2**17
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+
+
+def free_memory() -> int:
+    """Bytes that this process can still take, within any limit on its container or cluster job."""
+    free, held = psutil.virtual_memory().available, held_memory()
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            if controller in ("", "memory"):
+                name = "memory.limit_in_bytes" if controller else "memory.max"
+                for folder in (own := Path(path.lstrip("/")), *own.parents):
+                    with contextlib.suppress(OSError, ValueError):
+                        limit = int((_CONTROL_GROUPS / controller / folder / name).read_text())
+                        free = min(free, limit - held)
+    return int(free)
+
+
+def held_memory() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def too_many_lives(lives: int) -> SimulationError:
+    return SimulationError(
+        f"the life table does not fit in memory: it has reached {lives:,} lives. Pass lives=False "
+        "(--no-lives), or record fewer replicates, a shorter run or a smaller size."
+    )
+
+
+class Storage:
+    """Compiled code calls `callback` with (population, rows wanted, life records wanted).
+
+    If the capacities have not grown when that returns, `failure` says why.
+    """
+
+    def __init__(self, world: World, routines: Routines, traits: int) -> None:
+        self._run, self._groups, self._cells = world.run, world.groups, world.cells
+        self._routines = routines
+        self.rows = [np.empty((0, width)) for width in world.groups["width"]]
+        self.lives = np.empty(0, life_record(traits))
+        self.failure: BaseException | None = None
+        self.callback: ctypes._CFuncPtr | None = _CALLBACK(self._grow)
+        self._run["grow"] = ctypes.cast(self.callback, ctypes.c_void_p).value
+        self._run["life_bytes"] = self.lives.itemsize
+
+    def close(self) -> np.ndarray:
+        """The finished replicates' life records. It ends the circle of references to the rows."""
+        self.callback = None
+        self.lives.resize(self._run["first_life"][0], refcheck=False)
+        return self.lives
+
+    def _grow(self, population: int, rows: int, lives: int) -> int:
+        try:
+            if rows > len(self.rows[population]):
+                self._grow_rows(population, rows)
+            if lives > len(self.lives):
+                self._grow_lives(lives)
+        except BaseException as error:  # it cannot pass through compiled code
+            self.failure = error
+        return 0
+
+    def _grow_rows(self, population: int, wanted: int) -> None:
+        rows = self.rows[population]
+        capacity = max(wanted, int(_GROWTH * len(rows)), _FIRST_ROWS)
+        if not _resize(rows, (capacity, rows.shape[1]), spare=0):
+            raise SimulationError(
+                f"{wanted:,} individuals do not fit in memory. Use a smaller size or a lower "
+                'run.cap, or where nothing mutates the methods "exact" and "tau", which keep counts.'
+            )
+        self._groups["address"][population] = rows.ctypes.data
+        self._groups["capacity"][population] = capacity
+        if (place := self._routines.cells.get(first_row(population))) is not None:
+            self._cells[place] = rows.ctypes.data
+
+    def _grow_lives(self, wanted: int) -> None:
+        first = int(self._run["first_life"][0])
+        capacity = min(
+            max(wanted, int(_GROWTH * len(self.lives)), _FIRST_LIVES), first + _MOST_LIVES
+        )
+        # Room is kept for a copy of all that is held, since earlier batches join the table too.
+        if wanted > capacity or not _resize(self.lives, (capacity,), spare=held_memory()):
+            raise too_many_lives(wanted)
+        self._run["lives"], self._run["life_capacity"] = self.lives.ctypes.data, capacity
+
+
+def _resize(array: np.ndarray, shape: tuple[int, ...], spare: int) -> bool:
+    """Grow in place, if twice the addition and `spare` more bytes are free."""
+    more = int(np.prod(shape, dtype=float) * array.itemsize) - array.nbytes
+    if more >= _CHECKED_FROM_BYTES and 2 * more + spare > free_memory():
+        return False
+    try:
+        array.resize(shape, refcheck=False)
+    except MemoryError:
+        return False
+    return True

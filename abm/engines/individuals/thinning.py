@@ -1,0 +1,334 @@
+"""The event loop: propose events at a ceiling on their rate, and keep each in proportion to its own.
+
+This is thinning (Lewis and Shedler 1979; for individuals, Fournier and Méléard 2004). It is exact
+under any valid ceiling. Where interval arithmetic gives none, or one so loose that the rejected
+proposals have cost more than a look at everybody would, the ceiling comes from that look instead.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from abm.engines.counts import Stretch, stop_reason
+from abm.engines.individuals.living import (
+    begin_life,
+    end_life,
+    join,
+    leave,
+    make_room,
+    pick,
+    recount,
+)
+from abm.engines.individuals.world import (
+    BROKEN,
+    HORIZON,
+    LITTER,
+    NOBODY,
+    NOW,
+    RATE,
+    STATE,
+    TOTAL,
+    World,
+    doubles,
+    often,
+    perform,
+    row,
+    seldom,
+)
+from abm.engines.job import CANCELLED, DONE, EVENTS, INVALID, RUNNING, UNTIL
+from abm.engines.streams import uniform
+from abm.model.channels import MOST_OFFSPRING, ROUNDING
+
+_FAILED, _MISSED, _HAPPENED = range(3)
+_EVENTS_PER_REPORT = 256
+_WORK_OF_A_MISS = 4
+_WORK_PER_HEAD = 16
+"""Between reviews of everybody, with an event counting as 1."""
+_MISSES_BEFORE_A_SCAN = 32
+_MISSES_PER_WINDOW = 8
+_PROPOSALS_PER_WINDOW = 64
+_MOST_BLIND_WINDOWS = 10_000
+_CREATED_PAST_THE_CAP = 65_536
+
+
+@seldom
+def advance(world: World, stretch: Stretch, pause: float, control: np.ndarray) -> int:
+    """Make the events up to `pause`, and give UNTIL or the reason for an earlier stop.
+
+    The next proposal stays drawn, so pausing does not change the run.
+    """
+    run, cells = world.run[0], world.cells
+    state = cells[STATE:]
+    while run.next <= pause:
+        if control[CANCELLED]:
+            return RUNNING
+        cells[NOW] = run.next
+        stale = True
+        if run.next >= cells[HORIZON]:
+            run.window = min(2 * run.window, run.widest)
+        else:
+            number = _propose(world)
+            outcome = _attempt(world, number, stretch.cap)
+            if outcome == _FAILED:
+                return INVALID
+            if outcome == _MISSED:
+                stale = _learn_from_miss(world, number)
+            else:
+                _count_event(run, cells, control)
+                reason = stop_reason(stretch, state)
+                if reason != RUNNING:
+                    return reason
+        if run.work <= 0:
+            stale = True
+            if not review(world, control):
+                return INVALID
+        elif stale and not _survey(world, control):
+            return INVALID
+        draw_next(world)
+    return UNTIL
+
+
+@often
+def draw_next(world: World) -> None:
+    cells = world.cells
+    wait = -math.log(uniform(world.stream)) / abs(cells[TOTAL])
+    world.run[0].next = min(cells[NOW] + wait, cells[HORIZON])
+
+
+@often
+def _propose(world: World) -> int:
+    target, number = uniform(world.stream) * world.cells[TOTAL], 0
+    while number < len(world.levels) - 1 and world.levels[number] <= target:
+        number += 1
+    return number
+
+
+@often
+def _count_event(run: Any, cells: np.ndarray, control: np.ndarray) -> None:
+    run.events += 1
+    run.work -= 1
+    run.misses = 0
+    if run.timed:
+        run.window = max(min(run.window, _PROPOSALS_PER_WINDOW / cells[TOTAL]), run.narrowest)
+    if run.events % _EVENTS_PER_REPORT == 0:
+        control[EVENTS] += _EVENTS_PER_REPORT
+        control[DONE] = run.progress + cells[NOW] / run.until
+
+
+@often
+def _learn_from_miss(world: World, number: int) -> bool:
+    """Whether so many proposals have failed that the ceilings should be made tighter."""
+    run, reaction = world.run[0], world.reactions[number]
+    run.work -= _WORK_OF_A_MISS
+    run.misses += 1
+    run.window_misses += 1
+    if run.misses > _MISSES_BEFORE_A_SCAN and reaction.scanned_at != run.events:
+        actors, victims = _distinct(world.groups, reaction)
+        if run.misses > actors * victims:
+            reaction.scanned_at = run.scanned_at = run.events
+            return True
+    if run.timed and run.window_misses > _MISSES_PER_WINDOW + run.scanned:
+        run.window = max(run.window / 4, run.narrowest)
+        return True
+    return False
+
+
+@often
+def _attempt(world: World, number: int, cap: float) -> int:
+    """Pick who takes part in a proposed event, and make it happen if it is kept."""
+    run, reaction, cells = world.run[0], world.reactions[number], world.cells
+    ceiling = world.ceilings[number]
+    if ceiling <= 0:
+        return _MISSED  # only by rounding in the last level
+    actor = victim = actor_row = victim_row = 0
+    if reaction.actor != NOBODY:
+        actor = pick(world.stream, world.groups[reaction.actor].count)
+        actor_row = row(world.groups[reaction.actor], actor)
+    if reaction.victim != NOBODY:
+        among_own = reaction.victim == reaction.actor
+        victim = pick(world.stream, world.groups[reaction.victim].count - among_own)
+        victim += among_own and victim >= actor
+        victim_row = row(world.groups[reaction.victim], victim)
+    valid = not perform(world, reaction.measure, actor_row, victim_row)
+    if reaction.thinned:
+        valid &= -ROUNDING * (1 + cells[TOTAL]) <= cells[RATE] < math.inf
+        if valid and uniform(world.stream) * ceiling >= cells[RATE]:
+            return _MISSED
+    if not (valid and 0 <= cells[LITTER] <= MOST_OFFSPRING):
+        _blame(run, number, reaction.actor, actor_row, victim_row)
+        return _FAILED
+    litter = int(cells[LITTER])
+    if cells[LITTER] > litter:
+        litter += uniform(world.stream) < cells[LITTER] - litter
+    if litter > cap + _CREATED_PAST_THE_CAP:  # the run stops here, so the rest need only be counted
+        run.uncreated = litter - int(cap + _CREATED_PAST_THE_CAP)
+        run.uncreated_in, litter = reaction.into, litter - run.uncreated
+    return _HAPPENED if _carry_out(world, reaction, actor, victim, litter) else _FAILED
+
+
+@often
+def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int) -> bool:
+    """False if memory has run out."""
+    run, groups, now = world.run[0], world.groups, world.cells[NOW]
+    if litter and not make_room(run, groups[reaction.into], reaction.into, litter, litter):
+        return False
+    identity, actor_row = float(NOBODY), 0
+    if reaction.actor != NOBODY:
+        actor_row = row(groups[reaction.actor], actor)
+        identity = doubles(actor_row)[0]
+    if run.recording:
+        if reaction.victim != NOBODY:
+            victim_row = row(groups[reaction.victim], victim)
+            end_life(world, reaction.victim, victim_row, now, reaction.cause, identity)
+        if reaction.dies:
+            end_life(world, reaction.actor, actor_row, now, reaction.cause, float(NOBODY))
+    heritage = actor_row if reaction.inherits else 0
+    for _ in range(litter):
+        join(world, reaction.into, begin_life(run, now, identity), heritage, actor_row != 0)
+    if reaction.victim != NOBODY:
+        leave(world, reaction.victim, victim)
+        if reaction.victim == reaction.actor and actor == groups[reaction.actor].count:
+            actor = victim
+    if reaction.dies or reaction.becomes != NOBODY:
+        leave(world, reaction.actor, actor)
+    if reaction.becomes != NOBODY:
+        if not make_room(run, groups[reaction.becomes], reaction.becomes, np.int64(1), np.int64(0)):
+            return False
+        join(world, reaction.becomes, identity, np.int64(0), np.bool_(False))
+    return True
+
+
+@often
+def _blame(run: Any, number: int, population: int, actor_row: int, victim_row: int) -> None:
+    run.fault, run.fault_population = number, population
+    run.fault_actor, run.fault_victim = actor_row, victim_row
+
+
+@often
+def _survey(world: World, control: np.ndarray) -> bool:
+    """Find the ceilings for the present state. False if something is invalid."""
+    run = world.run[0]
+    run.window_misses = run.scanned = 0
+    world.cells[HORIZON] = world.cells[NOW] + run.window
+    if perform(world, run.survey, np.int64(0), np.int64(0)) or run.scanned_at == run.events:
+        return _look_closer(world, control)
+    run.blind = 0
+    return True
+
+
+@seldom
+def _look_closer(world: World, control: np.ndarray) -> bool:
+    """Replace doubtful ceilings, narrowing the window while the time leaves a rate unbounded.
+
+    The narrowest window is crossed blind, at the rates that it starts with.
+    """
+    run, cells = world.run[0], world.cells
+    blind = False
+    while not cells[BROKEN]:
+        scale = 1.0
+        for ceiling in world.ceilings:
+            scale += ceiling if 0 < ceiling < math.inf else 0
+        cells[TOTAL], floor = 0, -ROUNDING * scale
+        for number in range(len(world.ceilings)):
+            reaction, ceiling = world.reactions[number], world.ceilings[number]
+            if not reaction.thinned:
+                if not floor <= ceiling < math.inf:
+                    return _blame_anybody(world, number)
+            elif reaction.scanned_at == run.events or not 0 <= ceiling < math.inf:
+                routine = reaction.measure if blind else reaction.bound
+                ceiling = _scan(world, number, routine, floor, np.bool_(True), control)
+                if ceiling < 0:
+                    return False
+            world.ceilings[number] = max(ceiling, 0.0)
+            world.levels[number] = cells[TOTAL] = cells[TOTAL] + world.ceilings[number]
+        if cells[TOTAL] < math.inf and not (blind and run.blind > _MOST_BLIND_WINDOWS):
+            run.blind = run.blind + 1 if blind else 0
+            return True
+        if blind or not run.timed:
+            break
+        blind = run.window <= run.narrowest
+        run.window = max(run.window / 4, run.narrowest)
+        cells[HORIZON] = cells[NOW] + run.window
+        perform(world, run.survey, np.int64(0), np.int64(0))
+    run.fault = run.fault_population = NOBODY
+    return False
+
+
+@often
+def _blame_anybody(world: World, number: int) -> bool:
+    """For a rate that is the same whoever takes part."""
+    _blame(world.run[0], number, np.int64(NOBODY), np.int64(0), np.int64(0))
+    return False
+
+
+@seldom
+def _distinct(groups: np.ndarray, reaction: Any) -> tuple[int, int]:
+    """How many actors and victims the rate tells apart. There are 0 if it cannot happen."""
+    actors = groups[reaction.actor].count if reaction.actor != NOBODY else 1
+    victims = groups[reaction.victim].count if reaction.victim != NOBODY else 1
+    among_own = reaction.victim != NOBODY and reaction.victim == reaction.actor
+    if actors == 0 or victims <= among_own:
+        return 0, 0
+    return actors if reaction.reads_actor else 1, victims if reaction.reads_victim else 1
+
+
+@seldom
+def _scan(
+    world: World, number: int, routine: int, floor: float, thorough: bool, control: np.ndarray
+) -> float:
+    """The greatest RATE that the routine gives, or -1 if a rate is invalid.
+
+    It looks at every pair if `thorough`, and otherwise at everybody with one partner.
+    """
+    run, reaction, cells = world.run[0], world.reactions[number], world.cells
+    actors, victims = _distinct(world.groups, reaction)
+    many, few = max(actors, victims), min(actors, victims)
+    rounds = few - (few > 1 and reaction.actor == reaction.victim) if thorough else min(few, 1)
+    greatest = 0.0
+    for shift in range(1, rounds + 1):
+        other = shift % few
+        for index in range(many):
+            actor, victim = (index, other) if actors == many else (other, index)
+            other = other + 1 if other + 1 < few else 0
+            actor_row = row(world.groups[max(reaction.actor, 0)], actor)
+            victim_row = row(world.groups[max(reaction.victim, 0)], victim)
+            failed = perform(world, reaction.measure, actor_row, victim_row)
+            if failed or not floor <= cells[RATE] < math.inf:
+                _blame(run, number, reaction.actor, actor_row, victim_row)
+                return -1.0
+            if routine != reaction.measure:
+                perform(world, routine, actor_row, victim_row)
+            greatest = max(greatest, cells[RATE] if cells[RATE] < math.inf else math.inf)
+            if control[CANCELLED]:
+                return 0.0
+    run.scanned += many * rounds
+    return greatest
+
+
+@seldom
+def review(world: World, control: np.ndarray) -> bool:
+    """Renew the sums, ranges and ceilings, and check everybody. False if something is invalid."""
+    run, everybody = world.run[0], 1
+    for population in range(len(world.groups)):
+        recount(world.groups[population], world.cells, world.constants)
+        everybody += world.groups[population].count
+    run.work = _WORK_PER_HEAD * everybody
+    for population in range(len(world.groups)):
+        group = world.groups[population]
+        for index in range(group.count if group.checked else 0):
+            if perform(world, group.play, row(group, index), row(group, index)):
+                _blame(run, np.int64(NOBODY), population, row(group, index), np.int64(0))
+                return False
+    if not _survey(world, control):
+        return False
+    floor, scanned = -ROUNDING * (1 + world.cells[TOTAL]), run.scanned
+    for number in range(len(world.reactions)):
+        reaction = world.reactions[number]
+        if reaction.thinned:
+            if _scan(world, number, reaction.measure, floor, np.bool_(False), control) < 0:
+                return False
+    run.scanned = scanned
+    return True

@@ -1,0 +1,133 @@
+"""The memory that the compiled loops share, and the way that they are compiled.
+
+Individuals are rows of doubles, reached by address, so that Python can move them to a larger array
+in the middle of an event.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from abm.engines.native.jit import call, compiled
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+NOW, HORIZON, RATE, LITTER, TOTAL, BROKEN, SEVERAL, STATE = range(8)
+"""The first cells. Ceilings hold from NOW to HORIZON, and sum to TOTAL. The state ends the list."""
+
+NOBODY = -1
+BY_INTERVENTION = -2
+"""A cause of death. The others are the numbers of the scenario's events."""
+
+
+def _record(whole: str, real: str = "", flags: str = "") -> np.dtype:
+    kinds = ((whole, np.int64), (real, np.float64), (flags, np.bool_))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+REACTION = _record(
+    "actor victim into becomes cause measure bound scanned_at",
+    flags="dies inherits thinned reads_actor reads_victim",
+)
+"""Populations or NOBODY, then two routines of one actor and one victim. `measure` gives LITTER and,
+if `thinned`, as RATE the total rate if everybody were like them. `bound` gives the most that RATE
+can be up to HORIZON. While `scanned_at` is the number of events, every pair is looked at."""
+
+GROUP = _record(
+    "address count capacity width traits first_gene clear admit dismiss play", flags="checked"
+)
+"""A population's rows, and four routines. `clear`, `admit` and `dismiss` keep its running sums and
+ranges. `play` puts all of an individual's traits in `World.played`, and flags an invalid one."""
+
+GENE = _record("trait", "declared chance sd low high")
+"""A varying trait. `trait` is its place among its species' traits."""
+
+RUN = _record(
+    "survey begin grow events born first_life lives life_capacity life_bytes uncreated "
+    "uncreated_in work misses window_misses scanned scanned_at blind "
+    "fault fault_population fault_actor fault_victim",
+    "next window widest narrowest progress until",
+    "timed recording",
+)
+"""The replicate under way. `next` is the time of the next proposal, `born` the next id, `lives` the
+address of the life records and `first_life` the replicate's place in them. `grow` is
+`Storage.callback`. The `fault` is a reaction's number, or NOBODY for a trait."""
+
+BORN, DIED, TRAITS = 2, 3, 4
+PARENT, KILLER, POPULATION, CAUSE = range(4)
+"""Places in a life record, read as doubles and as 32-bit integers."""
+
+
+def life_record(traits: int) -> np.dtype:
+    whole = [(name, np.int32) for name in ("parent", "killer", "population", "cause")]
+    return np.dtype([*whole, ("born", float), ("died", float), ("traits", float, (traits,))])
+
+
+class World(NamedTuple):
+    """`ceilings`, their running totals `levels`, `played` and `row_counts` are parts of `cells`."""
+
+    cells: np.ndarray
+    constants: np.ndarray
+    ceilings: np.ndarray
+    levels: np.ndarray
+    played: np.ndarray
+    row_counts: np.ndarray
+    reactions: np.ndarray
+    groups: np.ndarray
+    genes: np.ndarray
+    stream: np.ndarray
+    run: np.ndarray
+
+
+# These loops allocate nothing, and counting references to so many arrays would triple their cost.
+_INTERNAL = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
+
+def entry(function: _Function) -> _Function:
+    """For the compiled function that Python calls."""
+    dispatcher = compiled(function)
+    dispatcher.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
+    return dispatcher
+
+
+def seldom(function: _Function) -> _Function:
+    """For a compiled helper that most events do not need."""
+    return cast(_Function, numba.njit(**_INTERNAL)(function))
+
+
+def often(function: _Function) -> _Function:
+    """For a compiled helper that is copied into its callers."""
+    return cast(_Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+
+
+def _pointer_to(kind: Any) -> Callable[[int], Any]:
+    def convert(typing_context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
+
+        return numba.types.CPointer(kind)(numba.int64), generate
+
+    return cast(Callable[[int], Any], intrinsic(convert))
+
+
+doubles, integers = _pointer_to(numba.float64), _pointer_to(numba.int32)
+
+
+@often
+def row(group: Any, index: int) -> int:
+    return group.address + 8 * group.width * index
+
+
+@often
+def perform(world: World, routine: int, actor: int, victim: int) -> bool:
+    return call(routine, (world.cells, world.constants, actor, victim)) != 0
