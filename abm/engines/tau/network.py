@@ -1,0 +1,194 @@
+"""A system in the form that leaps need: fluxes, in which every change of state is linear.
+
+The fluxes are each channel's rate, then the yields: rate times amount, wherever a channel's amount
+varies (a litter, or the revision of a lagging trait). Unlike the amounts, they can be averaged over
+time or over the sides of a switch. Two flags follow them: something is invalid, and several
+equilibria. A point is the state, the time, the end of a window of time, and each switch's mode.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from abm.engines.mean_field.switches import Switch, find_switches, held, mode
+from abm.engines.native.emit import IGNORE_NAN
+from abm.engines.native.fold import Folder
+from abm.engines.native.function import Function, function
+from abm.model.algebra import NotDifferentiableError, derivative
+from abm.model.channels import ROUNDING, channels, effect, failed, total_rate, valid_offspring
+from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, walk, where
+from abm.model.intervals import bounds
+from abm.model.resolve import TIME, state
+from abm.model.spec import Spec
+from abm.model.system import Reaction, System
+
+CHANNEL, FLUX, STATE, FACTOR = range(4)
+"""The columns of `Network.moves`."""
+
+GUARD, SIDE, TREND, GRADIENT = range(4)
+"""A switch's outputs: its guard, the mode that this gives, its slope in time, and in each state."""
+
+_WINDOW_END = var("window", "end")
+_MOST_GRADIENT_ENTRIES = 20_000
+
+
+class Network(NamedTuple):
+    """Each row of `moves` changes STATE by FACTOR times FLUX; channel c has those from `first[c]`.
+
+    A litter's move is its channel's first. The generated functions take a point and their own row
+    of `constants`. The envelope covers the window: each channel's highest rate, then how far each
+    flux may stray beyond its values at the ends and the middle. States stay within `limits`.
+    """
+
+    flux_code: int
+    guard_code: int
+    envelope_code: int
+    constants: np.ndarray
+    moves: np.ndarray
+    first: np.ndarray
+    limits: np.ndarray
+    populations: int
+    width: int
+    channels: int
+    fluxes: int
+    switches: int
+    timed: bool
+
+
+class _Channel(NamedTuple):
+    rate: Expr
+    fixed: dict[int, int]
+    yields: dict[int, Expr]
+
+
+def network(spec: Spec, system: System, inputs: Mapping[Expr, float]) -> Network:
+    code, moves, first, switches = _compile(system)
+    packed = [each.constants(inputs) for each in code]
+    constants = np.zeros((len(code), max(map(len, packed)) + 1))
+    for row, values in zip(constants, packed, strict=True):
+        row[: len(values)] = values
+    ranges = {
+        trait: spec.species[spec.populations[index].species].traits[name]
+        for (index, name), trait in system.traits.items()
+    }
+    limits = [(0.0, math.inf)] * system.populations + [ranges[state(e.index)] for e in system.lags]
+    return Network(
+        flux_code=code[0].address,
+        guard_code=code[1].address,
+        envelope_code=code[2].address,
+        constants=constants,
+        moves=moves,
+        first=first,
+        limits=np.array(limits, np.float64),
+        populations=system.populations,
+        width=len(system.states),
+        channels=len(first) - 1,
+        fluxes=code[0].outputs - 2,
+        switches=switches,
+        timed=system.timed,
+    )
+
+
+@lru_cache(maxsize=32)
+def _compile(system: System) -> tuple[list[Function], np.ndarray, np.ndarray, int]:
+    options = [each for reaction in system.reactions for each in _outcomes(reaction)]
+    options += _revisions(system)
+    fluxes = [each.rate for each in options]
+    moves, first = [], [0]
+    for channel, each in enumerate(options):
+        for index, flux in each.yields.items():
+            moves.append((channel, len(fluxes), index, 1))
+            fluxes.append(flux)
+        moves += [(channel, channel, index, factor) for index, factor in each.fixed.items()]
+        first.append(len(moves))
+    switches, guards = _guards(system, fluxes)
+    point = [*system.states, TIME, _WINDOW_END, *map(mode, range(len(switches)))]
+    outputs = (
+        _checked_fluxes(system, fluxes, switches),
+        guards,
+        _envelope(fluxes, len(options)) if system.timed else [],
+    )
+    code = [function(each or [ZERO], point) for each in outputs]
+    return code, np.array(moves, np.int64).reshape(-1, 4), np.array(first, np.int64), len(switches)
+
+
+def _outcomes(reaction: Reaction) -> list[_Channel]:
+    """Events without newborns get their own channel, which leaps even if the parents are few."""
+    rate = make("max", total_rate(reaction), 0)
+    offspring = where(valid_offspring(reaction), reaction.offspring, 0)
+
+    def fixed(newborns: Expr) -> dict[int, int]:
+        return {index: int(amount.data) for index, amount in effect(reaction, newborns).items()}
+
+    if reaction.into is None:
+        return [_Channel(rate, fixed(ZERO), {})]
+    if offspring.op == "const" and offspring.data % 1 == 0:
+        return [_Channel(rate, fixed(offspring), {})]
+    fertile = make("min", offspring, 1)
+    return [
+        _Channel(rate * (1 - fertile), fixed(ZERO), {}),
+        _Channel(rate * fertile, fixed(ZERO), {reaction.into: rate * offspring}),
+    ]
+
+
+def _revisions(system: System) -> list[_Channel]:
+    return [
+        _Channel(each.rate, {}, {i: make("weigh", each.rate, e) for i, e in each.change.items()})
+        for each in channels(system)
+        if any(index >= system.populations for index in each.change)
+    ]
+
+
+def _guards(system: System, fluxes: Sequence[Expr]) -> tuple[list[Switch], list[Expr]]:
+    """A jump that is left out here is still crossed in short leaps, by the error estimate."""
+    switches, outputs = [], []
+    litters = {part for each in system.reactions for part in valid_offspring(each).args}
+    for switch in find_switches(fluxes):
+        if len(outputs) > _MOST_GRADIENT_ENTRIES or litters.issuperset(switch.nodes):
+            continue
+        try:
+            slopes = [derivative([switch.guard], each)[0] for each in (TIME, *system.states)]
+        except NotDifferentiableError:
+            continue
+        node = switch.nodes[0]
+        outputs += [switch.guard, node if node.op == "step" else make("step", switch.guard, 0)]
+        outputs += slopes
+        switches.append(switch)
+    return switches, outputs
+
+
+def _checked_fluxes(system: System, fluxes: list[Expr], switches: list[Switch]) -> list[Expr]:
+    raw = [total_rate(each) for each in system.reactions]
+    roots = held([*raw, *fluxes, failed(system), system.several], switches)
+    folder = Folder()
+    rates = [folder.rate(each) for each in roots[: len(raw)]]
+    # Each rate is folded once, and stands in the fluxes as a plain variable meanwhile.
+    names = {each: var("rate", k) for k, each in enumerate(roots[: len(raw)]) if not each.uniform}
+    folded = [folder.value(each) for each in substitute(roots[len(raw) :], names)]
+    meanings = {names[e]: rate for e, rate in zip(roots, rates, strict=False) if e in names}
+    *values, wrong, several = substitute(folded, meanings)
+    overall, least = total(rates), ZERO
+    for rate in rates:
+        least = make("min", least, rate, data=IGNORE_NAN)
+    valid = make("ge", least + ROUNDING * (1 + overall), 0) * make("gt", math.inf, overall)
+    return [*values, make("or", wrong, 1 - valid), several]
+
+
+def _envelope(fluxes: list[Expr], channels: int) -> list[Expr]:
+    window = {TIME: (TIME, _WINDOW_END)}
+    highest = [high for _, high in bounds(fluxes[:channels], window)]
+    # Bounds on a numerical best response never tighten. What moves it shows in the rates too.
+    solved = {part: (part, part) for part in walk(fluxes) if part.op == "pick"}
+    later = [substitute(fluxes, {TIME: t}) for t in (0.5 * (TIME + _WINDOW_END), _WINDOW_END)]
+    unseen = [
+        make("max", make("max", high - combine("max", seen), combine("min", seen) - low), 0)
+        if "time" in seen[0].kinds
+        else ZERO
+        for (low, high), *seen in zip(bounds(fluxes, window | solved), fluxes, *later, strict=True)
+    ]
+    return highest + unseen

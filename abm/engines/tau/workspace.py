@@ -1,0 +1,136 @@
+"""The memory that a replicate leaps in, and the arithmetic on it that every part shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+
+from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, GRADIENT, STATE, Network
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+MOST_SLIDING = 4
+"""Switches that can be slid on at once. Each one doubles the cost of the rates."""
+
+_NOTES = np.dtype(
+    [
+        ("accuracy", float),
+        ("tolerance", float),  # the error allowed in one leap, relative to each population
+        ("trusted", float),  # the longest leap that recent errors allow
+        ("relaxation", float),  # the fastest rate at which a disturbance grows or fades
+        ("window", float),  # the span of time over which exact steps bound the rates
+        ("pull", float),  # the rate at which the state is drawn on to the switches it slides on
+        ("events", float),
+        ("sliding", np.int64),
+        ("blind", np.int64),
+        ("several", np.int64),
+    ]
+)
+
+
+def routine(function: _Function) -> _Function:
+    """Compile a part of the driver. It cannot allocate, so it need not count references."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(_Function, numba.njit(error_model="numpy", **options)(function))
+
+
+class Workspace(NamedTuple):
+    """`leaps` is 1 for a channel that leaps, and 0 for one whose events are taken singly.
+
+    `ties[j]` is the number, from 1, of the switch whose surface j shares; negative if reversed.
+    """
+
+    notes: Any
+    points: np.ndarray
+    fluxes: np.ndarray
+    by_state: np.ndarray
+    leaps: np.ndarray
+    guards: np.ndarray
+    ties: np.ndarray
+    slides: np.ndarray
+
+
+HERE, PROBE = range(2)
+"""The rows of `points`."""
+
+START, MIDDLE, END, SPARE, ENVELOPE, CORNERS = range(6)
+"""The rows of `fluxes`. From CORNERS on, there is one for each choice of sides in a slide."""
+
+SCALE, DRIFT, NOISE, ERROR, DISTURBANCE, NUDGE = range(6)
+"""The rows of `by_state`."""
+
+SWITCH, SHARE, SPEEDS = range(3)
+"""The columns of `slides`: which switch, the share of time above it, and its speed by corner."""
+
+
+def workspace(net: Network, accuracy: float) -> Workspace:
+    notes = np.zeros(1, _NOTES)[0]
+    notes["accuracy"], notes["tolerance"] = accuracy, accuracy**3 / 2
+    return Workspace(
+        notes=notes,
+        points=np.zeros((2, net.width + 2 + net.switches)),
+        fluxes=np.zeros((CORNERS + 2**MOST_SLIDING, net.channels + net.fluxes + 2)),
+        by_state=np.zeros((NUDGE + 1, net.width)),
+        leaps=np.zeros(net.channels),
+        guards=np.zeros((net.switches + 1, GRADIENT + net.width)),
+        ties=np.zeros(net.switches, np.int64),
+        slides=np.zeros((MOST_SLIDING, SPEEDS + 2**MOST_SLIDING)),
+    )
+
+
+@routine
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@routine
+def flow(
+    moves: np.ndarray, leaps: np.ndarray, flux: np.ndarray, time: float, state: np.ndarray
+) -> None:
+    """Add the change that the leaping channels are expected to make in that time."""
+    for m in range(len(moves)):
+        amount = moves[m, FACTOR] * flux[moves[m, FLUX]] * leaps[moves[m, CHANNEL]]
+        state[moves[m, STATE]] += time * amount
+
+
+@routine
+def jump(moves: np.ndarray, m: int, flux: np.ndarray) -> float:
+    """The mean change that one event makes by this move."""
+    channel = moves[m, CHANNEL]
+    if moves[m, FLUX] == channel:
+        return float(moves[m, FACTOR])
+    return flux[moves[m, FLUX]] / flux[channel] if flux[channel] > 0 else 1.0
+
+
+@routine
+def motion(
+    moves: np.ndarray, leaps: np.ndarray, flux: np.ndarray, weights: np.ndarray
+) -> tuple[float, float]:
+    """The mean and variance, per unit time, that leaping gives a weighted sum of the states."""
+    speed = variance = change = 0.0
+    for m in range(len(moves)):
+        channel = moves[m, CHANNEL]
+        rate = flux[channel] * leaps[channel]
+        if rate > 0:
+            change += weights[moves[m, STATE]] * jump(moves, m, flux)
+        if m + 1 == len(moves) or moves[m + 1, CHANNEL] != channel:
+            speed += rate * change
+            variance += rate * change * change
+            change = 0.0
+    return speed, variance
+
+
+@routine
+def totals(leaps: np.ndarray, flux: np.ndarray) -> tuple[float, float]:
+    """The total rate of the channels that leap, and of those that do not."""
+    leaping = single = 0.0
+    for channel in range(len(leaps)):
+        if leaps[channel]:
+            leaping += flux[channel]
+        else:
+            single += flux[channel]
+    return leaping, single
