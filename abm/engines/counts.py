@@ -51,9 +51,9 @@ class Stretch(NamedTuple):
 Advance = Callable[
     [Job, System, Mapping[Expr, float], Stretch, Replicates, np.ndarray, np.ndarray], None
 ]
-"""(job, system, inputs, stretch, replicates, rows, control): take those rows from their own times to
-the stretch's end, recording samples. One that gets there is marked UNTIL; any other stop gets its
-reason, and INVALID leaves the offending time and state."""
+"""(job, system, inputs, stretch, replicates, rows, control): take those rows from their own times
+to the stretch's end, recording samples. One that gets there is marked UNTIL; any other stop gets
+its reason, and INVALID leaves the offending time and state."""
 
 
 @dataclass(frozen=True)

@@ -41,9 +41,8 @@ def failure(
 ) -> SimulationError:
     shown = [f"{name} = {value:.6g}" for name, value in zip(spec.names, densities, strict=False)]
     state = ", ".join(shown[:_LISTED_POPULATIONS]) + ", ..." * (len(shown) > _LISTED_POPULATIONS)
-    return SimulationError(
-        f"{spec.locate(path)}: {problem}. This was at t = {time:.6g} in {who}, at densities {state}."
-    )
+    when = f"This was at t = {time:.6g} in {who}, at densities {state}."
+    return SimulationError(f"{spec.locate(path)}: {problem}. {when}")
 
 
 def _first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) -> tuple[str, str]:
@@ -58,12 +57,12 @@ def _first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) ->
         if not floor <= rate < np.inf:
             remedy = "max(0, ...)" if rate < 0 else "if(...)"
             return f"events.{reaction.event}.rate", (
-                f"the rate is {intensity:.6g}, but a rate must be finite and not negative. Mend the "
-                f"formula, or guard it with {remedy}"
+                f"the rate is {intensity:.6g}, but a rate must be finite and not negative. Mend "
+                f"the formula, or guard it with {remedy}"
             )
         if rate > 0 and not valid:
             return f"events.{reaction.event}.offspring", (
-                f"the number of offspring is {offspring:.6g}, but it must be finite and not negative"
+                f"offspring is {offspring:.6g}, but it must be finite and not negative"
             )
     timed = [each.event for each in system.reactions if "time" in each.intensity.kinds]
     culprit = timed[0] if timed else system.reactions[int(np.argmax(rates))].event

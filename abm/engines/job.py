@@ -70,7 +70,7 @@ CANCELLED, DONE, EVENTS = range(3)
 def new_control() -> np.ndarray:
     """How another thread follows and stops a running engine.
 
-    Set [CANCELLED] to 1 to have it return soon. It keeps [DONE] at the replicates finished, counting
-    each unfinished one by its share of the run's time, and [EVENTS] at the events so far.
+    Set [CANCELLED] to 1 to have it return soon. It keeps [DONE] at the replicates finished,
+    counting each unfinished one by its share of the run's time, and [EVENTS] at the events.
     """
     return np.zeros(3)

@@ -45,7 +45,7 @@ class Kernel:
 
     Called with (table, constants, lanes, rounds), it steps the first `lanes` lanes `rounds` times,
     or until some lane's step is not routine. It returns the rounds made, shifted up by LANES bits,
-    and below them a bit for each such lane. For those it has also filled the rows of what was before.
+    and below them a bit for each such lane. For those it also fills the rows of what was before.
     """
 
     def __init__(self, system: System) -> None:

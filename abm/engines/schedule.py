@@ -43,7 +43,7 @@ class Segment:
 
 
 def segments(spec: Spec, also_at: Iterable[float] = ()) -> list[Segment]:
-    """The whole run. It starts from nobody: the first segment's changes bring the populations in."""
+    """The whole run. It starts from nobody: the first changes bring the populations in."""
     changes: dict[float, list[Change]] = {time: [] for time in (0.0, *also_at)}
     for index, population in enumerate(spec.populations):
         changes.setdefault(population.enters, []).append(Change(index, population.start, False))

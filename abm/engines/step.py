@@ -130,7 +130,7 @@ def _in_range(system: System, updates: dict[Expr, Expr]) -> Expr:
 def _thinning(system: System, folder: Folder) -> tuple[dict[Expr, Expr], Expr, Expr]:
     """Propose events at a bound on the total rate over a window (Lewis and Shedler 1979).
 
-    Gives the lane's updates, that bound (infinite if no event is proposed), and whether all is well.
+    Gives the lane's updates, that bound (infinite if nothing is proposed), and whether all is well.
     Where nothing bounds the rate the window narrows, and at its narrowest it is crossed blind.
     """
     widest, narrowest = UNTIL / _WINDOWS_PER_RUN, UNTIL * _NARROWEST_WINDOW

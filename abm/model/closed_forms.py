@@ -139,7 +139,7 @@ def _best_share(payoffs: list[Expr]) -> Solution:
         part = where(draw, 1 / (tied + 1), wins)
         shares = [*(share * (1 - part) for share in shares), part]
         tied = where(draw, tied + 1, where(wins, 1, tied))
-        best = where(wins, payoff, best)
+        best = make("max", payoff, best)
     return Solution(shares, "everything into the share with the highest fitness")
 
 
@@ -319,7 +319,7 @@ class _Side:
         )
 
     def mix(self, other: _Side) -> Expr:
-        """What leaves the other indifferent; or, if tied at its end, the middle of what holds it."""
+        """What leaves the other indifferent; if tied at its end, the middle of what holds it."""
         tied = make("or", make("eq", self.to_low, 0.5), make("eq", self.to_high, 0.5))
         end = where(other.follows, self.indifferent_at, 1 - self.indifferent_at)
         return where(tied, 0.5 * (other.indifferent_at + end), other.indifferent_at)

@@ -61,7 +61,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class Expr:
-    """One node. `kinds` holds the kinds of variable that it reads. Build it with `node` or `make`."""
+    """One node, built by `node` or `make`. `kinds` holds the kinds of variable that it reads."""
 
     __slots__ = ("__weakref__", "args", "data", "kinds", "op")
     op: str

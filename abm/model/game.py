@@ -38,7 +38,7 @@ class Decision:
 
 @dataclass(frozen=True)
 class Game:
-    """The data of a `solve` node, whose outputs are each trait, then 1 if there are several answers.
+    """The data of a `solve` node, whose outputs are each trait, then 1 if there are several.
 
     Formulas read var("own", j), var("choice", j) and var("context", i). `owner` gives each trait's
     decision, `share` marks the traits that sum to 1, and a softness of 0 is a sharp choice.

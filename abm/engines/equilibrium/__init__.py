@@ -1,8 +1,8 @@
 """Best responses that no formula gives, searched for while a run goes on.
 
-Both solvers see a game through `payoffs(arguments) -> values`, where `arguments` is the individual's
-own traits, the traits played, then the context, and `values` is the slope of the payoff in each own
-trait, each decision's payoff, then each decision's softness.
+Both solvers see a game through `payoffs(arguments) -> values`, where `arguments` is the
+individual's own traits, the traits played, then the context, and `values` is the slope of the
+payoff in each own trait, each decision's payoff, then each decision's softness.
 """
 
 from __future__ import annotations

@@ -105,9 +105,8 @@ def _residual(
     for anchors_last in range(2):
         for j in range(len(logits)):
             if (anchor[j] == j) == anchors_last:
-                found[j] = (found[j] - (found[anchor[j]] if anchor[j] >= 0 else 0.0)) / noise[
-                    j
-                ] - logits[j]
+                incentive = found[j] - (found[anchor[j]] if anchor[j] >= 0 else 0.0)
+                found[j] = incentive / noise[j] - logits[j]
                 size += found[j] ** 2
     return math.sqrt(size)
 
@@ -208,7 +207,7 @@ def _trace(
 
 
 @compiled
-def _improve(game: Game, table: np.ndarray, logits: np.ndarray) -> bool:
+def _improve(game: Game, table: np.ndarray, logits: np.ndarray, scale: np.ndarray) -> bool:
     """Whether a deviant gains against these logits. If so, move them to what it plays."""
     payoffs, arguments, values = game
     traits = len(logits)
@@ -220,7 +219,7 @@ def _improve(game: Game, table: np.ndarray, logits: np.ndarray) -> bool:
         if _softness(game, table, j) > 0:
             continue
         stay = staying[int(table[_OWNER, j])]
-        best, size, place = stay, abs(stay), 0.0
+        best, size, place = stay, max(abs(stay), scale[j] if scale[j] < np.inf else 0.0), 0.0
         for i in range(_DEVIATIONS + 1):
             payoff = _deviate(game, table, j, i / _DEVIATIONS)
             size = max(size, abs(payoff)) if math.isfinite(payoff) else size
@@ -286,7 +285,7 @@ def solve_many(game: Game, table: np.ndarray, coupled: bool) -> tuple[np.ndarray
     solved, level = False, 2.0
     for _ in range(_RESTARTS):
         _trace(game, table, logits, scale, level)
-        solved, level = not _improve(game, table, logits), 0.02
+        solved, level = not _improve(game, table, logits, scale), 0.02
         if solved:
             break
     _play(game, table, logits)
@@ -297,11 +296,10 @@ def solve_many(game: Game, table: np.ndarray, coupled: bool) -> tuple[np.ndarray
         if not _corner(table, number, corner):
             break
         _incentives(game, table, corner, pull)
-        if _holds(table, corner, pull, scale) and not _improve(game, table, corner):
+        if _holds(table, corner, pull, scale) and not _improve(game, table, corner, scale):
             for j in range(traits):
-                apart = abs(game[1][traits + j] - played[j]) > 1e-3 * (
-                    table[_HIGH, j] - table[_LOW, j]
-                )
+                span = table[_HIGH, j] - table[_LOW, j]
+                apart = abs(game[1][traits + j] - played[j]) > 1e-3 * span
                 several = 1.0 if apart and _softness(game, table, j) == 0 else several
                 played[j] = played[j] if solved else game[1][traits + j]
             solved = True

@@ -1,4 +1,4 @@
-"""The equilibrium in a single trait: bracket it on a grid, refine it, and test it against deviants."""
+"""The equilibrium in one trait: bracket it on a grid, refine it, and test it against deviants."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _pull(game: Game, low: float, high: float, softness: float, played: float) -
 
 @compiled
 def _edge(game: Game, low: float, high: float, softness: float, sure: float, other: float) -> float:
-    """Where the pull loses the sign that it has at `sure`, by regula falsi (Illinois) or halving."""
+    """Where the pull loses the sign that it has at `sure`, by regula falsi or halving."""
     at_sure, at_other = (
         _pull(game, low, high, softness, sure),
         _pull(game, low, high, softness, other),
@@ -89,6 +89,9 @@ def _better(game: Game, low: float, high: float, played: float) -> float:
         inside = played + _PRECISION * (low + high - 2 * played)
         best = _payoff(game, inside, inside)
     size, choice, staying = abs(best), np.nan, best
+    for own, others in ((low, high), (high, low)):  # at an equilibrium the payoff may cancel out
+        payoff = _payoff(game, own, others)
+        size = max(size, abs(payoff)) if math.isfinite(payoff) else size
     for i in range(_CELLS + 1):
         own = low + (high - low) * i / _CELLS
         payoff = _payoff(game, own, played)

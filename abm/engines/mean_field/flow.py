@@ -31,6 +31,10 @@ _MOST_STEPS = 3_000_000
 _SMALL_STEP = 1e-5
 _MOST_SMALL_STEPS = {False: 10_000_000, True: 600_000}  # without and with numerical best responses
 _SMALL_STEP_SPELLS = 40
+_APPROXIMATE = (
+    "The mean field is approximate: a switch could not be tracked, so it was crossed in small "
+    "fixed steps."
+)
 
 
 @dataclass
@@ -50,7 +54,7 @@ class Path:
 
 
 class Flow:
-    """The scenario's mean field, under its own parameters or those given. It ignores the schedule."""
+    """The mean field under the scenario's parameters or those given. It ignores the schedule."""
 
     def __init__(self, spec: Spec, parameters: Mapping[str, float] | None = None) -> None:
         self.spec, self.system = spec, build_system(spec)
@@ -134,6 +138,10 @@ class _Integration:
     def _margins(self, point: np.ndarray, time: float) -> np.ndarray:
         return self.regime.margins(self.layout, self._survey(point, time, self.regime.corners))
 
+    def _strayed(self) -> bool:
+        rows = self._survey(self.point, self.time, self.regime.corners)
+        return self.regime.strayed(self.layout, rows)
+
     def _check(self, point: np.ndarray, time: float) -> None:
         rows = self._survey(point, time, self.regime.corners)
         self.path.several |= bool(rows[:, self.layout.several].any())
@@ -153,7 +161,7 @@ class _Integration:
     # Stepping
 
     def _solve(self, end: float, longest: float) -> float:
-        """Step until `end` or until something calls for a fresh start. Gives a limit for its steps."""
+        """Step until `end` or until a fresh start is called for. Gives a limit for its steps."""
         origin = self.time  # counting from here lets steps be far smaller than the time's rounding
         absolute = np.full(len(self.point), self.tolerance)
         absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
@@ -182,16 +190,14 @@ class _Integration:
                 self._rescue()
                 break
             reached = end if solver.status == "finished" else min(origin + solver.t, end)
-            if (
-                not self._accept(reached, solver, origin)
-                or solver.t > 8 * longest > 0
-                and not len(self.knots)
+            if not self._accept(reached, solver, origin) or (
+                solver.t > 8 * longest > 0 and not len(self.knots)
             ):
                 break
         return np.inf
 
     def _accept(self, reached: float, solver: LSODA, origin: float) -> bool:
-        """Take a finished step as far as the regime holds. False if the solver must start afresh."""
+        """Take a finished step as far as the regime holds. False if the solver must restart."""
         curve: list[Callable[[float], np.ndarray]] = []
 
         def at(time: float) -> np.ndarray:
@@ -203,7 +209,7 @@ class _Integration:
         stop = self._first_exit(at, reached) if self.layout.switches else None
         time = reached if stop is None else stop
         point = np.array(at(time))
-        if stop is None and self.steps % 4 == 0 or time >= self.times[-1]:
+        if (stop is None and self.steps % 4 == 0) or time >= self.times[-1]:
             self._check(point, time)
         self._record(time, at)
         self.review = (*self.review[:2], self.review[2] + np.abs(point - self.point).max())
@@ -212,6 +218,9 @@ class _Integration:
             self.path.crossings.append(time)
             crossed = np.flatnonzero(self._margins(point, time)[: self.layout.switches] < 0)
             self._choose_regime(self.regime, crossed.tolist())
+        elif self.regime.surfaces and self.steps % 4 == 0 and self._strayed():
+            self._take_small_steps()
+            return False
         carry_on = not self._change_coordinates() and stop is None
         return (self.steps % _STEPS_PER_REVIEW != 0 or not self._review()) and carry_on
 
@@ -298,7 +307,7 @@ class _Integration:
         return np.inf
 
     def _rescue(self) -> None:
-        """The steps have shrunk to nothing: a density is reaching zero or infinity, or leaving zero."""
+        """Steps have shrunk to nothing: a density is reaching zero or infinity, or leaving zero."""
         self._check(self.point, self.time)
         rate = self._rate(self.point, self.time)[: self.populations] * self.in_logs
         logs = self.point[: self.populations]
@@ -362,8 +371,7 @@ class _Integration:
             self.point, self.time = self.arguments[:width].copy(), time
             self._fail_if_invalid(self.point, time)
             self._record(time, lambda _: self.point, average)
-        note = "The mean field is approximate: a switch could not be tracked, so it was crossed in small fixed steps."
-        self.path.notes = list(dict.fromkeys([*self.path.notes, note]))
+        self.path.notes = list(dict.fromkeys([*self.path.notes, _APPROXIMATE]))
         self.review = (self.time, len(self.path.crossings), 0.0)
         self._choose_regime(None, [])
 

@@ -51,6 +51,12 @@ class Regime:
         self.fractions = _balance(_leaving(layout, rows, self.surfaces), self.fractions)
         return _weights(self.fractions) @ rows
 
+    def strayed(self, layout: Field, rows: np.ndarray) -> bool:
+        """Whether it has come off a surface, as it can where one guard is built from another."""
+        slack = 100 * (NEAR * rows[:, layout.scales] + self.slack)
+        off = np.abs(rows[:, layout.guards]) > slack + 1e-12
+        return any(off[:, j].all() for surface in self.surfaces for j in surface)
+
     def margins(self, layout: Field, rows: np.ndarray) -> np.ndarray:
         """One number per switch, then per surface, which turns negative where the regime ends."""
         self.mix(layout, rows)
@@ -75,9 +81,8 @@ def choose_regime(
     rows = survey(before.corners)
     here = before.mix(layout, rows)
     guards, scales = rows[:, layout.guards], rows[:, layout.scales]
-    near = (np.abs(guards) <= NEAR * scales + 2 * before.slack).all(axis=0) & np.isfinite(
-        scales
-    ).all(axis=0)
+    close = (np.abs(guards) <= NEAR * scales + 2 * before.slack) & np.isfinite(scales)
+    near = np.asarray(close.all(axis=0))
     near[crossed] |= np.ptp(guards[:, crossed], axis=0) == 0
     still = np.abs(here[layout.speeds]) <= _ROUNDING * here[layout.scales]
     near &= ~((before.modes == TIED) & still & ~np.isin(np.arange(layout.switches), crossed))
@@ -96,6 +101,8 @@ def choose_regime(
     if found is None:
         return None
     kinds, fractions = found
+    if (kinds == _SLIDING).sum() > 1 and _dependent(leaving):
+        return None
     for surface, kind in zip(surfaces, kinds, strict=True):
         for j, opposed in surface.items():
             modes[j] = (kind == ABOVE) != opposed
@@ -104,6 +111,12 @@ def choose_regime(
     modes = _follow_guards(layout, survey, modes, sliding, settled)
     slack = np.where(near, np.abs(guards).max(axis=0), 0.0)
     return Regime(modes, sliding, fractions[kinds == _SLIDING], slack)
+
+
+def _dependent(leaving: np.ndarray) -> bool:
+    """Whether surfaces meet as a = b, b = c and a = c do, so that some corners do not exist."""
+    scaled = np.nan_to_num(leaving / np.abs(leaving).max(axis=0))
+    return leaving.shape[1] > 2 and np.linalg.matrix_rank(scaled, tol=1e-6) < leaving.shape[1]
 
 
 def _sides(guards: np.ndarray, tie: np.ndarray) -> np.ndarray:
@@ -120,7 +133,7 @@ def _follow_guards(
     surfaces: list[Surface],
     settled: list[int] | None = None,
 ) -> np.ndarray:
-    """Put other switches on the side that their guards say, or free them if the corners disagree."""
+    """Put other switches on the side that their guards say, or free them if corners disagree."""
     loose = np.ones(len(modes), bool)
     loose[settled or [j for surface in surfaces for j in surface]] = False
     rows = survey(_corner_modes(np.where(loose, FREE, modes), surfaces))
@@ -142,7 +155,7 @@ def _distinct_surfaces(
         for surface in surfaces:
             alignment = directions[:, next(iter(surface))] @ directions[:, j]
             if abs(alignment) > 1 - 1e-10:
-                surface[j] = alignment < 0
+                surface[j] = bool(alignment < 0)
                 break
         else:
             surfaces.append({j: False})
@@ -184,7 +197,7 @@ def _response(leaving: np.ndarray, fractions: np.ndarray) -> np.ndarray:
 
 
 def _balance(leaving: np.ndarray, start: np.ndarray, free: np.ndarray | None = None) -> np.ndarray:
-    """Fractions at which the flow leaves none of the `free` surfaces; they may fall outside 0 to 1."""
+    """Fractions at which the flow leaves none of the `free` surfaces, perhaps outside 0 to 1."""
     if len(start) == 1 and free is None:
         below, above = leaving[:, 0]
         return np.array([below / (below - above)]) if below != above else start
@@ -220,14 +233,9 @@ def _consistent(
         departs = (speeds * (2 * kinds - 1))[~slides] >= -1e-12
         stays = (np.abs(speeds) < 1e-9) & (np.abs(fractions - 0.5) <= 0.5)
         if departs.all() and stays[slides].all():
-            response = (
-                _response(leaving, fractions)[np.ix_(slides, slides)] if slides.any() else None
-            )
-            if (
-                response is None
-                or trapped
-                or (np.diag(response) <= 0).all()
-                and np.trace(response) < 0
-            ):
+            if trapped or not slides.any():
+                return kinds, fractions
+            restoring = np.diag(_response(leaving, fractions))[slides]
+            if (restoring <= 0).all() and restoring.sum() < 0:
                 return kinds, fractions
     return None

@@ -29,6 +29,7 @@ def march(
     start = arguments[width]
     step = (end - start) / steps
     now, before = np.empty(len(average)), np.empty(width)
+    average.fill(0)
     for number in range(steps):
         call(address, (arguments, constants, now))
         for i in range(width):
@@ -37,7 +38,5 @@ def march(
         arguments[width] = start + (number + 1) * step
         if steps - number <= _MEMORY:
             for i in range(len(average)):
-                average[i] = (average[i] if 0 < number > steps - _MEMORY else 0) + now[i] / min(
-                    steps, _MEMORY
-                )
+                average[i] += now[i] / min(steps, _MEMORY)
     arguments[width] = end

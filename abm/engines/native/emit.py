@@ -44,8 +44,9 @@ class Constants:
 
     def __call__(self, inputs: Mapping[Expr, float]) -> np.ndarray:
         formulas = [item for item in self._slots if isinstance(item, Expr)]
-        values = dict(zip(formulas, evaluate(formulas, inputs), strict=True))
-        return np.array([values[i] if i in values else i.address for i in self._slots], np.float64)
+        values = iter(evaluate(formulas, inputs))
+        packed = [next(values) if isinstance(i, Expr) else i.address for i in self._slots]
+        return np.array(packed, np.float64)
 
 
 class Emitter:
@@ -229,9 +230,8 @@ class Emitter:
             address = b.let(f"fptoui double {self._constant(record(part.data))} to i64")
             game = b.let(f"inttoptr i64 {address} to ptr")
             solver = b.let(f"load ptr, ptr {game}")
-            b.do(
-                f"call void {solver}(ptr {game}, ptr {gathered}, ptr {results}, i64 {b.width}, i64 {lanes})"
-            )
+            pointers = f"ptr {game}, ptr {gathered}, ptr {results}"
+            b.do(f"call void {solver}({pointers}, i64 {b.width}, i64 {lanes})")
         return results
 
 

@@ -72,7 +72,7 @@ lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
 
 
 class _StoreCache(caching.NullCache):
-    """Numba's own cache trusts damaged files, needs a writable folder, and misses edited callees."""
+    """Numba's own trusts damaged files, needs a writable folder, and misses edited callees."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -93,7 +93,7 @@ class _StoreCache(caching.NullCache):
 
 
 def _sources(function: Any, seen: set[Any]) -> set[str]:
-    """Digests of the files that the function and its callees are in, and the constants they read."""
+    """Digests of the files of the function and its callees, and the constants that they read."""
     seen.add(function)
     found = {_digest(function.__code__.co_filename), _digest(__file__)}
     for name in function.__code__.co_names:
