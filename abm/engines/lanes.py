@@ -37,7 +37,6 @@ _NAMED_ROWS = {
 _PARAMETERS = "ptr noalias %table, ptr noalias %constants, i64 %lanes, i64 %rounds"
 _OPERATIONS_PER_CALL = 400_000
 _OPERATIONS_PER_SEARCH = 20_000
-_WIDE_UP_TO_OPERATIONS = 1500
 
 
 class Kernel:
@@ -52,11 +51,12 @@ class Kernel:
         self._step = step.gillespie_step(system)
         self._states = system.states
         parts = walk([*self._step.updates.values(), self._step.routine], lambda e: not e.uniform)
+        self._uniforms = [step.UNIFORM, step.LITTER] if step.LITTER in parts else [step.UNIFORM]
         work = len(parts) + _OPERATIONS_PER_SEARCH * sum(part.op == "solve" for part in parts)
         self.rounds = max(1, _OPERATIONS_PER_CALL // work)
         self.constants = Constants()
         self.narrow_lanes = min(vector_width(), 4)
-        wide_lanes = vector_width() * (2 if len(parts) <= _WIDE_UP_TO_OPERATIONS else 1)
+        wide_lanes = vector_width()
         widths = dict.fromkeys((self.narrow_lanes, wide_lanes))
         self._library = Library(module(*map(self._function, widths)))
         self.narrow = self._library.address(f"step{self.narrow_lanes}")
@@ -87,10 +87,8 @@ class Kernel:
         columns = b.element("%table", lane)
         stream = [b.load(columns, (STREAM + word) * ROW, b.whole) for word in range(streams.WORDS)]
         log = vector_math.log_of_normal(b, streams.emit_uniform(b, stream))
-        draws = {
-            step.EXPONENTIAL: b.let(f"fneg {b.real} {log}"),
-            step.UNIFORM: streams.emit_uniform(b, stream),
-        }
+        draws = {step.EXPONENTIAL: b.let(f"fneg {b.real} {log}")}
+        draws |= {each: streams.emit_uniform(b, stream) for each in self._uniforms}
         for word, value in enumerate(stream):
             b.store(value, columns, (STREAM + word) * ROW, b.whole)
 

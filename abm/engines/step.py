@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 from abm.engines.native.emit import IGNORE_NAN
-from abm.engines.native.fold import Folder
-from abm.model.channels import ROUNDING, Channel, channels, failed, total_rate
-from abm.model.expr import ONE, ZERO, Expr, combine, make, substitute, total, var, where
+from abm.engines.native.fold import Folder, never_negative
+from abm.model.channels import ROUNDING, Channel, effect, failed, litter, revisions, total_rate
+from abm.model.expr import ONE, ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.model.intervals import bounds
 from abm.model.resolve import TIME, state
-from abm.model.system import System
+from abm.model.system import Reaction, System
 
-EXPONENTIAL, UNIFORM = var("draw", "exponential"), var("draw", "uniform")
+EXPONENTIAL, UNIFORM, LITTER = (var("draw", name) for name in ("exponential", "uniform", "litter"))
 WINDOW, REJECTED, BLIND, SEVERAL, PAUSE = (
     var("lane", name) for name in ("window", "rejected", "blind", "several", "pause")
 )
@@ -67,22 +68,37 @@ def gillespie_step(system: System) -> Step:
     updates |= {each: each + _move(i, options, passed) for i, each in enumerate(system.states)}
     if several is not ZERO:
         updates[SEVERAL] = where(several, 1, SEVERAL)
-    valid = _all(valid, make("not", wrong), _rates_valid(rates, overall))
+    counts = system.states[: system.populations]
+    valid = _all(valid, make("not", wrong), _rates_valid(rates, overall, counts))
     return Step(
         updates, valid, _all(valid, make("ge", PAUSE, updates[TIME]), _in_range(system, updates))
     )
 
 
 def _folded(system: System, folder: Folder, replaced: dict[Expr, Expr]) -> list[Channel]:
-    options = [each for each in channels(system) if each.rate is not ZERO] or [Channel(ZERO, {})]
+    """The channels, with the rates that are ready soonest first."""
+    options = [
+        Channel(total_rate(each), effect(each, _newborns(each))) for each in system.reactions
+    ]
+    options = [each for each in (*options, *revisions(system)) if each.rate is not ZERO]
+    options = options or [Channel(ZERO, {})]
     formulas = [folder.rate(each.rate) for each in options]
     formulas += [folder.value(amount) for each in options for amount in each.change.values()]
     done = substitute(formulas, replaced)
     amounts = iter(done[len(options) :])
-    return [
+    folded = [
         Channel(rate, {index: next(amounts) for index in each.change})
         for rate, each in zip(done, options, strict=False)
     ]
+    depth: dict[Expr, int] = {}
+    for part in walk(done):
+        depth[part] = 0 if part.uniform else 1 + max(map(depth.__getitem__, part.args), default=0)
+    return sorted(folded, key=lambda each: depth[each.rate])
+
+
+def _newborns(reaction: Reaction) -> Expr:
+    whole, chance = litter(reaction)
+    return whole if chance is ZERO else where(make("gt", chance, LITTER), whole + 1, whole)
 
 
 def _all(*conditions: Expr) -> Expr:
@@ -102,28 +118,37 @@ def _running_totals(rates: Sequence[Expr]) -> list[Expr]:
 
 def _move(index: int, options: Sequence[Channel], passed: Sequence[Expr]) -> Expr:
     """The change to one state made by the first channel whose level passed the target."""
-    move, following = ZERO, ZERO
-    for option, test in zip(reversed(options), reversed(passed), strict=True):
-        amount = option.change.get(index, ZERO)
-        if amount is not following:
-            move, following = where(test, amount, move), amount
-    return move
+    amounts = [*(option.change.get(index, ZERO) for option in options), ZERO]
+    runs = [
+        (a, test) for a, b, test in zip(amounts, amounts[1:], passed, strict=False) if a is not b
+    ]
+    runs += [] if runs and runs[-1][1] is ONE else [(ZERO, ONE)]
+    while len(runs) > 1:  # as a tree, since the next step waits for this choice
+        pairs = zip(runs[::2], runs[1::2], strict=False)
+        merged = [(where(test, first, second), last) for (first, test), (second, last) in pairs]
+        runs = merged + runs[2 * len(merged) :]
+    return runs[0][0]
 
 
-def _rates_valid(rates: Sequence[Expr], overall: Expr) -> Expr:
-    least = rates[0]
-    for rate in rates[1:]:
-        least = make("min", least, rate, data=IGNORE_NAN)  # a NaN shows in the total
-    tolerance = -ROUNDING * (1 + make("abs", overall))
-    return make("and", make("ge", least, tolerance), make("gt", math.inf, overall))
+def _rates_valid(rates: Sequence[Expr], overall: Expr, counts: Sequence[Expr]) -> Expr:
+    """A NaN shows in the total. Signs are only looked at where the inputs leave them open."""
+    tolerance = ROUNDING * (1 + make("abs", overall))
+    certain = never_negative(rates, counts)
+    doubtful = [rate for rate, sure in zip(rates, certain, strict=True) if sure is ZERO]
+    settled = _all(*(sure for sure in certain if sure is not ZERO))
+    margin = where(
+        settled, _least(doubtful) + tolerance if doubtful else 0, _least(rates) + tolerance
+    )
+    return make("and", make("ge", margin, 0), make("gt", math.inf, overall))
+
+
+def _least(values: Sequence[Expr]) -> Expr:
+    return reduce(lambda a, b: make("min", a, b, data=IGNORE_NAN), values)
 
 
 def _in_range(system: System, updates: dict[Expr, Expr]) -> Expr:
     counts = [updates[state(i)] for i in range(system.populations)]
-    margins = [m for i, n in enumerate(counts) for m in (n - lowest(i), highest(i) - n)]
-    margin = margins[0]
-    for other in margins[1:]:
-        margin = make("min", margin, other, data=IGNORE_NAN)
+    margin = _least([m for i, n in enumerate(counts) for m in (n - lowest(i), highest(i) - n)])
     return make("and", make("ge", CAP, total(counts)), make("ge", where(WATCHING, margin, 0), 0))
 
 

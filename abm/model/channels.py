@@ -54,32 +54,41 @@ def valid_offspring(reaction: Reaction) -> Expr:
     return make("and", make("ge", offspring, 0), make("ge", MOST_OFFSPRING, offspring))
 
 
+def litter(reaction: Reaction) -> tuple[Expr, Expr]:
+    """The newborns that are certain, and the chance of one more."""
+    offspring = where(valid_offspring(reaction), reaction.offspring, 0)
+    whole = make("floor", offspring)
+    return whole, offspring - whole
+
+
 @lru_cache(maxsize=32)
 def channels(system: System) -> tuple[Channel, ...]:
     """Fractional offspring make two channels, of the whole part and of one more."""
     found = []
     for reaction in system.reactions:
-        offspring = where(valid_offspring(reaction), reaction.offspring, 0)
-        whole = make("floor", offspring)
-        rate, chance = total_rate(reaction), offspring - whole
+        rate, (whole, chance) = total_rate(reaction), litter(reaction)
         found.append(Channel(rate * (1 - chance), effect(reaction, whole)))
         if chance is not ZERO:
             found.append(Channel(rate * chance, effect(reaction, whole + 1)))
-    revisions: dict[tuple[int, Expr], dict[int, Expr]] = {}
+    return (*found, *revisions(system))
+
+
+def revisions(system: System) -> list[Channel]:
+    """The channels in which one individual revises its population's lagging traits."""
+    together: dict[tuple[int, Expr], dict[int, Expr]] = {}
     for lag in system.lags:
         move = (lag.target - state(lag.index)) / make("max", state(lag.population), 1)
-        revisions.setdefault((lag.population, lag.delay), {})[lag.index] = move
-    found += [Channel(state(who) / delay, moves) for (who, delay), moves in revisions.items()]
-    return tuple(found)
+        together.setdefault((lag.population, lag.delay), {})[lag.index] = move
+    return [Channel(state(who) / delay, moves) for (who, delay), moves in together.items()]
 
 
 @lru_cache(maxsize=32)
 def failed(system: System) -> Expr:
     """Nonzero where a trait or a number of offspring is invalid. Engines check the rates."""
-    litters = (
-        where(valid_offspring(reaction), 0, make("gt", total_rate(reaction), 0))
-        for reaction in system.reactions
-    )
+    possible: dict[Expr, list[Expr]] = {}
+    for each in system.reactions:
+        possible.setdefault(valid_offspring(each), []).append(make("gt", total_rate(each), 0))
+    litters = (where(valid, 0, combine("or", rates)) for valid, rates in possible.items())
     return combine(
         "or", [e for e in (*(c.failed for c in system.checks), *litters) if e is not ZERO]
     )

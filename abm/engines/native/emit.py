@@ -13,7 +13,7 @@ import numpy as np
 
 from abm.engines.native import vector_math
 from abm.engines.native.builder import Builder
-from abm.model.expr import Expr, evaluate, walk
+from abm.model.expr import Expr, evaluate, make, walk
 
 Path = tuple[tuple[Expr, bool], ...]
 """The uniform tests, outermost first, under which a node is needed."""
@@ -145,7 +145,8 @@ class Emitter:
             if (test, taken) in path:
                 return self.value(arm)
         labels, after = (b.name(), b.name()), b.name()
-        flag = b.let(f"fcmp une double {self._constant(test)}, 0.0")
+        untrue = b.load("%constants", self.constants.slot(make("not", test)), "i64")
+        flag = b.let(f"icmp eq i64 {untrue}, 0")
         b.do(f"br i1 {flag}, label %{labels[0]}, label %{labels[1]}")
         results, made, before = [], [], self._values
         for taken, arm, label in zip((True, False), arms, labels, strict=True):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 from abm.model.expr import ONE, ZERO, Expr, combine, make, walk, where
 from abm.model.resolve import SIZE
@@ -16,6 +17,8 @@ from abm.model.resolve import SIZE
 _FOLDED = {"add", "sub", "mul", "div", "neg", "weigh", "min", "max", "abs", "step", "if", "exp"}
 _KEEPS_FINITE = {"add", "sub", "mul", "neg", "weigh", "min", "max", "abs", "floor", "if", "step"}
 _ALWAYS_FINITE = {"var", "gt", "ge", "eq", "and", "or", "not"}
+_KEEPS_SIGN = {"add", "mul", "div", "weigh", "min", "max", "if", "pow"}
+_UNSIGNED = {"abs", "exp", "sqrt", "step", "gt", "ge", "eq", "and", "or", "not"}
 _WORTH_A_BRANCH = 8
 
 
@@ -76,14 +79,19 @@ class Folder:
             case "div" if b.rest is ONE and b.gate is ONE:
                 return _Product(a.scale / b.scale, a.rest, a.gate, a.off)
             case "div":
-                return _Product(a.scale / b.scale, a.rest / where(b.gate, b.rest, 0), a.gate, a.off)
+                quotient = a.rest / where(b.gate, b.rest, 0)
+                if (constant := self._constant_case(part.args[1])) and b.scale is ONE:
+                    quotient = where(constant[0], a.rest * (1 / constant[1]), quotient)
+                return _Product(a.scale / b.scale, quotient, a.gate, a.off)
             case "add" | "sub" if a.scale is b.scale and a.gate is b.gate is ONE:
                 return _Product(
                     a.scale, make(part.op, a.rest, b.rest), off=a.off if a.off is b.off else ZERO
                 )
             case "if":
                 test, yes, no = part.args
-                return _Product(ONE, where(self._faithful(test), self.value(yes), self.value(no)))
+                chosen = where(self._faithful(test), self.value(yes), self.value(no))
+                offs = self._products[yes].off, b.off
+                return _Product(ONE, chosen, off=ZERO if ZERO in offs else _both(*offs))
         whole = make(part.op, *map(self.value, part.args), data=part.data)
         off = (
             _either(*(p.off for p in (a, b) if p.scale is not ZERO))
@@ -91,6 +99,14 @@ class Folder:
             else ZERO
         )
         return _Product(ONE, whole, off=off)
+
+    def _constant_case(self, divisor: Expr) -> tuple[Expr, Expr] | None:
+        """(condition, value) for a sum such as 1 + a * h * x, which is uniform when h is 0."""
+        if divisor.op != "add":
+            return None
+        fixed, moving = sorted(divisor.args, key=lambda term: not term.uniform)
+        off = self._products[moving].off
+        return (off, fixed) if fixed.uniform and off is not ZERO else None
 
     def _plain(self, product: _Product) -> Expr:
         value = product.scale * product.rest
@@ -127,6 +143,22 @@ class Folder:
                 inherited = part.op in _KEEPS_FINITE and all(known[arg] for arg in part.args)
                 known[part] = inherited or part.op in _ALWAYS_FINITE
         return known[root]
+
+
+def never_negative(roots: Sequence[Expr], counts: Sequence[Expr]) -> list[Expr]:
+    """For each root, a uniform condition under which it cannot be negative; ZERO if none is known."""
+    sure = dict.fromkeys(counts, ONE)
+    for part in walk(roots, lambda e: not e.uniform):
+        if part.uniform:
+            sure[part] = make("ge", part, 0)
+        elif part.op in _UNSIGNED or (part.op == "max" and ZERO in part.args):
+            sure[part] = ONE
+        elif part.op in _KEEPS_SIGN:
+            needs = [sure[arg] for arg in part.args[part.op == "if" :]]
+            sure[part] = ZERO if ZERO in needs else reduce(_both, needs)
+        else:
+            sure.setdefault(part, ZERO)
+    return [sure[root] for root in roots]
 
 
 def _both(first: Expr, second: Expr) -> Expr:
