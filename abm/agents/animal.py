@@ -1,0 +1,140 @@
+"""The Mesa agent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import mesa
+
+from abm.agents.herd import Herd, Values
+
+if TYPE_CHECKING:
+    from abm.agents.ecosystem import Ecosystem
+
+
+class Animal(mesa.Agent):
+    """One individual. Making one adds it to the model, with its population's traits or those given.
+
+    `born` and `died` are model times, `died` being None for the living. `parent` is the parent's
+    `unique_id`, or None. Each trait is an attribute too. The `on_` methods are there to override.
+    """
+
+    parent: int | None = None
+    died: float | None = None
+    _values: Values = {}  # noqa: RUF012  (never changed in place)
+    _herd: Herd
+    _place: int
+
+    def __init__(self, model: Ecosystem, population: str, **traits: float) -> None:
+        community = model._community
+        herd = community.herd(population)
+        values = self._values or herd.values
+        if traits:
+            values = community.revised(herd, values, traits)
+        self.born = community.time
+        community.join(self, herd, values)
+        super().__init__(model)
+
+    @property
+    def species(self) -> str:
+        return self._herd.species.name
+
+    @property
+    def population(self) -> str:
+        """Setting it moves the animal, which takes the traits of its new population."""
+        return self._herd.name
+
+    @population.setter
+    def population(self, name: str) -> None:
+        herd = self.model._community.herd(name)
+        if herd is not self._herd:
+            self.model._community.move(self, herd, herd.values)
+
+    @property
+    def traits(self) -> dict[str, float]:
+        """What it plays now. Setting an item, or `update`, changes the animal."""
+        return _Traits(self)
+
+    @traits.setter
+    def traits(self, changes: Mapping[str, float]) -> None:
+        community = self.model._community
+        if isinstance(changes, _Traits):  # a whole set also lists the traits that follow rules
+            ruled = changes.keys() & self._herd.species.traits.keys() - self._values.keys()
+            changes = {name: value for name, value in changes.items() if name not in ruled}
+        community.move(self, self._herd, community.revised(self._herd, self._values, changes))
+
+    def remove(self) -> None:
+        """Take it out of the model. This does not call `on_death`."""
+        if self.died is None:
+            community = self.model._community
+            self.died = community.time
+            community.leave(self)
+            super().remove()
+
+    def on_birth(self, parent: Animal | None) -> None:
+        """Called on each newborn of an event. An arrival has no parent."""
+
+    def on_kill(self, victim: Animal) -> None:
+        """Called on the actor of an event that had a victim."""
+
+    def on_death(self, cause: str, killer: Animal | None) -> None:
+        """Called once it has been removed. The cause is an event's name, or "intervention"."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.unique_id} of {self.population}>"
+
+
+class _Traits(dict[str, float]):
+    """A snapshot, so that a DataCollector can keep it, whose changes reach the animal."""
+
+    def __init__(self, animal: Animal) -> None:
+        trait = animal.model._community.trait
+        super().__init__({name: trait(animal, name) for name in animal._herd.species.traits})
+        self._animal = animal
+
+    def __setitem__(self, name: str, value: float) -> None:
+        self.update({name: value})
+
+    def update(self, *changes: Any, **more: float) -> None:  # type: ignore[override]
+        self._animal.traits = dict(*changes, **more)
+        super().update(self._animal.traits)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+class _TraitAttribute:
+    """Makes `animal.p` the trait p. For an animal without that trait it is a plain attribute."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, animal: Animal | None, owner: type) -> Any:
+        if animal is None:
+            return self
+        if self._is_trait(animal):
+            return animal.model._community.trait(animal, self.name)
+        if self.name not in vars(animal):
+            raise AttributeError(f"{owner.__name__!r} object has no attribute {self.name!r}")
+        return vars(animal)[self.name]
+
+    def __set__(self, animal: Animal, value: Any) -> None:
+        if self._is_trait(animal):
+            animal.traits = {self.name: value}
+        else:
+            vars(animal)[self.name] = value
+
+    def _is_trait(self, animal: Animal) -> bool:
+        return hasattr(animal, "_herd") and self.name in animal._herd.species.traits
+
+
+def expose_traits(names: Iterable[str]) -> None:
+    """Let `AgentSet.get`, `set` and reporters reach traits by name, unless the name is taken.
+
+    `__getattr__` and `__setattr__` would do the same, but would slow every other attribute.
+    """
+    for name in names:
+        taken = name in ("born", "model", "pos", "unique_id") or name.startswith("_")
+        if not taken and not hasattr(Animal, name):
+            setattr(Animal, name, _TraitAttribute(name))

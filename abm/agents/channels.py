@@ -1,0 +1,165 @@
+"""What can happen to a community, and how it is carried out on animals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+from abm.agents.audit import audit
+from abm.agents.formulas import Formula, formula
+from abm.agents.herd import Herd, Values
+from abm.model.channels import MOST_OFFSPRING, ROUNDING
+from abm.model.expr import ZERO, Expr, var
+from abm.model.intervals import bounds
+from abm.model.resolve import TIME
+from abm.model.system import Lag, Reaction
+
+if TYPE_CHECKING:
+    from abm.agents.animal import Animal
+    from abm.agents.community import Community
+
+    Pool = list[Animal] | None
+    Parties = tuple[Animal | None, Animal | None]
+
+HORIZON = var("horizon")
+"""The end of the stretch of time over which a bound holds."""
+
+ROLES = frozenset({"actor", "victim"})
+
+
+def draw(actors: Pool, victims: Pool, random: Callable[[], float]) -> Parties:
+    """An actor and a victim, with every pair of two different animals equally likely."""
+    while True:
+        actor = actors[int(random() * len(actors))] if actors else None
+        if not victims:
+            return actor, None
+        victim = victims[int(random() * len(victims))]
+        if victim is not actor:
+            return actor, victim
+
+
+class Group(NamedTuple):
+    """Animals that a channel treats alike, their traits, and their share of its pairs."""
+
+    actors: Pool
+    victims: Pool
+    actor: Values | None
+    victim: Values | None
+    share: float
+
+
+class Channel:
+    """Happens at `rate` in all, were every actor and victim like the two whose traits it reads."""
+
+    def __init__(
+        self, community: Community, rate: Expr, actor: int | None, victim: int | None = None
+    ) -> None:
+        self.community, self.rate = community, rate
+        self._parties = self._herd(actor), self._herd(victim)
+        self.actors, self.victims = (herd and herd.animals for herd in self._parties)
+        self.personal = bool(rate.kinds & ROLES)
+        self.thinned = self.personal or "time" in rate.kinds
+
+    def fire(self, actor: Animal | None, victim: Animal | None) -> None:
+        raise NotImplementedError
+
+    def accepts(self, actor: Animal | None, victim: Animal | None, threshold: float) -> bool:
+        """Whether a proposal comes true: the threshold is uniform between 0 and the bound."""
+        traits = actor and actor._values, victim and victim._values
+        rate = self._rate(self.community.time, *traits)
+        if not -ROUNDING * (1 + threshold) <= rate < math.inf:
+            audit(self.community)
+        return rate > threshold
+
+    def groups(self, reads: frozenset[str]) -> Iterator[Group]:
+        """The parties, told apart by their traits in those roles that are read."""
+        pools = [
+            [None] if herd is None else herd.alike() if role in reads else [herd.animals]
+            for role, herd in zip(("actor", "victim"), self._parties, strict=True)
+        ]
+        if pairs := self._pairs(self.actors, self.victims):
+            for actors, victims in product(*pools):
+                if some := self._pairs(actors, victims):
+                    traits = (pool[0]._values if pool else None for pool in (actors, victims))
+                    yield Group(actors, victims, next(traits), next(traits), some / pairs)
+
+    @cached_property
+    def ceiling(self) -> Formula:
+        """A bound on the rate from a time to a horizon, for given traits."""
+        ((_, high),) = bounds([self.rate], {TIME: (TIME, HORIZON)})
+        return formula(self.community, high, "time", "horizon", "actor", "victim")
+
+    @cached_property
+    def _rate(self) -> Formula:
+        return formula(self.community, self.rate, "time", "actor", "victim")
+
+    def _pairs(self, actors: Pool, victims: Pool) -> int:
+        sizes = [1 if pool is None else len(pool) for pool in (actors, victims)]
+        overlap = self.actors is not None and self.actors is self.victims
+        overlap &= actors is victims or self.actors is actors or self.actors is victims
+        return sizes[0] * sizes[1] - overlap * min(sizes)
+
+    def _herd(self, index: int | None) -> Herd | None:
+        return None if index is None else self.community.herds[index]
+
+
+class Happening(Channel):
+    """An event of the scenario, for one actor population and one victim population."""
+
+    def __init__(self, community: Community, rate: Expr, reaction: Reaction) -> None:
+        super().__init__(community, rate, reaction.actor, reaction.victim)
+        self.reaction = reaction
+        self._into, self._becomes = self._herd(reaction.into), self._herd(reaction.becomes)
+        self._offspring = formula(community, reaction.offspring, "time", "actor", "victim")
+        self._breeds = reaction.offspring is not ZERO
+
+    def fire(self, actor: Animal | None, victim: Animal | None) -> None:
+        community, reaction, into = self.community, self.reaction, self._into
+        community.events += 1
+        litter = self._litter(actor, victim) if self._breeds else 0
+        if victim is not None:
+            victim.remove()
+            if actor is not None:
+                actor.on_kill(victim)
+            victim.on_death(reaction.event, actor)
+        while litter and into:
+            inherits = actor and reaction.inherits and actor._herd is into
+            community.give_birth(into, actor, actor._values if actor and inherits else into.values)
+            litter -= 1
+        if actor is not None and actor.died is None:
+            if reaction.dies:
+                actor.remove()
+                actor.on_death(reaction.event, None)
+            elif self._becomes:
+                community.move(actor, self._becomes, self._becomes.values)
+        if community.total > community.limit:
+            community.check_room()
+
+    def _litter(self, actor: Animal | None, victim: Animal | None) -> int:
+        community = self.community
+        mean = self._offspring(community.time, actor and actor._values, victim and victim._values)
+        if mean == 1.0:
+            return 1
+        if not 0 <= mean <= MOST_OFFSPRING:
+            audit(community)
+        litter = int(mean) + (community.model.random.random() < mean % 1.0)
+        # The run ends with a litter that passes the cap on its own, so the rest need not be made.
+        return litter if litter <= community.limit else int(community.limit) + 3
+
+
+class Revision(Channel):
+    """One animal reconsiders, which moves its population's lagging traits towards their targets."""
+
+    def __init__(self, community: Community, rate: Expr, lags: Sequence[Lag]) -> None:
+        super().__init__(community, rate, lags[0].population)
+        self._lags = lags
+        self._targets = formula(community, tuple(lag.target for lag in lags), "time")
+
+    def fire(self, actor: Animal | None, victim: Animal | None) -> None:
+        state = self.community.state
+        self.community.events += 1
+        for lag, target in zip(self._lags, self._targets(self.community.time), strict=True):
+            state[lag.index] += (target - state[lag.index]) / state[lag.population]

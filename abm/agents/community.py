@@ -1,0 +1,201 @@
+"""The state of a Mesa run: who is alive in which population, the time and the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import psutil
+
+from abm.agents.formulas import Formula, formula
+from abm.agents.herd import Herd, Values, reflected
+from abm.agents.rates import Rates
+from abm.errors import InputError, SimulationError
+from abm.model.decoding import plain
+from abm.model.problems import is_number, shown, suggestion
+from abm.model.resolve import TraitKey
+from abm.model.spec import Spec
+from abm.model.system import build_system, inputs, number
+
+if TYPE_CHECKING:
+    from abm.agents.animal import Animal
+    from abm.agents.ecosystem import Ecosystem
+
+_BYTES_PER_AGENT = 1000
+_MOST_AGENTS = psutil.virtual_memory().total // _BYTES_PER_AGENT
+
+
+class CapPassedError(Exception):
+    """Ends the event loop, after the event that took the total past `run.cap`."""
+
+
+class Community:
+    """`state` holds each population's count, then each lagging trait, as formulas read them.
+
+    Any change sets `disturbed`, and a trait beyond its span sets `widened`. The event loops clear
+    these flags, to learn whether what they worked out earlier still holds. `rates` is None when
+    the formulas must be bound afresh. `label` names the run in messages.
+    """
+
+    def __init__(
+        self, model: Ecosystem, spec: Spec, classes: Sequence[type[Animal]], label: str
+    ) -> None:
+        self.model, self.spec, self.label = model, spec, label
+        self.herds = [
+            Herd(index, population, spec.species[population.species], classes[index])
+            for index, population in enumerate(spec.populations)
+        ]
+        self._named = {herd.name: herd for herd in self.herds}
+        self.system = build_system(spec)
+        self.state = [0.0] * len(self.system.states)
+        self.time, self.total, self.events = 0.0, 0, 0
+        self.limit = min(spec.cap, _MOST_AGENTS)
+        self.disturbed = self.widened = self.several = False
+        self.rates: Rates | None = None
+        self._rules: dict[TraitKey, Formula] = {}
+        self.set_parameters(spec.parameters)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"rates": None, "_rules": {}}  # they hold generated functions
+
+    def herd(self, name: Any) -> Herd:
+        if not isinstance(name, str) or name not in self._named:
+            raise InputError(
+                f"unknown population {shown(name)}. {suggestion(str(name), self._named)}"
+            )
+        return self._named[name]
+
+    def prepared(self) -> Rates:
+        self.rates = self.rates or Rates(self)
+        return self.rates
+
+    def set_parameters(self, parameters: Mapping[str, float]) -> None:
+        values = inputs(self.spec, parameters)
+        mutations = [self._mutations(herd, values) for herd in self.herds]
+        self._let_vary({(i, each[0]) for i, listed in enumerate(mutations) for each in listed})
+        self.parameters, self.inputs = dict(parameters), values
+        for herd, listed in zip(self.herds, mutations, strict=True):
+            herd.mutations = listed
+        self._unbind()
+
+    def start_lags(self) -> None:
+        """Lagging traits begin at the best response."""
+        for lag in self.system.lags:
+            self.state[lag.index] = formula(self, lag.start, "time")(self.time)
+
+    def join(self, animal: Animal, herd: Herd, values: Values) -> None:
+        animal._herd, animal._values, animal._place = herd, values, len(herd.animals)
+        herd.animals.append(animal)
+        self.state[herd.index] += 1.0
+        self.total += 1
+        self.disturbed = True
+        if (herd.moments or herd.spans) and herd.count_in(values):
+            self.widened = True
+
+    def leave(self, animal: Animal) -> None:
+        herd = animal._herd
+        last = herd.animals.pop()
+        if last is not animal:
+            herd.animals[animal._place], last._place = last, animal._place
+        self.state[herd.index] -= 1.0
+        self.total -= 1
+        self.disturbed = True
+        if herd.moments or herd.spans:
+            herd.count_out(animal._values)
+
+    def move(self, animal: Animal, herd: Herd, values: Values) -> None:
+        if animal.died is None:
+            self.leave(animal)
+            self.join(animal, herd, values)
+
+    def give_birth(self, herd: Herd, parent: Animal | None, values: Values) -> None:
+        if herd.mutations and parent is not None:
+            values = self._mutated(herd, values)
+        # Its heritage is in place before __init__, so a subclass need not pass it along.
+        newborn = herd.agent_class.__new__(herd.agent_class)
+        newborn._values, newborn.parent = values, None if parent is None else parent.unique_id
+        type(newborn).__init__(newborn, self.model, herd.name)
+        newborn.on_birth(parent)
+
+    def check_memory(self, more: int) -> None:
+        if self.total + more > _MOST_AGENTS:
+            raise SimulationError(
+                f"{self.total + more:,} agents would not fit in memory. Lower run.size or run.cap, "
+                "or use abm.run, which keeps counts."
+            )
+
+    def check_room(self) -> None:
+        self.check_memory(0)
+        if self.total > self.spec.cap:
+            raise CapPassedError
+
+    def trait(self, animal: Animal, name: str) -> float:
+        if name in animal._values:
+            return animal._values[name]
+        key = (animal._herd.index, name)
+        if key not in self._rules:
+            self._rules[key] = formula(self, self.system.traits[key], "time", "actor")
+        return self._rules[key](self.time, animal._values)
+
+    def revised(self, herd: Herd, values: Values, changes: Mapping[str, Any]) -> Values:
+        """The values after a user's changes, which the rates will tell apart from then on."""
+        changed = {name: _checked(herd, name, plain(value)) for name, value in changes.items()}
+        values, shares = values | changed, herd.species.shares
+        if shares and all(name in values for name in shares):
+            whole = sum(values[name] for name in shares)
+            if abs(whole - 1) > 1e-9:
+                raise InputError(
+                    f"the shares {', '.join(shares)} would sum to {whole:.10g}, not 1. "
+                    "Change them together, with traits.update(...)."
+                )
+        self._let_vary({(herd.index, n) for n in changed if changed[n] != herd.values[n]})
+        return values
+
+    def _let_vary(self, traits: set[TraitKey]) -> None:
+        if not traits <= self.system.varying:
+            self.system = build_system(self.spec, self.system.varying | traits)
+            self._unbind()
+
+    def _unbind(self) -> None:
+        self.rates, self._rules, self.disturbed = None, {}, True
+        for herd in self.herds:
+            herd.moments = {}
+
+    def _mutations(self, herd: Herd, values: Mapping[Any, float]) -> list[tuple[str, float, float]]:
+        found = []
+        for trait, mutation in herd.species.mutation.items():
+            chance, sd = (number(self.spec, e, values) for e in (mutation.chance, mutation.sd))
+            if not (0 <= chance <= 1 and 0 <= sd < float("inf")):
+                raise InputError(
+                    f"{self.spec.locate(f'species.{herd.species.name}.mutation.{trait}')}: the "
+                    f"chance has become {chance:g} and the sd {sd:g}. Keep the chance from 0 to 1, "
+                    "and the sd at 0 or more."
+                )
+            if chance and sd and trait in herd.values:
+                found.append((trait, chance, sd))
+        return found
+
+    def _mutated(self, herd: Herd, values: Values) -> Values:
+        random = self.model.random
+        for trait, chance, sd in herd.mutations:
+            if random.random() < chance:
+                value = reflected(random.gauss(values[trait], sd), *herd.species.traits[trait])
+                values = values | {trait: value}
+        return values
+
+
+def _checked(herd: Herd, name: str, value: Any) -> float:
+    traits = herd.species.traits
+    if name not in traits:
+        raise InputError(f"{herd.name} has no trait {shown(name)}. {suggestion(str(name), traits)}")
+    if name not in herd.values:
+        raise InputError(
+            f"{herd.name}.{name} follows a rule or a best response, so one animal cannot set it. "
+            "Move the animal to a population in which the trait is a number."
+        )
+    low, high = traits[name]
+    if not is_number(value) or not low <= value <= high:
+        raise InputError(
+            f"{herd.name}.{name}: expected a number in [{low:g}, {high:g}], not {shown(value)}."
+        )
+    return float(value)

@@ -1,0 +1,247 @@
+"""The Mesa model."""
+
+from __future__ import annotations
+
+import secrets
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import mesa
+import numpy as np
+
+from abm.agents import mesa_versions
+from abm.agents.animal import Animal, expose_traits
+from abm.agents.audit import audit
+from abm.agents.community import CapPassedError, Community
+from abm.agents.gillespie import Gillespie
+from abm.agents.herd import Herd
+from abm.agents.leaping import Leaper
+from abm.errors import InputError, ModelWarning
+from abm.model.catalogue import ScenarioLike, resolve
+from abm.model.decoding import plain
+from abm.model.problems import is_number, shown, suggestion
+from abm.model.scenario import Scenario, spec_of
+from abm.model.spec import Intervention, Population, Spec
+
+METHODS = {"exact": Gillespie, "tau": Leaper}
+_SAME_TIME = 1 + 1e-14
+
+
+class Ecosystem(mesa_versions.Model):
+    """A scenario as a Mesa model. Each `step` advances it by one sampling interval.
+
+    `preset` applies first, then `set`, then any other keywords, which are keys as for `set`.
+    `agent_class` is a subclass of Animal, or a dict of them by species or population. The
+    reporters join "time" and the populations' densities in `datacollector`.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        method: str = "exact",
+        rng: Any = None,
+        *,
+        preset: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        agent_class: type[Animal] | Mapping[str, type[Animal]] = Animal,
+        model_reporters: Mapping[str, Any] | None = None,
+        agent_reporters: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        if not isinstance(method, str) or method not in METHODS:
+            raise InputError(f"unknown method {shown(method)}. {suggestion(str(method), METHODS)}")
+        scenario = resolve(scenario, preset)
+        if rng is None and "seed" not in scenario.parameters:
+            rng = settings.pop("seed", None)
+        self._declared = scenario.set({} if set is None else set).set(settings)
+        spec, rng = spec_of(self._declared), _checked_rng(rng)
+        super().__init__(rng=rng)
+        label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
+        self._community = Community(self, spec, _classes(spec, agent_class), label)
+        self._loop = METHODS[method](self._community)
+        self._agenda, self._sample = _agenda(spec), 0
+        self.stop_reason: str | None = None
+        self.datacollector = mesa.DataCollector(
+            model_reporters=_reporters(spec) | dict(model_reporters or {}),
+            agent_reporters=agent_reporters,
+        )
+        self._expose_traits()
+        self._go_to(0.0)
+        self._community.start_lags()
+        self.datacollector.collect(self)
+
+    @property
+    def now(self) -> float:
+        """The time in the scenario. Mesa's own `steps` and `time` count calls of `step`."""
+        return self._community.time
+
+    @property
+    def events(self) -> int:
+        """How many events have happened."""
+        return self._community.events
+
+    @property
+    def parameters(self) -> Parameters:
+        """The parameters in force. Setting an item, or `update`, changes the rates from now on."""
+        return Parameters(self._declared, self._community)
+
+    def density(self, group: str) -> float:
+        """The number of animals in a population or species, divided by the size."""
+        spec = self._community.spec
+        if not (members := spec.members(group)):
+            known = dict.fromkeys([*spec.names, *spec.species])
+            raise InputError(f"unknown group {shown(group)}. {suggestion(str(group), known)}")
+        return sum(self._community.state[index] for index in members) / spec.size
+
+    def step(self) -> None:
+        """Advance to the next sampling time and collect data. Past the cap, nothing happens."""
+        if self.stop_reason == "cap":
+            return
+        spec, sample = self._community.spec, self._sample + 1
+        last = spec.points - 1
+        self._go_to(spec.until if sample == last else sample * (spec.until / last))
+        self._sample = sample
+        if sample == last and self.stop_reason is None:
+            self.running, self.stop_reason = False, "until"
+        self.datacollector.collect(self)
+        if not self.running:
+            mesa_versions.show_last_sample_to_batch_run(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._expose_traits()
+
+    def _expose_traits(self) -> None:
+        species = spec_of(self._declared).species.values()
+        expose_traits(name for each in species for name in each.traits)
+
+    def _go_to(self, time: float) -> None:
+        community = self._community
+        try:
+            community.check_room()
+            while self._agenda and self._agenda[-1][0] <= time * _SAME_TIME:
+                at = self._agenda[-1][0]
+                self._loop.advance(min(at, time))
+                while self._agenda and self._agenda[-1][0] == at:
+                    self._apply(self._agenda.pop()[1])
+                community.check_room()
+            self._loop.advance(time)
+        except CapPassedError:
+            self.running, self.stop_reason = False, "cap"
+            warnings.warn(
+                f"{community.label} stopped at t = {self.now:.6g}, with more animals than the cap "
+                f"of {community.spec.cap:g}. Raise run.cap to go further.",
+                ModelWarning,
+                stacklevel=3,
+            )
+            return
+        # An animal whose rate is negative, or whose rule is out of range, may never be drawn.
+        if time and community.system.varying and community.prepared().doubt(time):
+            audit(community, most=2 * community.total)
+
+    def _apply(self, change: Population | Intervention) -> None:
+        community = self._community
+        if isinstance(change, Population):
+            self._add(community.herd(change.name), change.start.count)
+            return
+        if change.set_parameters or change.add_parameters:
+            values = community.parameters | dict(change.set_parameters)
+            values |= {name: values[name] + more for name, more in change.add_parameters.items()}
+            community.set_parameters(values)
+        for name, amount in change.set_amounts.items():
+            herd = community.herd(name)
+            self._add(herd, amount.count - len(herd.animals))
+        for name, amount in change.add_amounts.items():
+            self._add(community.herd(name), amount.count)
+
+    def _add(self, herd: Herd, count: int) -> None:
+        """Bring in that many animals or, if it is negative, remove some at random."""
+        if count > 0:
+            self._community.check_memory(count)
+        for _ in range(count):
+            herd.agent_class(self, herd.name)
+        if count < 0:
+            for animal in self.random.sample(herd.animals, min(-count, len(herd.animals))):
+                if animal.died is None:
+                    animal.remove()
+                    animal.on_death("intervention", None)
+
+
+class Parameters(Mapping[str, float]):
+    """A model's parameters, whose changes are checked as the scenario's own values were."""
+
+    def __init__(self, scenario: Scenario, community: Community) -> None:
+        self._scenario, self._community = scenario, community
+
+    def __getitem__(self, name: str) -> float:
+        return self._community.parameters[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._community.parameters)
+
+    def __len__(self) -> int:
+        return len(self._community.parameters)
+
+    def __repr__(self) -> str:
+        return repr(self._community.parameters)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)  # a DataCollector copies it, and must not copy the model
+
+    def __setitem__(self, name: str, value: float) -> None:
+        self.update({name: value})
+
+    def update(self, changes: Mapping[str, float] | None = None, /, **more: float) -> None:
+        changes = {**(changes or {}), **more}
+        for name in changes:
+            if name not in self:
+                raise InputError(f"unknown parameter {shown(name)}. {suggestion(str(name), self)}")
+        self._community.set_parameters(self._scenario.set({**self, **changes}).parameters)
+
+
+def _checked_rng(rng: Any) -> Any:
+    if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        return rng
+    seed = secrets.randbits(32) if rng is None else plain(rng)
+    if not is_number(seed) or seed != int(seed) or seed < 0:
+        raise InputError(
+            f"rng: expected a whole number from 0, or a NumPy generator, not {shown(seed)}."
+        )
+    return int(seed)
+
+
+def _classes(spec: Spec, given: Any) -> list[type[Animal]]:
+    """The class of each population's animals. A population's entry outranks its species'."""
+    chosen = given if isinstance(given, Mapping) else dict.fromkeys(spec.species, given)
+    groups = dict.fromkeys([*spec.species, *spec.names])
+    for group, each in chosen.items():
+        if group not in groups:
+            hint = suggestion(str(group), groups)
+            raise InputError(f"agent_class: unknown species or population {shown(group)}. {hint}")
+        if not (isinstance(each, type) and issubclass(each, Animal)):
+            raise InputError(f"agent_class: expected a subclass of Animal, not {shown(each)}.")
+    return [chosen.get(each.name, chosen.get(each.species, Animal)) for each in spec.populations]
+
+
+def _agenda(spec: Spec) -> list[tuple[float, Population | Intervention]]:
+    """Entries and interventions, with the next one last. At equal times, entries come first."""
+    listed: list[tuple[float, Population | Intervention]] = []
+    listed += [(population.enters, population) for population in spec.populations]
+    listed += [(intervention.at, intervention) for intervention in spec.interventions]
+    return sorted(listed, key=lambda item: item[0])[::-1]
+
+
+def column(population: str) -> str:
+    """The data collector's name for a population's density."""
+    return "time (density)" if population == "time" else population
+
+
+def _reporters(spec: Spec) -> dict[str, Any]:
+    densities = {column(name): partial(_density, index) for index, name in enumerate(spec.names)}
+    return {"time": "now", **densities}
+
+
+def _density(index: int, model: Ecosystem) -> float:
+    return model._community.state[index] / model._community.spec.size

@@ -1,0 +1,150 @@
+"""The exact event loop: Gillespie's (1977) direct method, on animals.
+
+A rate that reads the time, or a trait that differs between animals, is thinned (Lewis and Shedler
+1979): events are proposed at a bound on it, and each comes true with the chance rate / bound.
+"""
+
+from __future__ import annotations
+
+import warnings
+from bisect import bisect
+from collections.abc import Callable
+from itertools import accumulate
+from math import inf, log
+from typing import TYPE_CHECKING
+
+from abm.agents.audit import audit
+from abm.agents.channels import draw
+from abm.agents.rates import FAILED, Rates
+from abm.errors import ModelWarning
+from abm.model.channels import ROUNDING
+
+if TYPE_CHECKING:
+    from abm.agents.animal import Animal
+    from abm.agents.community import Community
+
+    Proposal = tuple[float, int | None, Animal | None, Animal | None, float]
+    """(time, channel, actor, victim, threshold). Without a channel, only time passes."""
+
+_WINDOWS_PER_RUN = 256
+_NARROWEST_WINDOW = 2.0**-42
+_PROPOSALS_PER_WINDOW = 4
+_MOST_BLIND_WINDOWS = 10_000
+_FEWEST_MISSES_BEFORE_CENSUS = 50
+
+
+class Gillespie:
+    """Bounds on rates that read the time hold over a window, whose width adapts to them."""
+
+    def __init__(self, community: Community) -> None:
+        self.community = community
+        self._window = self._widest = community.spec.until / _WINDOWS_PER_RUN
+        self._narrowest = community.spec.until * _NARROWEST_WINDOW
+        self._misses = self._blind = 0
+        self._pending: Proposal | None = None
+
+    def advance(self, end: float, proposals: float = inf) -> None:
+        """Go on to the time `end`, or until that many proposals have been made."""
+        community, random = self.community, self.community.model.random.random
+        # Keeping the event that lay past the last pause makes a run the same however it is sampled.
+        kept = None if community.disturbed else self._pending
+        while proposals and community.time < end:
+            proposals -= 1
+            rates = community.rates or community.prepared()
+            time, index, actor, victim, threshold = proposal = kept or self._propose(rates, random)
+            kept = self._pending = None
+            if time > end:
+                community.time, community.disturbed, self._pending = end, False, proposal
+                return
+            community.time = time
+            if index is not None:
+                channel = rates.channels[index]
+                if channel.thinned and not channel.accepts(actor, victim, threshold):
+                    self._misses += channel.personal
+                else:
+                    self._misses = 0
+                    channel.fire(actor, victim)
+
+    def _propose(self, rates: Rates, random: Callable[[], float]) -> Proposal:
+        now = self.community.time
+        ceilings = rates.ceilings(now, now + self._window)
+        if alarm := ceilings.pop():
+            heed(self.community, alarm)
+        levels = [0.0, *accumulate(ceilings)]
+        if not levels[-1] < inf or (ceilings and min(ceilings) < 0.0):
+            levels = self._levels(ceilings)
+        total = levels[-1]
+        if total == inf or self._misses > self.community.total + _FEWEST_MISSES_BEFORE_CENSUS:
+            return self._census(rates, random)
+        time = now - log(1.0 - random()) / total if total else inf
+        if rates.timed and time > (horizon := self._close_window(total)):
+            return horizon, None, None, None, 0.0
+        if time == inf:
+            return inf, None, None, None, 0.0
+        target = random() * total
+        index = bisect(levels, target) - 1
+        channel = rates.channels[index]
+        actor, victim = draw(channel.actors, channel.victims, random)
+        return time, index, actor, victim, target - levels[index]
+
+    def _census(self, rates: Rates, random: Callable[[], float]) -> Proposal:
+        """Where one bound for all animals is infinite or too loose, give each kind its own."""
+        community, now = self.community, self.community.time
+        for herd in community.herds:
+            herd.recount()
+        options, ceilings = [], []
+        for index, channel in enumerate(rates.channels):
+            for group in channel.groups(channel.rate.kinds):
+                ceiling = channel.ceiling(now, now + self._window, group.actor, group.victim)
+                options.append((index, group))
+                ceilings.append(ceiling * group.share)
+        levels = self._levels(ceilings)
+        if (total := levels[-1]) == inf:
+            return self._narrow(rates), None, None, None, 0.0
+        time = now - log(1.0 - random()) / total if total else inf
+        horizon = self._close_window(total) if rates.timed else inf
+        if time >= horizon:
+            return horizon, None, None, None, 0.0
+        target = random() * total
+        place = bisect(levels, target) - 1
+        index, group = options[place]
+        actor, victim = draw(group.actors, group.victims, random)
+        return time, index, actor, victim, (target - levels[place]) / group.share
+
+    def _levels(self, ceilings: list[float]) -> list[float]:
+        """Running totals from 0, which end at infinity if a ceiling is unknown."""
+        if not all(ceiling < inf for ceiling in ceilings):
+            return [inf]
+        levels = [0.0, *accumulate(max(ceiling, 0.0) for ceiling in ceilings)]
+        if min(ceilings, default=0.0) < -ROUNDING * (1 + levels[-1]):
+            audit(self.community)
+        return levels
+
+    def _close_window(self, total: float) -> float:
+        """Give the window's end, and size the next one to hold a few proposals."""
+        window, self._blind = self._window, 0
+        fitting = _PROPOSALS_PER_WINDOW / total if total else inf
+        self._window = min(2 * window, self._widest, max(window / 4, fitting, self._narrowest))
+        return self.community.time + window
+
+    def _narrow(self, rates: Rates) -> float:
+        """Nothing bounds the rates. Narrow the window, and at its narrowest step over it."""
+        if rates.timed and self._window > self._narrowest:
+            self._window = max(self._window / 4, self._narrowest)
+            return self.community.time
+        self._blind += 1
+        audit(self.community, failed=not rates.timed or self._blind > _MOST_BLIND_WINDOWS)
+        return self.community.time + self._window
+
+
+def heed(community: Community, alarm: float) -> None:
+    if alarm == FAILED:
+        audit(community, failed=True)
+    elif not community.several:
+        community.several = True
+        warnings.warn(
+            f"at t = {community.time:.6g} the best responses have several equilibria. The one that "
+            "the middle of the traits' ranges leads to is played.",
+            ModelWarning,
+            stacklevel=2,
+        )

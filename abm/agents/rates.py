@@ -1,0 +1,120 @@
+"""A community's channels with their total rates, or bounds on them where events are thinned."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+from abm.agents.channels import HORIZON, ROLES, Channel, Happening, Revision
+from abm.agents.formulas import Formula, formula
+from abm.model.algebra import expand, is_affine, variables
+from abm.model.channels import partners, total_rate
+from abm.model.expr import ONE, ZERO, Expr, combine, make, total, var, where
+from abm.model.intervals import Range, bounds
+from abm.model.resolve import SIZE, TIME, state
+from abm.model.system import Lag, Reaction, System
+
+if TYPE_CHECKING:
+    from abm.agents.community import Community
+
+SEVERAL, FAILED = 1.0, 2.0
+"""Values of the alarm: the best responses have several equilibria, or a trait is invalid."""
+
+
+class Source(NamedTuple):
+    """A channel as mathematics. Its `rate` is `intensity` for each of its `pairs`."""
+
+    rate: Expr
+    pairs: Expr
+    intensity: Expr
+    cause: Reaction | tuple[Lag, ...]
+
+
+class Rates:
+    """`ceilings(time, horizon)` lists each channel's total rate, then the alarm.
+
+    For a thinned channel it gives a bound that holds until the horizon, whoever takes part.
+    """
+
+    def __init__(self, community: Community) -> None:
+        self._community, system = community, community.system
+        self.channels: list[Channel] = [
+            Happening(community, each.rate, each.cause)
+            if isinstance(each.cause, Reaction)
+            else Revision(community, each.rate, each.cause)
+            for each in sources(system)
+        ]
+        self.timed = any("time" in channel.rate.kinds for channel in self.channels)
+        self.thinned = any(channel.thinned for channel in self.channels)
+        self.ceilings = formula(community, _ceilings(system), "time", "horizon")
+
+    @cached_property
+    def doubt(self) -> Formula:
+        """A function of time that is zero if no animal can have an invalid rate or trait."""
+        return formula(self._community, _doubt(self._community.system), "time")
+
+
+@lru_cache(maxsize=64)
+def sources(system: System) -> tuple[Source, ...]:
+    found = []
+    for reaction in system.reactions:
+        pairs = (SIZE if reaction.actor is None else state(reaction.actor)) * partners(reaction)
+        found.append(Source(total_rate(reaction), pairs, reaction.intensity, reaction))
+    together: dict[tuple[int, Expr], list[Lag]] = {}
+    for lag in system.lags:
+        together.setdefault((lag.population, lag.delay), []).append(lag)
+    for (who, delay), lags in together.items():
+        found.append(Source(state(who) / delay, state(who), ONE / delay, tuple(lags)))
+    return tuple(found)
+
+
+def spans(root: Expr, **populations: int | None) -> dict[Expr, Range]:
+    """The range among the living of each trait that the root reads, by each role's population."""
+    return {
+        trait: (var("lowest", (who, trait.data[1])), var("highest", (who, trait.data[1])))
+        for role, who in populations.items()
+        for trait in variables([root], role)
+    }
+
+
+def intensity_range(source: Source, ranges: Mapping[Expr, Range]) -> Range:
+    """Bounds for any actor and victim alive, while other variables keep to the given ranges."""
+    intensity, cause = source.intensity, source.cause
+    if isinstance(cause, Reaction):
+        ranges = {**ranges, **spans(intensity, actor=cause.actor, victim=cause.victim)}
+    return bounds([_collected(intensity)], ranges)[0]
+
+
+def _collected(intensity: Expr) -> Expr:
+    """With each trait written once where it enters linearly, which makes its bounds tight."""
+    for role in sorted(intensity.kinds & ROLES):
+        if is_affine(terms := expand(intensity, role)):
+            intensity = total(value * basis for basis, value in terms.items())
+    return intensity
+
+
+@lru_cache(maxsize=64)
+def _ceilings(system: System) -> tuple[Expr, ...]:
+    highs = (
+        make("weigh", source.pairs, intensity_range(source, {TIME: (TIME, HORIZON)})[1])
+        for source in sources(system)
+    )
+    failures = [check.failed for check in system.checks if not check.failed.kinds & ROLES]
+    several = ZERO if system.several.kinds & ROLES else where(system.several, SEVERAL, 0)
+    return (*highs, where(combine("or", failures), FAILED, several))
+
+
+@lru_cache(maxsize=64)
+def _doubt(system: System) -> Expr:
+    doubts = [
+        make("not", make("ge", make("weigh", source.pairs, intensity_range(source, {})[0]), 0))
+        for source in sources(system)
+        if source.rate.kinds & ROLES
+    ]
+    doubts += [
+        bounds([check.failed], spans(check.failed, actor=check.population))[0][1]
+        for check in system.checks
+        if check.failed.kinds & ROLES
+    ]
+    return combine("or", doubts)
