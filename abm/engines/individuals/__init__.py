@@ -4,6 +4,7 @@
 |------------|------------------------------------------------------------------|
 | mutation   | which traits evolve, and by how much                             |
 | routines   | formulas as compiled code that reads individuals                 |
+| features   | what in a rate is bounded by its range among the living          |
 | plan       | one system's routines: rates, their ceilings, running sums       |
 | world      | the memory that the compiled loops share                         |
 | living     | births, deaths and moves                                         |

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _COLUMNS = ("replicate", "id", "parent", "population", "born", "died", "cause", "killer")
-_BYTES_PER_LIFE = 64
+_BYTES_PER_LIFE = 72
 """At the peak of building the table, beside 8 for each trait."""
 
 
@@ -42,14 +42,22 @@ def _table(spec: Spec, batches: Sequence[Batch], traits: Sequence[str]) -> pd.Da
 
     records = [batch.extras["lives"] for batch in batches]
 
+    counts = np.concatenate([batch.extras["life_counts"] for batch in batches])
+    ended = np.concatenate([each["id"] for each in records]) + np.repeat(
+        counts.cumsum() - counts, counts
+    )
+    by_id = np.empty_like(ended)
+    by_id[ended] = np.arange(len(ended))
+    del ended
+
     def column(name: str) -> np.ndarray:
-        return np.concatenate([each[name] for each in records])
+        values = np.concatenate([each[name] for each in records])
+        return values if name in ("parent", "born") else values[by_id]
 
     def ids(name: str) -> pd.arrays.IntegerArray:
         values = column(name)
         return pd.arrays.IntegerArray(values, values == NOBODY)
 
-    counts = np.concatenate([batch.extras["life_counts"] for batch in batches])
     replicates = np.concatenate([batch.first + np.arange(len(batch.stop)) for batch in batches])
     compact = np.int32 if replicates.max(initial=0) < 2**31 else np.int64
     causes = list(dict.fromkeys([*(event.name for event in spec.events), "intervention"]))
@@ -66,7 +74,7 @@ def _table(spec: Spec, batches: Sequence[Batch], traits: Sequence[str]) -> pd.Da
         "killer": ids("killer"),
     }
     for name in traits:
-        table[f"trait.{name}" if name in _COLUMNS else name] = _trait(spec, name, records)
+        table[f"trait.{name}" if name in _COLUMNS else name] = _trait(spec, name, records)[by_id]
     return pd.DataFrame(table, copy=False)
 
 

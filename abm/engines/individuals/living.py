@@ -11,6 +11,7 @@ from abm.engines.individuals.world import (
     BORN,
     CAUSE,
     DIED,
+    ID,
     KILLER,
     NOBODY,
     NOW,
@@ -23,16 +24,26 @@ from abm.engines.individuals.world import (
     integers,
     often,
     perform,
+    prefetch,
     row,
     seldom,
+    shorts,
 )
 from abm.engines.native.jit import call
 from abm.engines.streams import uniform
 
+_HALF_A_CACHE_LINE = 32
+
 
 @often
-def pick(stream: np.ndarray, count: int) -> int:
-    return min(int(uniform(stream) * count), count - 1)
+def pick(stream: np.ndarray, group: Any, among: int) -> int:
+    """A random index below `among`. The count will barely move before the later pick is used."""
+    index = min(int(group.next_pick * among), among - 1)
+    group.next_pick, group.later_pick = group.later_pick, uniform(stream)
+    expected = row(group, int(group.later_pick * group.count))
+    prefetch(expected - _HALF_A_CACHE_LINE)
+    prefetch(expected + _HALF_A_CACHE_LINE)
+    return index
 
 
 @often
@@ -52,29 +63,31 @@ def _set_count(world: World, population: int, count: int) -> None:
 
 
 @often
-def _life(run: Any, identity: float) -> int:
-    return run.lives + run.life_bytes * (run.first_life + int(identity))
+def _life(run: Any, number: int) -> int:
+    return run.lives + run.life_bytes * (run.first_life + number)
 
 
 @often
 def begin_life(run: Any, now: float, parent: float) -> float:
     """The id of somebody new."""
-    identity = float(run.born)
-    run.born += 1
     if run.recording:
-        life = _life(run, identity)
+        life = _life(run, run.born)
         integers(life)[PARENT], doubles(life)[BORN] = int(parent), now
-    return identity
+    run.born += 1
+    return float(run.born - 1)
 
 
 @often
 def end_life(
     world: World, population: int, address: int, died: float, cause: int, killer: float
 ) -> None:
-    """Complete a record, with the traits that are played in the present state."""
-    group, life = world.groups[population], _life(world.run[0], doubles(address)[0])
-    whole, real = integers(life), doubles(life)
-    whole[KILLER], whole[POPULATION], whole[CAUSE] = int(killer), population, cause
+    """Record an end, with the traits that are played in the present state."""
+    run, group = world.run[0], world.groups[population]
+    life = _life(run, run.ended)
+    run.ended += 1
+    ids, codes, real = integers(life), shorts(life), doubles(life)
+    ids[ID], ids[KILLER] = int(doubles(address)[0]), int(killer)
+    codes[POPULATION], codes[CAUSE] = population, cause
     real[DIED] = died
     perform(world, group.play, address, address)
     for j in range(group.traits):
@@ -143,7 +156,7 @@ def resize(world: World, population: int, target: int, cause: int) -> bool:
     while group.count < target:
         join(world, population, begin_life(run, now, float(NOBODY)), np.int64(0), np.bool_(False))
     while group.count > target:
-        index = pick(world.stream, group.count)
+        index = pick(world.stream, group, group.count)
         if run.recording:
             end_life(world, population, row(group, index), now, cause, float(NOBODY))
         leave(world, population, index)

@@ -38,9 +38,9 @@ def chance_and_sd(spec: Spec, key: TraitKey, values: Mapping[Expr, float]) -> tu
     chance, sd = number(spec, mutation.chance, values), number(spec, mutation.sd, values)
     if not (0 <= chance <= 1 and 0 <= sd < math.inf):
         raise InputError(
-            f"{spec.locate(f'species.{species.name}.mutation.{key[1]}')}: after an intervention the "
-            f"chance is {chance:g} and the sd {sd:g}. Keep the chance from 0 to 1, and the sd at 0 "
-            "or more."
+            f"{spec.locate(f'species.{species.name}.mutation.{key[1]}')}: after an intervention "
+            f"the chance is {chance:g} and the sd {sd:g}. Keep the chance from 0 to 1, and the sd "
+            "at 0 or more."
         )
     return chance, sd
 

@@ -1,10 +1,4 @@
-"""The routines through which the compiled loops see one system.
-
-An event's rate is bounded by interval arithmetic. What ranges there is each *feature*: a largest
-part of the formula that reads one individual's traits and the inputs alone. Its least and greatest
-values among the living are tracked, so a function of one's own traits is bounded without slack,
-however it is written and whatever it does where nobody lives.
-"""
+"""The routines through which the compiled loops see one system."""
 
 from __future__ import annotations
 
@@ -15,18 +9,19 @@ from functools import lru_cache
 import numpy as np
 
 from abm.engines.individuals import world
+from abm.engines.individuals.features import features, gathered, without_guards
 from abm.engines.individuals.routines import PERSONAL, Routines, hoist, row_count
 from abm.engines.native.fold import Folder
 from abm.model.algebra import variables
-from abm.model.channels import total_rate
-from abm.model.expr import ZERO, Expr, combine, const, make, total, var, walk, where
+from abm.model.channels import partners
+from abm.model.expr import ZERO, Expr, combine, const, make, substitute, total, var, walk, where
 from abm.model.intervals import bounds
-from abm.model.resolve import TIME, state
+from abm.model.resolve import SIZE, TIME, state
 from abm.model.system import Reaction, System
 
-_HEADER = [TIME, *(var("cell", place) for place in range(1, world.STATE))]
+HEADER = [TIME, *(var("cell", place) for place in range(1, world.STATE))]
 _HORIZON, _RATE, _LITTER, _TOTAL, _BROKEN, _SEVERAL = (
-    _HEADER[place]
+    HEADER[place]
     for place in (world.HORIZON, world.RATE, world.LITTER, world.TOTAL, world.BROKEN, world.SEVERAL)
 )
 _UNSHARED = PERSONAL | {"time"}
@@ -47,8 +42,9 @@ class Plan:
         populations = range(system.populations)
         self.names = [[name for i, name in system.traits if i == index] for index in populations]
         columns = [[n for n in self.names[i] if (i, n) in system.varying] for i in populations]
-        self.routines = Routines(columns, [*_HEADER, *system.states])
-        self.sources = [r for r in system.reactions if {r.actor, r.victim} <= {None, *present}]
+        self.routines = Routines(columns, [*HEADER, *system.states])
+        self.sources = possible(system, present)
+        self._absent = {state(index): ZERO for index in populations if index not in present}
         self._folder = Folder()
         self._shared: dict[Expr, Expr] = {}
         self._features: list[dict[Expr, tuple[Expr, Expr]]] = [{} for _ in populations]
@@ -71,10 +67,8 @@ class Plan:
         system, block = self.system, self.routines.block
         self._revisers = list(dict.fromkeys((lag.population, lag.delay) for lag in system.lags))
         count = max(len(self.sources) + len(self._revisers), 1)
-        self.reactions = np.zeros(count, world.REACTION)
+        self.reactions = reaction_table(self.sources, count)
         self.groups = np.zeros(system.populations, world.GROUP)
-        for field in ("actor", "victim", "into", "becomes"):
-            self.reactions[field] = world.NOBODY
         self.ceilings = block([var("ceiling", r) for r in range(count)])
         self.levels = block([var("level", r) for r in range(count)])
         self.played = block([var("played", j) for j in range(max(map(len, self.names)))])
@@ -88,11 +82,11 @@ class Plan:
 
     def _add_reaction(self, entry: np.void, reaction: Reaction) -> Expr:
         """Fill in the table's entry, and give the ceiling on the reaction's total rate."""
-        for field in ("actor", "victim", "into", "becomes"):
-            if (population := getattr(reaction, field)) is not None:
-                entry[field] = population
-        entry["dies"], entry["inherits"] = reaction.dies, reaction.inherits
-        rate = self._folder.value(total_rate(reaction))
+        (intensity,) = without_guards(substitute([reaction.intensity], self._absent))
+        intensity = gathered(self._folder.value(intensity))
+        actors = SIZE if reaction.actor is None else state(reaction.actor)
+        pairs = self._folder.value(actors * partners(reaction))
+        rate = pairs * intensity
         entry["thinned"] = bool(rate.kinds & _UNSHARED)
         for role in PERSONAL:
             entry[f"reads_{role}"] = role in rate.kinds
@@ -106,22 +100,21 @@ class Plan:
         if "time" in rate.kinds:
             highest = bounds(hoist([rate], _UNSHARED, self._shared), _WINDOW)[0][1]
             entry["bound"] = self.routines.add({_RATE: highest}, ZERO, *parties)
-        return self._ceiling(reaction, rate)
+        return make("weigh", pairs, self._ceiling(reaction, intensity))
 
     def _ceiling(self, reaction: Reaction, rate: Expr) -> Expr:
-        ranges, needed = dict(_WINDOW), []
+        """The most that the rate per pair can be, if there is a pair."""
+        ranges = dict(_WINDOW)
         for role, population in (("actor", reaction.actor), ("victim", reaction.victim)):
             if population is not None and role in rate.kinds:
-                needed.append(state(population))
                 known = self._features[population]
-                for feature in _features(rate, role):
+                for feature in features(rate, role):
                     ends = (var(end, (population, len(known))) for end in ("least", "greatest"))
                     ranges[feature] = known.setdefault(feature, (next(ends), next(ends)))
         ceiling = bounds([rate], ranges)[0][1]
-        if needed:
-            return where(combine("mul", needed), ceiling, 0)
-        # A rate that is invalid just now must not hide under a valid ceiling.
-        return where(make("ge", rate, 0), ceiling, -1) if "time" in rate.kinds else ceiling
+        if "time" not in rate.kinds or rate.kinds & PERSONAL:
+            return ceiling
+        return where(make("ge", rate, 0), ceiling, -1)  # a ceiling must not hide an invalid rate
 
     def _add_revisions(self, entries: np.ndarray) -> list[Expr]:
         for entry, (who, delay) in zip(entries, self._revisers, strict=False):
@@ -144,8 +137,7 @@ class Plan:
         failed = [c.failed for c in self.system.checks if "actor" not in c.failed.kinds]
         broken = combine("or", failed)
         stores |= {_TOTAL: level, _BROKEN: broken}
-        flags = walk([self.system.several], lambda e: e.op == "or")
-        several = total(e for e in flags if e.op != "or" and "actor" not in e.kinds)
+        several = shared_several(self.system)
         if several is not ZERO:
             stores[_SEVERAL] = where(several, 1, _SEVERAL)
         signs = [make("ge", ceiling, 0) for ceiling in ceilings]
@@ -189,10 +181,26 @@ _REACTION_ROUTINES = ("measure", "bound")
 _GROUP_ROUTINES = ("clear", "admit", "dismiss", "play")
 
 
-def _features(root: Expr, role: str) -> list[Expr]:
-    own = {role, "input"}
-    parts = walk([root], lambda e: role in e.kinds and not e.kinds <= own)
-    return [part for part in parts if role in part.kinds and part.kinds <= own]
+def possible(system: System, present: frozenset[int]) -> list[Reaction]:
+    return [each for each in system.reactions if {each.actor, each.victim} <= {None, *present}]
+
+
+def reaction_table(reactions: Sequence[Reaction], length: int) -> np.ndarray:
+    """Who takes part and what becomes of them. Any further entries involve nobody."""
+    table = np.zeros(length, world.REACTION)
+    for field in ("actor", "victim", "into", "becomes"):
+        populations = [getattr(each, field) for each in reactions]
+        table[field] = world.NOBODY
+        table[field][: len(reactions)] = [world.NOBODY if p is None else p for p in populations]
+    for field in ("dies", "inherits"):
+        table[field][: len(reactions)] = [getattr(each, field) for each in reactions]
+    return table
+
+
+def shared_several(system: System) -> Expr:
+    """`System.several` without individuals' own choices, which involve no equilibrium."""
+    flags = walk([system.several], lambda e: e.op == "or")
+    return total(flag for flag in flags if flag.op != "or" and "actor" not in flag.kinds)
 
 
 def _add_exactly(moment: Expr, term: Expr) -> dict[Expr, Expr]:
@@ -201,8 +209,8 @@ def _add_exactly(moment: Expr, term: Expr) -> dict[Expr, Expr]:
     after = rounded + term
     taken = after - rounded
     rest = remainder + ((rounded - (after - taken)) + (term - taken))
-    whole = where(make("gt", math.inf, make("abs", after)), after + rest, after)
-    return {rounded: after, remainder: rest, moment: whole}
+    rest = where(make("gt", math.inf, make("abs", after)), rest, 0)
+    return {rounded: after, remainder: rest, moment: after + remainder}
 
 
 plan = lru_cache(maxsize=32)(Plan)

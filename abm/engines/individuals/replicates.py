@@ -18,12 +18,13 @@ from abm.engines.individuals.world import (
     STATE,
     World,
     entry,
-    often,
+    once,
     perform,
     row,
     seldom,
 )
 from abm.engines.job import CANCELLED, DONE, EVENTS, INVALID, RUNNING, UNTIL
+from abm.engines.streams import uniform
 
 SEGMENT = np.dtype(
     [("start", float), ("end", float), ("samples_end", np.int64), ("changes_end", np.int64)]
@@ -85,20 +86,22 @@ def run_replicates(
         control[DONE], control[EVENTS] = replicate + 1, reported
 
 
-@often
+@once
 def _reset(world: World, stream: np.ndarray, replicate: int) -> None:
     run = world.run[0]
-    run.events = run.born = run.uncreated = 0
+    run.events = run.born = run.ended = run.uncreated = 0
     run.progress = replicate
     for word in range(len(stream)):
         world.stream[word] = stream[word]
     world.cells[SEVERAL] = 0
     for population in range(len(world.groups)):
-        world.groups[population].count = 0
+        group = world.groups[population]
+        group.count = 0
+        group.next_pick, group.later_pick = uniform(world.stream), uniform(world.stream)
         world.cells[STATE + population] = world.row_counts[population] = 0
 
 
-@often
+@once
 def _run_one(
     world: World,
     schedule: Schedule,
@@ -107,11 +110,11 @@ def _run_one(
     replicate: int,
     control: np.ndarray,
 ) -> int:
-    times, cells, sample = schedule.times, world.cells, 0
+    times, cells, until, sample = schedule.times, world.cells, world.run[0].until, np.int64(0)
     for number in range(len(schedule.segments)):
         segment = schedule.segments[number]
-        limits = schedule.members, schedule.low[number], schedule.high[number]
-        stretch = Stretch(segment.end, world.run[0].until, times, sample, schedule.cap, *limits)
+        members, low, high = schedule.members, schedule.low[number], schedule.high[number]
+        stretch = Stretch(segment.end, until, times, sample, schedule.cap, members, low, high)
         if not _enter(world, schedule, number):
             return INVALID
         reason = stop_reason(stretch, cells[STATE:])
@@ -136,7 +139,7 @@ def _run_one(
     return UNTIL
 
 
-@often
+@once
 def _enter(world: World, schedule: Schedule, number: int) -> bool:
     """Begin a segment. False if memory has run out."""
     run, segment = world.run[0], schedule.segments[number]
@@ -187,7 +190,7 @@ def _sample(world: World, samples: np.ndarray, census: Census, replicate: int, s
                 census.histograms[number, sample, max(min(int(place * bins), bins - 1), 0)] += 1
 
 
-@seldom
+@once
 def _record_survivors(world: World) -> None:
     for population in range(len(world.groups)):
         group = world.groups[population]

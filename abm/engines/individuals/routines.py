@@ -35,7 +35,7 @@ class Routines:
     """Collects routines, and compiles them together.
 
     `columns` names each population's varying traits. `cells` are the variables that come first in
-    memory. If `weighted`, a sum over individuals counts each row by the density that it starts with.
+    memory. If `weighted`, a sum over individuals weighs each row by the density in it.
     """
 
     def __init__(

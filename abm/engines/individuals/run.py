@@ -156,7 +156,7 @@ def _census(code: Plan, changing: Sequence[TraitKey], count: int, times: int) ->
 def _explain(
     spec: Spec, code: Plan, world: World, values: Mapping[Expr, float], who: str
 ) -> SimulationError:
-    """Work out the formulas for those to blame, and have them judged as a count engine's would be."""
+    """Work out the formulas for those to blame, and have them judged as for a count engine."""
     system, run = code.system, world.run[0]
     culprits = [code.sources[run["fault"]]] if run["fault"] != NOBODY else []
     actor = None if run["fault_population"] == NOBODY else int(run["fault_population"])

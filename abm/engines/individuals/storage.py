@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import math
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from abm.errors import SimulationError
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 3)
 _GROWTH = 1.5
+_SHARE_OF_FREE = 0.5
 _FIRST_ROWS = 256
 _FIRST_LIVES = 4096
 _MOST_LIVES = 2**31 - 1
@@ -83,34 +85,38 @@ class Storage:
     def _grow_rows(self, population: int, wanted: int) -> None:
         rows = self.rows[population]
         capacity = max(wanted, int(_GROWTH * len(rows)), _FIRST_ROWS)
-        if not _resize(rows, (capacity, rows.shape[1]), spare=0):
+        try:
+            _lengthen(rows, capacity, spare=0)
+        except MemoryError:
             raise SimulationError(
                 f"{wanted:,} individuals do not fit in memory. Use a smaller size or a lower "
-                'run.cap, or where nothing mutates the methods "exact" and "tau", which keep counts.'
-            )
+                'run.cap. Where nothing mutates, the methods "exact" and "tau" keep only counts.'
+            ) from None
         self._groups["address"][population] = rows.ctypes.data
         self._groups["capacity"][population] = capacity
         if (place := self._routines.cells.get(first_row(population))) is not None:
             self._cells[place] = rows.ctypes.data
 
     def _grow_lives(self, wanted: int) -> None:
-        first = int(self._run["first_life"][0])
-        capacity = min(
-            max(wanted, int(_GROWTH * len(self.lives)), _FIRST_LIVES), first + _MOST_LIVES
-        )
-        # Room is kept for a copy of all that is held, since earlier batches join the table too.
-        if wanted > capacity or not _resize(self.lives, (capacity,), spare=held_memory()):
+        most = int(self._run["first_life"][0]) + _MOST_LIVES
+        if wanted > most:
             raise too_many_lives(wanted)
+        capacity = min(max(wanted, int(_GROWTH * len(self.lives)), _FIRST_LIVES), most)
+        try:
+            # Room is kept for a copy of all that is held, since earlier batches join the table too.
+            _lengthen(self.lives, capacity, spare=held_memory())
+        except MemoryError:
+            raise too_many_lives(wanted) from None
         self._run["lives"], self._run["life_capacity"] = self.lives.ctypes.data, capacity
 
 
-def _resize(array: np.ndarray, shape: tuple[int, ...], spare: int) -> bool:
-    """Grow in place, if twice the addition and `spare` more bytes are free."""
-    more = int(np.prod(shape, dtype=float) * array.itemsize) - array.nbytes
-    if more >= _CHECKED_FROM_BYTES and 2 * more + spare > free_memory():
-        return False
+def _lengthen(array: np.ndarray, length: int, spare: int) -> None:
+    """In place. Raises MemoryError, well before the system must, unless `spare` bytes stay free."""
+    more = (length - len(array)) * array.itemsize * math.prod(array.shape[1:])
+    if more >= _CHECKED_FROM_BYTES and more / _SHARE_OF_FREE + spare > free_memory():
+        raise MemoryError
+    array.flags.writeable = False  # or NumPy would touch every new page, to fill it with zeros
     try:
-        array.resize(shape, refcheck=False)
-    except MemoryError:
-        return False
-    return True
+        array.resize((length, *array.shape[1:]), refcheck=False)
+    finally:
+        array.flags.writeable = True

@@ -1,4 +1,4 @@
-"""The event loop: propose events at a ceiling on their rate, and keep each in proportion to its own.
+"""The event loop: propose events at a ceiling on the rate, and keep each in proportion to its own.
 
 This is thinning (Lewis and Shedler 1979; for individuals, Fournier and Méléard 2004). It is exact
 under any valid ceiling. Where interval arithmetic gives none, or one so loose that the rejected
@@ -34,6 +34,7 @@ from abm.engines.individuals.world import (
     World,
     doubles,
     often,
+    once,
     perform,
     row,
     seldom,
@@ -98,7 +99,7 @@ def draw_next(world: World) -> None:
     world.run[0].next = min(cells[NOW] + wait, cells[HORIZON])
 
 
-@often
+@once
 def _propose(world: World) -> int:
     target, number = uniform(world.stream) * world.cells[TOTAL], 0
     while number < len(world.levels) - 1 and world.levels[number] <= target:
@@ -106,7 +107,7 @@ def _propose(world: World) -> int:
     return number
 
 
-@often
+@once
 def _count_event(run: Any, cells: np.ndarray, control: np.ndarray) -> None:
     run.events += 1
     run.work -= 1
@@ -118,7 +119,7 @@ def _count_event(run: Any, cells: np.ndarray, control: np.ndarray) -> None:
         control[DONE] = run.progress + cells[NOW] / run.until
 
 
-@often
+@once
 def _learn_from_miss(world: World, number: int) -> bool:
     """Whether so many proposals have failed that the ceilings should be made tighter."""
     run, reaction = world.run[0], world.reactions[number]
@@ -136,7 +137,7 @@ def _learn_from_miss(world: World, number: int) -> bool:
     return False
 
 
-@often
+@once
 def _attempt(world: World, number: int, cap: float) -> int:
     """Pick who takes part in a proposed event, and make it happen if it is kept."""
     run, reaction, cells = world.run[0], world.reactions[number], world.cells
@@ -145,13 +146,15 @@ def _attempt(world: World, number: int, cap: float) -> int:
         return _MISSED  # only by rounding in the last level
     actor = victim = actor_row = victim_row = 0
     if reaction.actor != NOBODY:
-        actor = pick(world.stream, world.groups[reaction.actor].count)
-        actor_row = row(world.groups[reaction.actor], actor)
+        group = world.groups[reaction.actor]
+        actor = pick(world.stream, group, group.count)
+        actor_row = row(group, actor)
     if reaction.victim != NOBODY:
         among_own = reaction.victim == reaction.actor
-        victim = pick(world.stream, world.groups[reaction.victim].count - among_own)
+        group = world.groups[reaction.victim]
+        victim = pick(world.stream, group, group.count - among_own)
         victim += among_own and victim >= actor
-        victim_row = row(world.groups[reaction.victim], victim)
+        victim_row = row(group, victim)
     valid = not perform(world, reaction.measure, actor_row, victim_row)
     if reaction.thinned:
         valid &= -ROUNDING * (1 + cells[TOTAL]) <= cells[RATE] < math.inf
@@ -169,7 +172,7 @@ def _attempt(world: World, number: int, cap: float) -> int:
     return _HAPPENED if _carry_out(world, reaction, actor, victim, litter) else _FAILED
 
 
-@often
+@once
 def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int) -> bool:
     """False if memory has run out."""
     run, groups, now = world.run[0], world.groups, world.cells[NOW]
@@ -257,7 +260,7 @@ def _look_closer(world: World, control: np.ndarray) -> bool:
     return False
 
 
-@often
+@once
 def _blame_anybody(world: World, number: int) -> bool:
     """For a rate that is the same whoever takes part."""
     _blame(world.run[0], number, np.int64(NOBODY), np.int64(0), np.int64(0))
@@ -326,9 +329,8 @@ def review(world: World, control: np.ndarray) -> bool:
         return False
     floor, scanned = -ROUNDING * (1 + world.cells[TOTAL]), run.scanned
     for number in range(len(world.reactions)):
-        reaction = world.reactions[number]
-        if reaction.thinned:
-            if _scan(world, number, reaction.measure, floor, np.bool_(False), control) < 0:
-                return False
+        thinned, measure = world.reactions[number].thinned, world.reactions[number].measure
+        if thinned and _scan(world, number, measure, floor, np.bool_(False), control) < 0:
+            return False
     run.scanned = scanned
     return True

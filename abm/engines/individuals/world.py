@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from abm.engines.native.jit import call, compiled
@@ -39,16 +41,19 @@ if `thinned`, as RATE the total rate if everybody were like them. `bound` gives 
 can be up to HORIZON. While `scanned_at` is the number of events, every pair is looked at."""
 
 GROUP = _record(
-    "address count capacity width traits first_gene clear admit dismiss play", flags="checked"
+    "address count capacity width traits first_gene clear admit dismiss play",
+    "next_pick later_pick",
+    "checked",
 )
 """A population's rows, and four routines. `clear`, `admit` and `dismiss` keep its running sums and
-ranges. `play` puts all of an individual's traits in `World.played`, and flags an invalid one."""
+ranges. `play` puts all of an individual's traits in `World.played`, and flags an invalid one.
+The picks are uniform numbers, drawn early so that their rows can be fetched from memory."""
 
 GENE = _record("trait", "declared chance sd low high")
 """A varying trait. `trait` is its place among its species' traits."""
 
 RUN = _record(
-    "survey begin grow events born first_life lives life_capacity life_bytes uncreated "
+    "survey begin grow events born ended first_life lives life_capacity life_bytes uncreated "
     "uncreated_in work misses window_misses scanned scanned_at blind "
     "fault fault_population fault_actor fault_victim",
     "next window widest narrowest progress until",
@@ -59,13 +64,19 @@ address of the life records and `first_life` the replicate's place in them. `gro
 `Storage.callback`. The `fault` is a reaction's number, or NOBODY for a trait."""
 
 BORN, DIED, TRAITS = 2, 3, 4
-PARENT, KILLER, POPULATION, CAUSE = range(4)
-"""Places in a life record, read as doubles and as 32-bit integers."""
+PARENT, ID, KILLER = range(3)
+POPULATION, CAUSE = 6, 7
+"""Places in a life record, read as doubles, as 32-bit integers and as 16-bit integers."""
 
 
 def life_record(traits: int) -> np.dtype:
-    whole = [(name, np.int32) for name in ("parent", "killer", "population", "cause")]
-    return np.dtype([*whole, ("born", float), ("died", float), ("traits", float, (traits,))])
+    """Record k has the `parent` and `born` of id k, and the rest for the k-th life to end.
+
+    Writing both in order is several times quicker than going back to a record at each death.
+    """
+    ids = [(name, np.int32) for name in ("parent", "id", "killer")]
+    codes = [(name, np.int16) for name in ("population", "cause")]
+    return np.dtype([*ids, *codes, ("born", float), ("died", float), ("traits", float, (traits,))])
 
 
 class World(NamedTuple):
@@ -110,6 +121,11 @@ def often(function: _Function) -> _Function:
     return cast(_Function, numba.njit(forceinline=True, **_INTERNAL)(function))
 
 
+def once(function: _Function) -> _Function:
+    """For a large helper with one caller. Merging them early spares compiling it twice."""
+    return cast(_Function, numba.njit(inline="always", **_INTERNAL)(function))
+
+
 def _pointer_to(kind: Any) -> Callable[[int], Any]:
     def convert(typing_context: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -120,7 +136,22 @@ def _pointer_to(kind: Any) -> Callable[[int], Any]:
     return cast(Callable[[int], Any], intrinsic(convert))
 
 
-doubles, integers = _pointer_to(numba.float64), _pointer_to(numba.int32)
+doubles, integers, shorts = map(_pointer_to, (numba.float64, numba.int32, numba.int16))
+
+
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.inttoptr(values[0], cgutils.voidptr_t)
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # to read, to keep, data
+        shape = ir.FunctionType(ir.VoidType(), [each.type for each in (pointer, *hints)])
+        fetch = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(fetch, [pointer, *hints])
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64), generate
+
+
+prefetch: Callable[[int], None] = intrinsic(_prefetch)
 
 
 @often

@@ -1,0 +1,197 @@
+"""One scenario's mutation-selection equation: its grid, its compiled rates, and views of a state."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from abm.engines.individuals.mutation import BINS, chance_and_sd, ever_present, trait_range
+from abm.engines.individuals.plan import HEADER, possible, reaction_table, shared_several
+from abm.engines.individuals.routines import PERSONAL, Routines, first_row, hoist, invoke, row_count
+from abm.engines.individuals.world import LITTER, RATE, SEVERAL, STATE
+from abm.engines.native.fold import Folder
+from abm.engines.schedule import Segment
+from abm.engines.trait_grid import nodes
+from abm.engines.trait_grid.flux import Grid, average, march
+from abm.model.algebra import variables
+from abm.model.expr import ZERO, Expr, close_over, combine, make, substitute, var, walk
+from abm.model.resolve import TraitKey, state
+from abm.model.spec import Spec
+from abm.model.system import build_system
+
+_CALL_COST, _SEARCH_COST, _NODE_COST = 10, 3000, 20
+"""In the same unit as one arithmetic operation."""
+
+
+class Equation:
+    """`genes` has at most one trait of a population, and `settings` the inputs in each segment."""
+
+    def __init__(
+        self, spec: Spec, genes: Sequence[TraitKey], settings: Sequence[Mapping[Expr, float]]
+    ) -> None:
+        self.spec, self.genes = spec, genes
+        self.system = system = build_system(spec, frozenset(genes))
+        self.sources = possible(system, ever_present(spec))
+        columns = [[name for i, name in genes if i == index] for index in range(system.populations)]
+        self._routines = Routines(columns, [*HEADER, *system.states], weighted=True)
+        self._folder = Folder()
+        self.coarse: list[TraitKey] = []
+        self.values = [np.zeros(1)] * system.populations
+        for key in genes:
+            self.values[key[0]] = self._nodes(key, settings)
+        self.edges = np.cumsum([0, *map(len, self.values)])
+        self.parts = [slice(*ends) for ends in itertools.pairwise(self.edges)]
+        self.cost = _NODE_COST * float(self.edges[-1])
+        self._compile()
+        self.rates = np.zeros((2, self.edges[-1] + len(system.lags)))
+
+    def _nodes(self, key: TraitKey, settings: Sequence[Mapping[Expr, float]]) -> np.ndarray:
+        low, high = trait_range(self.spec, key)
+        mutations = [chance_and_sd(self.spec, key, values) for values in settings]
+        sd = min((sd for chance, sd in mutations if chance and sd), default=0.0)
+        paired = any(r.intensity.kinds | r.offspring.kinds >= PERSONAL for r in self.sources)
+        cells = nodes.cell_count(high - low, sd, least_per_bin=1 if paired else 2)
+        if not nodes.resolves(high - low, cells, sd):
+            self.coarse.append(key)
+        return nodes.nodes(low, high, cells, settings[0][var("input", key)])
+
+    def _on_grid(self, formulas: Sequence[Expr]) -> list[Expr]:
+        """Running sums become sums over the nodes."""
+        sums = {}
+        for moment in variables(formulas, "moment"):
+            population, basis = moment.data[1]
+            (body,), context = close_over([basis], {"member"})
+            sums[moment] = make("each", *context, state(population), data=(population, body))
+        return substitute(formulas, sums)
+
+    def _compile(self) -> None:
+        system, routines = self.system, self._routines
+        lag_cells = [var("lag rate", lag.index) for lag in system.lags]
+        trait_cells = [var("played", key) for key in system.traits]
+        lag_rates, self._played = routines.block(lag_cells), routines.block(trait_cells)
+        shared: dict[Expr, Expr] = {}
+        reactions = reaction_table(self.sources, len(self.sources))
+        for entry, each in zip(reactions, self.sources, strict=True):
+            formulas = self._on_grid([self._folder.value(each.intensity), each.offspring])
+            rate, litter = hoist(formulas, PERSONAL, shared)
+            calls = 1
+            for role, party in (("actor", each.actor), ("victim", each.victim)):
+                if party is not None and role in rate.kinds | litter.kinds:
+                    entry[f"reads_{role}"], calls = True, calls * len(self.values[party])
+            stores = {HEADER[RATE]: rate, HEADER[LITTER]: litter}
+            entry["measure"] = routines.add(stores, ZERO, each.actor, each.victim)
+            self.cost += calls * (_CALL_COST + self._operations([rate, litter]))
+        survey = self._add_survey(shared, lag_cells)
+        plays = [self._add_play(index) for index in range(system.populations)]
+        starts = self._on_grid([lag.start for lag in system.lags])
+        begin = routines.add(dict(zip(lag_cells, starts, strict=True)))
+        addresses = routines.link()
+        reactions["measure"] = addresses[reactions["measure"]]
+        self._plays, self._begin = addresses[plays], addresses[begin]
+        self.grid = self._grid(reactions, int(addresses[survey]), lag_rates)
+
+    def _add_survey(self, shared: Mapping[Expr, Expr], lag_cells: Sequence[Expr]) -> int:
+        system = self.system
+        failed = combine("or", [c.failed for c in system.checks if "actor" not in c.failed.kinds])
+        drifts = [(lag.target - state(lag.index)) / lag.delay for lag in system.lags]
+        failed, several, *drifts = self._on_grid([failed, shared_several(system), *drifts])
+        stores = {cell: part for part, cell in shared.items()} | {HEADER[SEVERAL]: several}
+        stores |= dict(zip(lag_cells, drifts, strict=True))
+        self.cost += self._operations([*stores.values(), failed])
+        return self._routines.add(stores, failed)
+
+    def _add_play(self, population: int) -> int:
+        traits = {key: e for key, e in self.system.traits.items() if key[0] == population}
+        failed = combine("or", [c.failed for c in self.system.checks if c.population == population])
+        failed, *values = self._on_grid([failed, *traits.values()])
+        stores = {var("played", key): e for key, e in zip(traits, values, strict=True)}
+        return self._routines.add(stores, failed, population)
+
+    def _operations(self, roots: Sequence[Expr]) -> float:
+        count = 0.0
+        for part in walk(roots, lambda e: not e.uniform):
+            if part.op == "each":
+                count += len(self.values[part.data[0]]) * (3 + self._operations([part.data[1]]))
+            elif part.args:
+                count += _SEARCH_COST if part.op == "solve" else 1
+        return count
+
+    def _grid(self, reactions: np.ndarray, survey: int, lag_rates: slice) -> Grid:
+        routines, count = self._routines, self.edges[-1]
+        rows = np.column_stack([np.zeros(count), np.concatenate(self.values)])
+        known = {}
+        for index, part in enumerate(self.parts):
+            known[routines.place(first_row(index))] = rows[part].ctypes.data
+            known[routines.place(row_count(index))] = len(rows[part])
+        cells = np.zeros(len(routines.cells))
+        cells[list(known)] = list(known.values())
+        return Grid(
+            cells=cells,
+            constants=np.empty(0),
+            survey=survey,
+            lag_rates=cells[lag_rates],
+            reactions=reactions,
+            rows=rows,
+            address=rows.ctypes.data,
+            edges=self.edges,
+            reach=np.arange(count)[:, None] + np.arange(2),
+            inheritance=np.ones((count, max(map(len, self.values)))),
+            work=np.zeros((2, count)),
+        )
+
+    def enter(self, segment: Segment, values: Mapping[Expr, float], state: np.ndarray) -> None:
+        """Take on a segment's inputs, and make its changes to the state in place."""
+        self.grid = grid = self.grid._replace(constants=self._routines.constants(values))
+        for key in self.genes:
+            mutation = *trait_range(self.spec, key), *chance_and_sd(self.spec, key, values)
+            first = self.edges[key[0]]
+            for node, chances in enumerate(
+                nodes.inheritance(self.values[key[0]], *mutation), first
+            ):
+                reached = np.flatnonzero(chances)[[0, -1]] + (0, 1)
+                grid.reach[node] = first + reached
+                grid.inheritance[node, : np.ptp(reached)] = chances[slice(*reached)]
+        for change in segment.changes:
+            densities = state[self.parts[change.population]]
+            before = densities.sum()
+            after = max(change.amount.density + (0 if change.replaces else before), 0)
+            if after < before:
+                densities *= after / before
+            else:
+                densities[-1] += after - before
+        if segment.start == 0:
+            self.march(state, 0.0)
+            invoke(self._begin, grid.cells, grid.constants)
+            state[self.edges[-1] :] = grid.lag_rates
+
+    def march(self, state: np.ndarray, time: float, step: float = 0.0, steps: int = 0) -> int:
+        """See `flux.march`."""
+        return march(self.grid, state, self.rates, float(time), float(step), steps)
+
+    def densities(self, state: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(np.maximum(state[: self.edges[-1]], 0), self.edges[:-1])
+
+    def mean_traits(self) -> np.ndarray | None:
+        """Each of `System.traits` at the state last marched to, or None if one is invalid."""
+        grid, means = self.grid, np.full(len(self.system.traits), np.nan)
+        played, start = grid.cells[self._played], 0
+        for population, keys in itertools.groupby(self.system.traits, lambda key: key[0]):
+            own = slice(start, start := start + len(list(keys)))
+            if grid.cells[STATE + population] > 0:
+                means[own] = 0
+                if not average(grid, population, self._plays[population], played[own], means[own]):
+                    return None
+        return means
+
+    def distributions(self, state: np.ndarray) -> list[np.ndarray]:
+        """For each gene, the density in each of the BINS."""
+        found = []
+        for key in self.genes:
+            low, high = trait_range(self.spec, key)
+            bins = np.clip(
+                ((self.values[key[0]] - low) / (high - low) * BINS).astype(int), 0, BINS - 1
+            )
+            found.append(np.bincount(bins, np.maximum(state[self.parts[key[0]]], 0), BINS))
+        return found

@@ -1,0 +1,162 @@
+"""The equation's right-hand side, and fixed small steps along it, as compiled loops."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from abm.engines.individuals.world import LITTER, NOBODY, NOW, RATE, STATE, entry, often, seldom
+from abm.engines.native.jit import call
+
+VALID, INVALID_TRAIT = -1, -2
+"""What is wrong with a state, if not the reaction of that number."""
+
+_OVERSHOOT = 1e-6
+"""How far below zero the solver's own error may take a rate."""
+
+_ROW_BYTES = 16
+
+
+class Grid(NamedTuple):
+    """The state is the density at each node, population by population, then the lagging traits.
+
+    `rows` has each node's density and trait, at the `address`. Population i has the nodes from
+    `edges[i]` up to `edges[i + 1]`. A birth at node k goes to those from `reach[k, 0]` up to
+    `reach[k, 1]`, with the chances in `inheritance[k]`. `survey` is a routine that readies the
+    others and fills `lag_rates`, a part of `cells`. `work` has two rows to work in.
+    """
+
+    cells: np.ndarray
+    constants: np.ndarray
+    survey: int
+    lag_rates: np.ndarray
+    reactions: np.ndarray
+    rows: np.ndarray
+    address: int
+    edges: np.ndarray
+    reach: np.ndarray
+    inheritance: np.ndarray
+    work: np.ndarray
+
+
+@entry
+def march(
+    grid: Grid, state: np.ndarray, rates: np.ndarray, start: float, step: float, steps: int
+) -> int:
+    """Make Adams-Bashforth steps in place, stopping at a fault.
+
+    `rates[0]` is left with the rate of change at the last state, so no steps give just that.
+    """
+    now, before, nodes = rates[0], rates[1], len(grid.rows)
+    for number in range(steps + 1):
+        fault = _flux(grid, state, start + number * step, now)
+        if fault != VALID or number == steps:
+            break
+        for i in range(len(state)):
+            state[i] += step * (1.5 * now[i] - 0.5 * before[i] if number else now[i])
+            before[i] = now[i]
+        for i in range(nodes):
+            state[i] = max(state[i], 0.0)
+    return fault
+
+
+@seldom
+def _flux(grid: Grid, state: np.ndarray, time: float, change: np.ndarray) -> int:
+    cells, edges, born, nodes = grid.cells, grid.edges, grid.work[0], len(grid.rows)
+    cells[NOW], populations = time, len(edges) - 1
+    for population in range(populations):
+        density = 0.0
+        for node in range(edges[population], edges[population + 1]):
+            grid.rows[node, 0] = max(state[node], 0.0)
+            density += grid.rows[node, 0]
+            change[node] = born[node] = 0
+        cells[STATE + population] = density
+    for lag in range(len(grid.lag_rates)):
+        cells[STATE + populations + lag] = state[nodes + lag]
+    fault = INVALID_TRAIT if call(grid.survey, (cells, grid.constants, 0, 0)) else VALID
+    for lag in range(len(grid.lag_rates)):
+        change[nodes + lag] = grid.lag_rates[lag]
+    for number in range(len(grid.reactions)):
+        if not _react(grid, grid.reactions[number], change):
+            fault = number
+    for node in range(nodes):
+        if born[node] != 0:
+            reached = change[grid.reach[node, 0] : grid.reach[node, 1]]
+            chances, births = grid.inheritance[node], born[node]
+            for k in range(len(reached)):
+                reached[k] += births * chances[k]
+    return fault
+
+
+@often
+def _classes(grid: Grid, population: int, told_apart: bool) -> tuple[int, int, float]:
+    """The first node, how many the rate tells apart, and the whole density. Nobody counts as 1."""
+    if population == NOBODY:
+        return 0, 1, 1.0
+    first = grid.edges[population]
+    count = grid.edges[population + 1] - first if told_apart else 1
+    return first, count, grid.cells[STATE + population]
+
+
+@often
+def _react(grid: Grid, reaction: Any, change: np.ndarray) -> bool:
+    """Add one reaction's flows. False if its rate or litter is invalid anywhere."""
+    cells, rows, born, risks = grid.cells, grid.rows, grid.work[0], grid.work[1]
+    first_actor, actors, all_actors = _classes(grid, reaction.actor, reaction.reads_actor)
+    first_victim, victims, all_victims = _classes(grid, reaction.victim, reaction.reads_victim)
+    valid = True
+    for v in range(victims):
+        risks[v] = 0
+    for a in range(actors):
+        acting = rows[first_actor + a, 0] if reaction.reads_actor else all_actors
+        if acting == 0:
+            continue
+        events = young = 0.0  # per actor
+        for v in range(victims):
+            exposed = rows[first_victim + v, 0] if reaction.reads_victim else all_victims
+            if exposed == 0:
+                continue
+            actor_row = grid.address + _ROW_BYTES * (first_actor + a)
+            victim_row = grid.address + _ROW_BYTES * (first_victim + v)
+            call(reaction.measure, (cells, grid.constants, actor_row, victim_row))
+            rate, litter = cells[RATE], cells[LITTER] if cells[RATE] else 0.0
+            valid &= -_OVERSHOOT <= rate < math.inf and -_OVERSHOOT <= litter < math.inf
+            if math.isfinite(rate * litter):
+                events += exposed * rate
+                young += exposed * rate * litter
+                risks[v] += acting * rate
+        if reaction.into != NOBODY and not reaction.inherits:
+            target = change if reaction.actor == NOBODY else born  # arrivals do not mutate
+            target[grid.edges[reaction.into + 1] - 1] += acting * young
+        if reaction.becomes != NOBODY:
+            change[grid.edges[reaction.becomes + 1] - 1] += acting * events
+        if reaction.actor != NOBODY:
+            losses = events if reaction.dies or reaction.becomes != NOBODY else 0.0
+            gains = young if reaction.inherits else 0.0
+            end = first_actor + a + 1 if reaction.reads_actor else grid.edges[reaction.actor + 1]
+            for node in range(first_actor + a, end):
+                change[node] -= rows[node, 0] * losses
+                born[node] += rows[node, 0] * gains
+    if reaction.victim != NOBODY:
+        for node in range(first_victim, grid.edges[reaction.victim + 1]):
+            change[node] -= rows[node, 0] * risks[node - first_victim if victims > 1 else 0]
+    return valid
+
+
+@entry
+def average(
+    grid: Grid, population: int, routine: int, outputs: np.ndarray, means: np.ndarray
+) -> bool:
+    """Add to `means` the population's average of what the routine leaves in `outputs`.
+
+    False if the routine raises its flag.
+    """
+    for node in range(grid.edges[population], grid.edges[population + 1]):
+        if grid.rows[node, 0] > 0:
+            if call(routine, (grid.cells, grid.constants, grid.address + _ROW_BYTES * node, 0)):
+                return False
+            for j in range(len(means)):
+                means[j] += grid.rows[node, 0] / grid.cells[STATE + population] * outputs[j]
+    return True
