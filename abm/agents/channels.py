@@ -12,7 +12,7 @@ from abm.agents.audit import audit
 from abm.agents.formulas import Formula, formula
 from abm.agents.herd import Herd, Values
 from abm.model.channels import MOST_OFFSPRING, ROUNDING
-from abm.model.expr import ZERO, Expr, var
+from abm.model.expr import Expr, var
 from abm.model.intervals import bounds
 from abm.model.resolve import TIME
 from abm.model.system import Lag, Reaction
@@ -68,8 +68,7 @@ class Channel:
 
     def accepts(self, actor: Animal | None, victim: Animal | None, threshold: float) -> bool:
         """Whether a proposal comes true: the threshold is uniform between 0 and the bound."""
-        traits = actor and actor._values, victim and victim._values
-        rate = self._rate(self.community.time, *traits)
+        rate = self._rate(self.community.time, actor and actor._values, victim and victim._values)
         if not -ROUNDING * (1 + threshold) <= rate < math.inf:
             audit(self.community)
         return rate > threshold
@@ -114,12 +113,15 @@ class Happening(Channel):
         self.reaction = reaction
         self._into, self._becomes = self._herd(reaction.into), self._herd(reaction.becomes)
         self._offspring = formula(community, reaction.offspring, "time", "actor", "victim")
-        self._breeds = reaction.offspring is not ZERO
+        # Most events have the same whole number of offspring every time, usually none or one.
+        fixed = self._offspring(0.0, None, None) if reaction.offspring.uniform else None
+        self._sure_litter = int(fixed) if fixed in (0.0, 1.0) else None
 
     def fire(self, actor: Animal | None, victim: Animal | None) -> None:
         community, reaction, into = self.community, self.reaction, self._into
         community.events += 1
-        litter = self._litter(actor, victim) if self._breeds else 0
+        if (litter := self._sure_litter) is None:
+            litter = self._litter(actor, victim)
         if victim is not None:
             victim.remove()
             if actor is not None:
@@ -141,8 +143,6 @@ class Happening(Channel):
     def _litter(self, actor: Animal | None, victim: Animal | None) -> int:
         community = self.community
         mean = self._offspring(community.time, actor and actor._values, victim and victim._values)
-        if mean == 1.0:
-            return 1
         if not 0 <= mean <= MOST_OFFSPRING:
             audit(community)
         litter = int(mean) + (community.model.random.random() < mean % 1.0)

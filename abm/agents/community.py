@@ -114,7 +114,7 @@ class Community:
         # Its heritage is in place before __init__, so a subclass need not pass it along.
         newborn = herd.agent_class.__new__(herd.agent_class)
         newborn._values, newborn.parent = values, None if parent is None else parent.unique_id
-        type(newborn).__init__(newborn, self.model, herd.name)
+        herd.agent_class.__init__(newborn, self.model, herd.name)
         newborn.on_birth(parent)
 
     def check_memory(self, more: int) -> None:

@@ -8,6 +8,7 @@ where Python would raise, the result is infinite or NaN.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from abm.agents.community import Community
 
 Formula = Callable[..., Any]
+
+_LONGEST_INLINE = 300
 
 _TEMPLATES = {
     "add": "{0} + {1}",
@@ -91,16 +94,21 @@ def _compiled(
     outputs: Expr | tuple[Expr, ...], arguments: tuple[str, ...]
 ) -> tuple[Callable[..., Formula], list[Expr]]:
     roots = [outputs] if isinstance(outputs, Expr) else outputs
-    names: dict[Expr, str] = {}
-    needs: list[Expr] = []
-    once, every_call = [], []
-    for part in walk(roots):
-        if part.op == "const":
-            names[part] = f"({part.data!r})"
-            continue
+    parts, names, needs = walk(roots), dict[Expr, str](), list[Expr]()
+    uses = Counter(roots)
+    for part in parts:
+        template = _TEMPLATES.get(part.op, "")
+        for place, arg in enumerate(part.args):
+            uses[arg] += max(template.count(f"{{{place}}}"), 1)
+    once, every_call = list[str](), list[str]()
+    for part in parts:
         text = _source(part, [names[arg] for arg in part.args], needs)
-        names[part] = text if text.isidentifier() else f"v{len(names)}"
-        if not text.isidentifier():
+        # What is used once stays in place, so a branch not taken costs nothing.
+        inline = uses[part] == 1 and len(text) < _LONGEST_INLINE and not part.uniform
+        if inline or text.isidentifier() or part.op == "const":
+            names[part] = text if text.isidentifier() else f"({text})"
+        else:
+            names[part] = f"v{len(names)}"
             (once if part.uniform else every_call).append(f"{names[part]} = {text}")
     result = ", ".join(names[root] for root in roots)
     lines = [
@@ -120,6 +128,8 @@ def _source(part: Expr, operands: Sequence[str], needs: list[Expr]) -> str:
     """One node as Python. If it takes an object from `_supply`, it joins `needs`."""
     if part.op in _TEMPLATES:
         return _TEMPLATES[part.op].format(*operands)
+    if part.op == "const":
+        return repr(part.data)
     if part.op == "pick":
         return f"{operands[0]}[{part.data:d}]"
     if part.op == "var" and part.data[0] not in _READINGS:

@@ -67,15 +67,14 @@ class Gillespie:
 
     def _propose(self, rates: Rates, random: Callable[[], float]) -> Proposal:
         now = self.community.time
-        ceilings = rates.ceilings(now, now + self._window)
-        if alarm := ceilings.pop():
+        levels = rates.levels(now, now + self._window)
+        if not (total := levels[-1]) < inf or self._misses > _FEWEST_MISSES_BEFORE_CENSUS:
+            *ceilings, alarm = rates.ceilings(now, now + self._window)
             heed(self.community, alarm)
-        levels = [0.0, *accumulate(ceilings)]
-        if not levels[-1] < inf or (ceilings and min(ceilings) < 0.0):
             levels = self._levels(ceilings)
-        total = levels[-1]
-        if total == inf or self._misses > self.community.total + _FEWEST_MISSES_BEFORE_CENSUS:
-            return self._census(rates, random)
+            patience = self.community.total + _FEWEST_MISSES_BEFORE_CENSUS
+            if (total := levels[-1]) == inf or self._misses > patience:
+                return self._census(rates, random)
         time = now - log(1.0 - random()) / total if total else inf
         if rates.timed and time > (horizon := self._close_window(total)):
             return horizon, None, None, None, 0.0
@@ -140,7 +139,7 @@ class Gillespie:
 def heed(community: Community, alarm: float) -> None:
     if alarm == FAILED:
         audit(community, failed=True)
-    elif not community.several:
+    elif alarm and not community.several:
         community.several = True
         warnings.warn(
             f"at t = {community.time:.6g} the best responses have several equilibria. The one that "

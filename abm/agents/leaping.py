@@ -106,8 +106,7 @@ class _Bound:
         if _SHARES[0] * max(counts) < _LEAST_ROOM:
             return None
         *ceilings, alarm = self.rates.ceilings(now, now)
-        if alarm:
-            heed(community, alarm)
+        heed(community, alarm)
         if not all(0 <= ceiling < inf for ceiling in ceilings):
             return None
         turnover = self._turnover(now)

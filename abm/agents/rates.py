@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import TYPE_CHECKING, NamedTuple
 
 from abm.agents.channels import HORIZON, ROLES, Channel, Happening, Revision
@@ -35,6 +37,7 @@ class Rates:
     """`ceilings(time, horizon)` lists each channel's total rate, then the alarm.
 
     For a thinned channel it gives a bound that holds until the horizon, whoever takes part.
+    `levels` lists their running totals from 0, and ends in NaN at an alarm or a negative rate.
     """
 
     def __init__(self, community: Community) -> None:
@@ -46,8 +49,11 @@ class Rates:
             for each in sources(system)
         ]
         self.timed = any("time" in channel.rate.kinds for channel in self.channels)
-        self.thinned = any(channel.thinned for channel in self.channels)
-        self.ceilings = formula(community, _ceilings(system), "time", "horizon")
+        self.levels = formula(community, _levels(system), "time", "horizon")
+
+    @cached_property
+    def ceilings(self) -> Formula:
+        return formula(self._community, _ceilings(self._community.system), "time", "horizon")
 
     @cached_property
     def doubt(self) -> Formula:
@@ -103,6 +109,15 @@ def _ceilings(system: System) -> tuple[Expr, ...]:
     failures = [check.failed for check in system.checks if not check.failed.kinds & ROLES]
     several = ZERO if system.several.kinds & ROLES else where(system.several, SEVERAL, 0)
     return (*highs, where(combine("or", failures), FAILED, several))
+
+
+@lru_cache(maxsize=64)
+def _levels(system: System) -> tuple[Expr, ...]:
+    *ceilings, alarm = _ceilings(system)
+    *levels, overall = accumulate(ceilings, initial=ZERO)
+    for ceiling in ceilings:
+        alarm = where(make("gt", 0, ceiling), 1, alarm)
+    return (*levels, where(alarm, math.nan, overall))
 
 
 @lru_cache(maxsize=64)
