@@ -1,0 +1,237 @@
+"""Where the mean field goes in the long run: an equilibrium, a cycle, or neither.
+
+The flow is followed in spells of doubling length, until it is recognised or the effort is spent.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from abm.errors import InputError
+from abm.model.algebra import variables
+from abm.model.channels import drift
+from abm.model.expr import ZERO, Expr, substitute
+from abm.model.resolve import state
+from abm.model.spec import Spec
+from abm.model.system import System
+from abm.theory.course import Course, course_through, trace
+from abm.theory.cycles import closed_orbit
+from abm.theory.dynamics import Dynamics
+from abm.theory.motion import Motion, Stretch
+from abm.theory.newton import rest_points
+from abm.theory.seasons import steady_from
+from abm.theory.spectrum import Equilibrium, directions, distance, linearise
+from abm.theory.surfaces import mixture
+
+EQUILIBRIUM, CYCLE, IRREGULAR, UNBOUNDED = "equilibrium", "cycle", "irregular", "unbounded"
+
+_FIRST_SPELL = 30  # in units of the fastest rate
+_MOST_SPELLS = 26
+_EFFORT = 60_000
+_STIFF = 3000  # steps for each peak
+_CLOSE, _STILL = 1e-3, 1e-6
+_NUDGE = 1e-2
+_NEGLIGIBLE = math.log(1e-9)
+_CELLS_PER_TURN, _CELLS_PER_PERIOD, _MOST_CELLS = 40, 1000, 40_000
+_REMEMBERED = 128
+
+
+@dataclass(frozen=True)
+class Attractor:
+    """The flow is at `logs` at `time`, and `stretch` runs from there for `span`: a cycle's period.
+
+    At an equilibrium the span is 0. `involved` marks the populations that took part, and `decay` is
+    the slowest rate at which one of them dwindles on a cycle.
+    """
+
+    kind: str
+    motion: Motion = field(repr=False)
+    logs: np.ndarray
+    time: float
+    span: float
+    stretch: Stretch
+    involved: np.ndarray
+    equilibrium: Equilibrium | None = None
+    decay: float = -math.inf
+
+    @cached_property
+    def course(self) -> Course:
+        """What rare populations live through. If there is no bound, two states on the way."""
+        dynamics = self.motion.dynamics
+        if self.equilibrium:
+            return self.equilibrium.course
+        if self.kind == UNBOUNDED:
+            usual = np.where(self.involved, dynamics.logs(dynamics.typical()), -np.inf)
+            states = dynamics.plain(np.array([usual, self.stretch.high]))
+            mix = mixture(dynamics, states[0], near=0, resting=False)
+            return course_through(
+                np.ones(2), states, self.time + np.array([0, self.span]), [mix] * 2
+            )
+        cells = np.clip(_CELLS_PER_TURN * self.stretch.turns, _CELLS_PER_PERIOD, _MOST_CELLS)
+        return trace(self.motion, self.logs, self.time, self.span, int(cells))
+
+    def extremes(self) -> np.ndarray:
+        """The lowest and the highest log density, by population."""
+        low, high = self.stretch.low, self.stretch.high
+        if self.equilibrium:
+            low = high = self.logs
+        elif self.stretch.switched and self.kind != UNBOUNDED:
+            # Extremes often sit at a switch, where even fine samples would miss them.
+            times = np.linspace(self.time, self.time + self.span, 4 * _CELLS_PER_PERIOD)
+            finer = self.motion.run(self.logs, self.time, np.union1d(times, self.stretch.crossings))
+            low, high = finer.low, finer.high
+        return np.array([low, high]).T[: self.motion.dynamics.populations]
+
+    def described(self) -> str:
+        """Completes "the mean field ..."."""
+        if self.kind == IRREGULAR:
+            return f"reaches neither an equilibrium nor a cycle by t = {self.time + self.span:.4g}"
+        return {
+            EQUILIBRIUM: "rests at an equilibrium",
+            CYCLE: f"follows a cycle of period {self.span:.6g}",
+            UNBOUNDED: "grows without bound",
+        }[self.kind]
+
+
+def settled(spec: Spec, mutants: Sequence[int]) -> tuple[np.ndarray, str]:
+    """Densities on the residents' attractor, with the mutants at 0, and a note on what it is."""
+    dynamics = Dynamics(spec)
+    found, seasons = residents(dynamics, mutants), steady_from(dynamics)
+    if found.kind == UNBOUNDED or seasons is None or seasons[0] > 0:
+        why = (
+            "grow without bound"
+            if found.kind == UNBOUNDED
+            else "live by rates that change with time without repeating"
+        )
+        raise InputError(
+            f"--settle: the residents {why}, so they have no attractor. Drop --settle."
+        )
+    densities = np.exp(found.logs[: dynamics.populations])
+    densities[list(mutants)] = 0
+    where = "there" if found.equilibrium else "at one point of its path"
+    return densities, f"The residents' mean field {found.described()}, and they start {where}."
+
+
+_known: OrderedDict[Hashable, Attractor] = OrderedDict()
+_lock = threading.Lock()
+
+
+def residents(dynamics: Dynamics, mutants: Sequence[int]) -> Attractor:
+    """From the scenario's start. It is remembered, since mutants' traits do not change it.
+
+    So read mutants' rates from your own dynamics, not from the attractor's.
+    """
+    start = dynamics.start(without=mutants)
+    felt = tuple(dynamics.inputs[each] for each in _felt_inputs(dynamics.system, tuple(mutants)))
+    key = dynamics.system, tuple(mutants), felt, start.tobytes(), dynamics.spec.until
+    with _lock:
+        found = _known.get(key)
+    found = found or follow(dynamics, dynamics.logs(start))
+    with _lock:
+        _known[key] = found
+        if len(_known) > _REMEMBERED:
+            _known.popitem(last=False)
+    return found
+
+
+@lru_cache(maxsize=32)
+def _felt_inputs(system: System, mutants: tuple[int, ...]) -> list[Expr]:
+    absent = substitute(drift(system), {state(each): ZERO for each in mutants})
+    supplied = any(absent[each] is not ZERO for each in mutants)
+    return variables(drift(system) if supplied else absent, "input")
+
+
+def follow(
+    dynamics: Dynamics, logs: np.ndarray, time: float = 0.0, until: float | None = None
+) -> Attractor:
+    """From `logs` at `time`. If `until` is given, that ends the search instead of the effort."""
+    return _Pursuit(dynamics, logs, time).run(until)
+
+
+class _Pursuit:
+    def __init__(self, dynamics: Dynamics, logs: np.ndarray, time: float) -> None:
+        self.dynamics, self.motion, self.logs, self.time = dynamics, Motion(dynamics), logs, time
+        self.steady, self.period = steady_from(dynamics) or (math.inf, 0.0)
+        self.peak, self.nudged, self.work = logs.copy(), False, 0
+
+    def run(self, until: float | None) -> Attractor:
+        span = _FIRST_SPELL / self.dynamics.pace(self.dynamics.plain(self.logs), self.time)
+        if until is not None:  # so that the last spell is the second half
+            span = until / 2 ** max(1, math.ceil(math.log2(until / span)))
+        began, spells = self.time, 0
+        while True:
+            if self.period:
+                span = math.ceil((self.time + span) / self.period - 1e-9) * self.period - self.time
+            stretch = self.motion.run(self.logs, self.time, np.array([self.time + span]))
+            self.peak, spells = np.fmax(self.peak, stretch.high), spells + 1
+            spell = self._found(IRREGULAR, span, stretch)
+            if stretch.escaped:
+                return self._found(UNBOUNDED, span, stretch)
+            self.logs, self.time = stretch.states[-1], self.time + span
+            if self.time >= self.steady and (found := self._recognise(stretch, span)):
+                return found
+            if self.time >= until * (1 - 1e-9) if until else self._spent(stretch, spells):
+                rising = (stretch.states[-1] > spell.logs + 0.3)[: self.dynamics.populations].any()
+                endless = spells == _MOST_SPELLS and rising and not stretch.turns
+                return self._found(UNBOUNDED, span, stretch) if endless else spell
+            span = self.time - began
+
+    def _spent(self, stretch: Stretch, spells: int) -> bool:
+        self.work += stretch.work
+        crawling = stretch.stretching is not None and stretch.work > _STIFF * (stretch.turns + 1)
+        if self.work > _EFFORT and crawling:
+            self.motion.stiff, self.work = True, 0
+        return spells == _MOST_SPELLS or self.work > _EFFORT
+
+    def _found(self, kind: str, span: float, stretch: Stretch, **more: object) -> Attractor:
+        involved = self.peak > -np.inf
+        return Attractor(kind, self.motion, self.logs, self.time, span, stretch, involved, **more)  # type: ignore[arg-type]
+
+    def _recognise(self, stretch: Stretch, span: float) -> Attractor | None:
+        counted = np.arange(self.dynamics.width) < self.dynamics.populations
+        faint = counted & (stretch.high < self.peak + _NEGLIGIBLE)
+        if not self.period and (rest := self._rest(stretch, counted, faint)):
+            self.logs = self.dynamics.logs(rest.state)
+            return self._found(EQUILIBRIUM, 0.0, stretch, equilibrium=rest)
+        if not self.period and stretch.turns < 2:
+            return None
+        window = span * min(1, 12 / max(stretch.turns, 1))
+        orbit = closed_orbit(self.motion, self.logs, self.time, window, self.period, faint)
+        if orbit is None:
+            return None
+        period, decay = orbit
+        if decay > -np.inf:
+            self.logs = np.where(faint, -np.inf, self.logs)
+        once = self.motion.run(self.logs, self.time, np.array([self.time + period]))
+        return self._found(CYCLE, period, once, decay=decay)
+
+    def _rest(self, stretch: Stretch, counted: np.ndarray, faint: np.ndarray) -> Equilibrium | None:
+        """An equilibrium that the flow is sure to reach, or has kept to for the whole spell."""
+        dynamics, involved = self.dynamics, self.peak > -np.inf
+        with np.errstate(invalid="ignore"):
+            falling = self.logs < stretch.high - _CLOSE
+            wander = np.where(self.logs > -np.inf, stretch.high - stretch.low, 0)
+        fading = counted & falling & (self.logs < self.peak + math.log(_CLOSE))
+        for gone in np.unique([0 * fading, fading & faint, fading], axis=0).astype(bool):
+            start = dynamics.plain(np.where(gone, -np.inf, self.logs))
+            near = 100 * _STILL if stretch.notes else _STILL
+            surfaces = mixture(dynamics, start, near=near, resting=True).surfaces
+            (solved,) = rest_points(dynamics, start[None], surfaces, 6)
+            if not distance(dynamics, solved, start) < _CLOSE:
+                continue
+            rest = linearise(dynamics, solved)
+            stable, still = rest.stable(involved), wander[~gone].max(initial=0) < near
+            if stable is False and still and not gone.any() and not self.nudged:
+                push = _NUDGE * directions(dynamics.width, 1)[0] * counted
+                self.logs, self.nudged = self.logs + push, True  # as any noise would
+                return None
+            if rest.at_rest() and (stable or (stable is None and still and faint[gone].all())):
+                return rest
+        return None

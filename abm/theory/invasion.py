@@ -1,0 +1,121 @@
+"""Invasion fitness: how fast rare mutants grow, in the long run, among the residents."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from abm.errors import SimulationError
+from abm.model.spec import Spec
+from abm.theory.attractor import CYCLE, EQUILIBRIUM, IRREGULAR, UNBOUNDED, Attractor, residents
+from abm.theory.course import Course
+from abm.theory.dynamics import Dynamics
+from abm.theory.lineages import Lineages, lineages
+from abm.theory.prediction import Prediction
+from abm.theory.seasons import steady_from
+
+_AVERAGING_ERROR = 2e-6  # of the midpoint rule over a cycle, beside the gross rates
+_BLOCKS = 8
+
+
+def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
+    """Of the fastest growing among the mutants, at the attractor that the residents' start leads to."""
+    dynamics = Dynamics(spec)
+    try:
+        each = fitnesses(dynamics, mutants, residents(dynamics, mutants))
+    except SimulationError as error:
+        return Prediction(None, f"There is no invasion fitness, as the mean field fails: {error}")
+    best = max(each, key=lambda one: np.inf if one.value is None else one.value)
+    return Prediction(best.value, " ".join(filter(None, [best.note, *caveats(spec)])))
+
+
+def caveats(spec: Spec) -> list[str]:
+    """What the long-run theory leaves out of this scenario."""
+    later = [each for each in spec.interventions if 0 < each.at <= spec.until]
+    return ["The long-run theory leaves out interventions after t = 0."] * bool(later)
+
+
+def fitnesses(
+    dynamics: Dynamics, mutants: Sequence[int], attractor: Attractor
+) -> list[Prediction[float]]:
+    """For each mutant, the growth rate of all its descendants among the mutants."""
+    if not mutants:
+        return []
+    lives = lineages(dynamics, mutants, attractor.course)
+    if reason := obstacle(dynamics, mutants, attractor, lives):
+        return [Prediction(None, f"There is no invasion fitness: {reason}.")] * len(mutants)
+    rates = [(group, _growth(dynamics, lives, group, attractor)) for group in lives.groups()]
+    return [
+        max(
+            (rate for group, rate in rates if lives.reach[group[0], mutant]),
+            key=lambda rate: np.inf if rate.value is None else rate.value,
+        )
+        for mutant in range(len(mutants))
+    ]
+
+
+def obstacle(
+    dynamics: Dynamics, mutants: Sequence[int], attractor: Attractor, lives: Lineages
+) -> str:
+    """Why rare mutants have no long-run growth rate, if they have none."""
+    course = attractor.course
+    if steady_from(dynamics) is None:
+        return "the rates change with time and never repeat"
+    if attractor.involved[list(mutants)].any() or supplied(dynamics, mutants, course):
+        return "mutants keep arriving or arising from residents, so they are never absent"
+    if attractor.kind == UNBOUNDED:
+        constant = np.allclose(lives.rates, lives.rates[0]) and np.allclose(
+            lives.litters, lives.litters[0]
+        )
+        return "" if constant and not dynamics.system.timed else "the residents grow without bound"
+    if course.blurred:
+        return "the residents slide along a switch in a best response that is found numerically"
+    if not np.isfinite(course.states).all():
+        return "the residents' mean field could not be followed"
+    return (
+        "rare mutants' rates depend on their own mix"
+        if _nonlinear(dynamics, mutants, course, lives)
+        else ""
+    )
+
+
+def supplied(dynamics: Dynamics, mutants: Sequence[int], course: Course) -> bool:
+    arrivals = dynamics.survey(course.states, course.times, course.modes).drift[:, list(mutants)]
+    return bool(course.states[:, list(mutants)].any() or (arrivals > 0).any())
+
+
+def _nonlinear(dynamics: Dynamics, mutants: Sequence[int], course: Course, lives: Lineages) -> bool:
+    """As with two sexes, whose births depend on their ratio however few they are."""
+    if len(mutants) == 1:
+        return False
+    mixed = lineages(dynamics, mutants, course, mixed=True)
+    linked = (mixed.reach | mixed.reach.T | lives.reach | lives.reach.T).sum(axis=0) > 1
+    events = linked[lives.focal]
+    return not np.allclose(lives.rates[:, events], mixed.rates[:, events], rtol=1e-6, atol=1e-20)
+
+
+def _growth(
+    dynamics: Dynamics, lives: Lineages, group: np.ndarray, attractor: Attractor
+) -> Prediction[float]:
+    if not lives.bounded(group):
+        return Prediction(
+            None,
+            "There is no invasion fitness: a rate per head has no limit as the mutants become rare.",
+        )
+    value, note = lives.exponent(group), ""
+    error = lives.turnover(group) * dynamics.tolerance
+    if attractor.kind == CYCLE:
+        error = lives.turnover(group) * _AVERAGING_ERROR
+        note = f"Invasion fitness is the average over the residents' cycle, of period {attractor.span:.6g}."
+    elif attractor.kind == IRREGULAR:
+        cuts = np.linspace(0, len(lives.widths), _BLOCKS + 1).astype(int)
+        blocks = [lives.exponent(group, slice(*ends)) for ends in zip(cuts, cuts[1:], strict=False)]
+        error = max(error, 3 * float(np.std(blocks, ddof=1)) / _BLOCKS**0.5)
+        note = (
+            f"The residents' mean field {attractor.described()}. Invasion fitness is its average from "
+            f"t = {attractor.time:.4g}, good to about {error:.1g}; a smaller value is given as 0."
+        )
+    elif attractor.kind != EQUILIBRIUM:
+        note = "The residents grow without bound, but the mutants' rates do not depend on them."
+    return Prediction(0.0 if abs(value) <= error else value, note)

@@ -1,0 +1,192 @@
+"""What happens to individuals of populations so rare that they do not affect their world."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import expm
+
+from abm.model.algebra import NotDifferentiableError, derivative
+from abm.model.channels import effect, partners, total_rate
+from abm.model.expr import ONE, ZERO, Expr, make
+from abm.model.resolve import state
+from abm.model.system import Reaction, System
+from abm.theory.course import Course
+from abm.theory.dynamics import Dynamics
+
+RARE = 1e-100
+"""Rates are read at this density, not at zero, where formulas often take a special case."""
+
+UNBOUNDED = 1e15
+"""A rate per head beyond this at a density of RARE has no limit."""
+
+_ROWS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class _Role:
+    """A reaction as it befalls one individual of `focal`, at `rate` per head."""
+
+    focal: int
+    reaction: Reaction
+    rate: Expr
+
+
+@dataclass(frozen=True)
+class Lineages:
+    """Events of a branching process whose types are the rare populations, in the order given.
+
+    In cell c of the course, event e befalls a `focal[e]` at `rates[c, e]`. It changes the counts by
+    `change[e]`, and adds on average `litters[c, e]` newborns to `into[e]` (-1 if they are not rare).
+    """
+
+    widths: np.ndarray
+    focal: np.ndarray
+    change: np.ndarray
+    into: np.ndarray
+    rates: np.ndarray
+    litters: np.ndarray
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        """By cell, the matrix M of the expected counts' equation dn/dt = M n."""
+        types = np.arange(self.change.shape[1])
+        with np.errstate(invalid="ignore"):
+            births = self.rates * self.litters
+            columns = [
+                self.rates[:, own] @ self.change[own]
+                + births[:, own] @ (self.into[own, None] == types)
+                for own in self.focal == types[:, None]
+            ]
+        return np.stack(columns, axis=-1)
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Whether type j (column) has descendants of type i (row)."""
+        linked = (np.abs(self.means) > RARE**0.5).any(axis=0) | np.eye(
+            len(self.means[0]), dtype=bool
+        )
+        for _ in range(len(linked).bit_length()):
+            linked = linked @ linked
+        return linked
+
+    def groups(self) -> list[np.ndarray]:
+        """The types that lead to one another, such as the stages of one life."""
+        mutual = self.reach & self.reach.T
+        return [np.flatnonzero(row) for i, row in enumerate(mutual) if row.argmax() == i]
+
+    def bounded(self, types: np.ndarray) -> bool:
+        return bool(
+            (self.turnover(types) < UNBOUNDED) & np.isfinite(self.means[:, types][..., types]).all()
+        )
+
+    def turnover(self, types: np.ndarray) -> float:
+        own = (self.focal[:, None] == types).any(axis=1)
+        return float(self.widths @ np.abs(self.rates[:, own]).sum(axis=1) / self.widths.sum())
+
+    def exponent(self, types: np.ndarray, cells: slice = slice(None)) -> float:
+        """The long-run growth rate of these types together, if the cells repeat for ever."""
+        means, widths = self.means[cells][:, types][..., types], self.widths[cells]
+        if len(types) == 1:
+            return float(widths @ means[:, 0, 0] / widths.sum())
+        if len(widths) == 1:
+            return float(np.linalg.eigvals(means[0]).real.max())
+        return _log_spectral_radius(expm(means * widths[:, None, None])) / float(widths.sum())
+
+
+def lineages(
+    dynamics: Dynamics, rare: Sequence[int], course: Course, *, mixed: bool = False
+) -> Lineages:
+    """Along a course from which they are absent. Each type is there alone, unless `mixed`."""
+    roles, change, into = _table(dynamics.system)
+    rare = list(rare)
+    chosen = [[e for e, role in enumerate(roles) if role.focal == each] for each in rare]
+    densities = course.states[:, : dynamics.populations]
+    trace = np.maximum(RARE * np.where(densities > 0, densities, 1).min(axis=1, initial=1), 1e-290)
+    rates, births = [], []
+    for population, events in zip(rare, chosen, strict=True):
+        states = course.states.copy()
+        states[:, rare if mixed else [population]] = trace[:, None]
+        read = _read(dynamics, course, states, events + [len(roles) + e for e in events])
+        rates.append(read[:, : len(events)])
+        births.append(read[:, len(events) :])
+    events = [e for each in chosen for e in each]
+    place = np.full(dynamics.populations + 1, -1)
+    place[rare] = np.arange(len(rare))
+    with np.errstate(all="ignore"):
+        litters = np.where(np.hstack(rates) != 0, np.hstack(births) / np.hstack(rates), 0)
+    focal = np.repeat(np.arange(len(rare)), list(map(len, chosen)))
+    return Lineages(
+        course.widths,
+        focal,
+        change[events][:, rare],
+        place[into[events]],
+        np.hstack(rates),
+        litters,
+    )
+
+
+def _read(dynamics: Dynamics, course: Course, states: np.ndarray, columns: list[int]) -> np.ndarray:
+    blocks = [slice(first, first + _ROWS_AT_ONCE) for first in range(0, len(states), _ROWS_AT_ONCE)]
+    values = [
+        dynamics.evaluate(_readings, states[rows], course.times[rows], course.modes[rows])[
+            :, columns
+        ]
+        for rows in blocks
+    ]
+    return course.by_cell(np.vstack(values))
+
+
+def _readings(system: System) -> list[Expr]:
+    roles = _table(system)[0]
+    births = [make("weigh", role.rate, role.reaction.offspring) for role in roles]
+    return [*(role.rate for role in roles), *births]
+
+
+@lru_cache(maxsize=32)
+def _table(system: System) -> tuple[list[_Role], np.ndarray, np.ndarray]:
+    """The roles, how each changes the counts but for newborns, and where those go."""
+    roles = [role for each in system.reactions for role in _roles(each, system.populations)]
+    change = np.zeros((len(roles), system.populations))
+    for row, role in zip(change, roles, strict=True):
+        for population, amount in effect(role.reaction, ZERO).items():
+            row[population] = amount.data
+    into = [-1 if role.reaction.into is None else role.reaction.into for role in roles]
+    return roles, change, np.array(into, int)
+
+
+def _roles(reaction: Reaction, populations: int) -> list[_Role]:
+    actor, victim, roles = reaction.actor, reaction.victim, []
+    if actor is not None:
+        roles.append(_Role(actor, reaction, make("weigh", partners(reaction), reaction.intensity)))
+    if victim is not None and victim != actor:
+        actors = ONE if actor is None else state(actor)
+        roles.append(_Role(victim, reaction, make("weigh", actors, reaction.intensity)))
+    if {reaction.into, reaction.becomes} - {None, actor}:
+        # Others may cause it without taking part, as the infected do when a susceptible falls ill.
+        for cause in (each for each in range(populations) if each not in (actor, victim)):
+            if (rate := _caused(total_rate(reaction), state(cause))) is not ZERO:
+                roles.append(_Role(cause, reaction, rate))
+    return roles
+
+
+def _caused(rate: Expr, density: Expr) -> Expr:
+    try:
+        return derivative([rate], density)[0]
+    except NotDifferentiableError:
+        # The same near zero, for a rate that vanishes there. Only those reach an empty population.
+        return rate / density
+
+
+def _log_spectral_radius(factors: np.ndarray) -> float:
+    """Of the product of matrices, the last one leftmost, rescaled as it grows."""
+    scale = 0.0
+    while len(factors) > 1:
+        paired = len(factors) // 2 * 2
+        factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
+        sizes = np.abs(factors).max(axis=(1, 2), keepdims=True)
+        factors, scale = factors / sizes, scale + float(np.log(sizes).sum())
+    return scale + float(np.log(np.abs(np.linalg.eigvals(factors[0])).max()))

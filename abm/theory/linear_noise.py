@@ -1,0 +1,205 @@
+"""The spread of replicates about the mean field, by van Kampen's linear noise approximation.
+
+With J the Jacobian and D the sum over channels of rate * change * change', the matrix
+C = size * covariance obeys dC/dt = J C + C J' + D along the mean field's path.
+"""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import DOP853, LSODA
+
+from abm.engines.counts import starting_lags
+from abm.engines.mean_field.pacing import stages
+from abm.engines.schedule import Segment, segments
+from abm.model.channels import channels, drift, growth_and_inflow
+from abm.model.expr import ZERO, Expr, make, substitute, total
+from abm.model.spec import Spec
+from abm.model.system import System, inputs, number
+from abm.theory.dynamics import Dynamics
+from abm.theory.seasons import pacing
+from abm.theory.surfaces import mixture
+
+_TOLERANCE = 1e-8
+_MOST_STATES = 40
+_MOST_STIFF_STATES = 10
+_MOST_EVALUATIONS = 60_000
+_FEW = 5  # individuals
+_HIDDEN_JUMP = 1e3  # a slope this many times the pace is a jump between two differences
+
+
+class _DeclinedError(Exception):
+    """Says why the approximation does not apply."""
+
+
+def spread(spec: Spec, times: ArrayLike) -> tuple[np.ndarray | None, str]:
+    """The standard deviation of each density, by time and population, and a note.
+
+    Rows are NaN from where the path cannot be followed.
+    """
+    times = np.asarray(times, float)
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lsoda")  # its failures are reported here
+            means, variances, note = _moments(spec, times)
+    except _DeclinedError as reason:
+        return None, f"There is no linear noise approximation: {reason}."
+    deviations = np.sqrt(np.maximum(variances, 0) / spec.size)
+    doubtful = (deviations > 0.5 * means) & (deviations > 0) & (means * spec.size < _FEW)
+    doubtful |= deviations > means
+    if doubtful.any():
+        row, population = np.argwhere(doubtful)[0]
+        note += (
+            f" The linear noise approximation is rough from t = {times[row]:.4g}, where the spread "
+            f"of {spec.names[population]} is no longer small beside its density."
+        )
+    return deviations, note.strip()
+
+
+def _moments(spec: Spec, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+    dynamics = Dynamics(spec)
+    count, width = dynamics.populations, dynamics.width
+    mutations = [each for species in spec.species.values() for each in species.mutation.values()]
+    if any(number(spec, each.chance, inputs(spec)) > 0 for each in mutations):
+        raise _DeclinedError("traits mutate")
+    if width > _MOST_STATES:
+        raise _DeclinedError(f"it is limited to {_MOST_STATES} populations")
+    state, covariance = np.zeros(width), np.zeros((width, width))
+    found = np.full((len(times), width + width**2), np.nan)
+    note, evaluations = "", 0
+    for segment in segments(spec):
+        equations = _Equations(Dynamics(spec, segment.parameters), evaluations)
+        _apply(segment, state, covariance)
+        if segment.start == 0:
+            state[count:] = starting_lags(dynamics.system, dynamics.inputs, state)
+        rows = segment.sampled(times)
+        wanted = np.clip([*times[rows], segment.end], segment.start, segment.end)
+        solved, note = equations.solve(np.append(state, covariance), segment.start, wanted)
+        found[rows], evaluations = solved[:-1], equations.evaluations
+        state, covariance = solved[-1, :width], solved[-1, width:].reshape(width, width)
+        if note:
+            break
+    return found[:, :count], found[:, width :: width + 1][:, :count], note
+
+
+def _apply(segment: Segment, state: np.ndarray, covariance: np.ndarray) -> None:
+    segment.apply(state, densities=True)
+    for change in segment.changes:
+        if change.replaces or state[change.population] == 0:
+            covariance[change.population] = covariance[:, change.population] = 0
+
+
+def _drift_and_noise(system: System) -> list[Expr]:
+    width = len(system.states)
+    terms: list[list[Expr]] = [[] for _ in range(width**2)]
+    for channel in channels(system):
+        for i, first in channel.change.items():
+            for j, second in channel.change.items():
+                terms[i * width + j].append(make("weigh", channel.rate, first * second))
+    # A revision moves a lagging trait by its gap over the count, which here is a density below 1 too.
+    counts = {
+        make("max", system.states[lag.population], 1): system.states[lag.population]
+        for lag in system.lags
+    }
+    return [*drift(system), *substitute(map(total, terms), counts)]
+
+
+class _Equations:
+    """The unknowns are the state, then the matrix C row by row."""
+
+    def __init__(self, dynamics: Dynamics, evaluations: int) -> None:
+        self.dynamics, self.width, self.evaluations = dynamics, dynamics.width, evaluations
+        self.noise = dynamics.repeatedly(_drift_and_noise)
+        self.slopes = dynamics.slopes_repeatedly(drift)
+        self.fed = np.array([each is not ZERO for each in growth_and_inflow(dynamics.system)[1]])
+
+    def rate(self, time: float, unknowns: np.ndarray) -> np.ndarray:
+        self.evaluations += 1
+        state, covariance = unknowns[: self.width], unknowns[self.width :].reshape(self.width, -1)
+        rate, slopes = self.noise(state, time), self.slopes(state, time)
+        # A population with no spread passes none on, however steeply others depend on it.
+        pushed = np.where(covariance.diagonal() != 0, slopes, 0) @ covariance
+        rate[self.width :] += (pushed + pushed.T).ravel()
+        return rate
+
+    def solve(
+        self, unknowns: np.ndarray, start: float, times: np.ndarray
+    ) -> tuple[np.ndarray, str]:
+        """Rows at the times, and why they end early if they do."""
+        found = np.full((len(times), len(unknowns)), np.nan)
+        found[times <= start] = unknowns
+        knots = pacing(self.dynamics, start, times[-1])
+        guards = self._check(unknowns, start, None)
+        method = LSODA if self.width <= _MOST_STIFF_STATES else DOP853
+        for end, longest in (
+            stages(knots) if len(knots) else [(times[-1], np.inf)] * bool(times[-1] > start)
+        ):
+            solver = method(
+                self.rate,
+                start,
+                unknowns,
+                end,
+                max_step=longest,
+                rtol=_TOLERANCE,
+                atol=self._allowed(),
+            )
+            while solver.status == "running":
+                solver.step()
+                if why := self._trouble(solver.status, solver.y):
+                    return (
+                        found,
+                        f"The linear noise approximation ends at t = {start:.4g}, where {why}.",
+                    )
+                guards = self._check(solver.y, solver.t, guards)
+                rows = slice(*np.searchsorted(times, [start, solver.t], side="right"))
+                if rows.stop > rows.start:
+                    found[rows] = solver.dense_output()(times[rows]).T
+                start, unknowns = solver.t, solver.y
+        return found, ""
+
+    def _allowed(self) -> np.ndarray:
+        """Absolute errors: none for a density that cannot start from zero, so that dips are followed."""
+        sizes = np.maximum(np.abs(self.dynamics.typical()), 1e-6)
+        own = 1e-13 * sizes
+        own[: len(self.fed)][~self.fed] = 1e-100
+        return np.append(own, 1e-12 * np.sqrt(np.outer(sizes, sizes)))
+
+    def _trouble(self, status: str, unknowns: np.ndarray) -> str:
+        densities = unknowns[: len(self.fed)]
+        if status == "failed" or not np.abs(unknowns).max() < 1e100:
+            return "the mean field or its spread grows without bound or changes too abruptly"
+        if densities.min() < -1e-9 * max(densities.max(), 1e-3):
+            return "a population runs out"
+        return "it has taken too many steps" if self.evaluations > _MOST_EVALUATIONS else ""
+
+    def _check(self, unknowns: np.ndarray, time: float, before: np.ndarray | None) -> np.ndarray:
+        """The guards here. Declines if the path has met a surface across which the flow jumps."""
+        dynamics, state = self.dynamics, unknowns[: self.width]
+        jumps = False
+        if not dynamics.exact_slopes(drift):
+            slopes = (
+                self.slopes(state, time)
+                * np.abs(state)
+                / np.maximum(np.abs(state), 1e-300)[:, None]
+            )
+            present = state > 0
+            jumps = np.abs(slopes[present][:, present]).max(
+                initial=0
+            ) > _HIDDEN_JUMP * dynamics.pace(state, time)
+        guards = np.empty(0)
+        if dynamics.switches:
+            here = dynamics.survey(state, time)
+            guards = here.guards
+            reached = (np.abs(guards) <= 1e-7 * here.scales) & (here.scales > 0)
+            reached |= before is not None and guards * before < 0
+            if reached.any():
+                near = np.where(reached, np.inf, 0)
+                jumps |= bool(mixture(dynamics, state, time, near=near, resting=False).surfaces)
+        if jumps:
+            raise _DeclinedError(
+                f"the mean field meets a switching surface by t = {time:.4g}, where it has no Jacobian"
+            )
+        return guards

@@ -1,0 +1,188 @@
+"""Follow the mean field for a long time: compiled where it is smooth, else by the general solver.
+
+The compiled equations carry a tangent vector of constant length, and add up how much the flow would
+have stretched it. That gives the largest Lyapunov exponent (Benettin et al. 1980).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from abm.engines.mean_field import Flow
+from abm.engines.mean_field.field import SMALLEST_LOG
+from abm.engines.mean_field.switches import FREE, held, mode
+from abm.engines.native.function import Function
+from abm.model.algebra import NotDifferentiableError, derivative
+from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, where
+from abm.model.resolve import TIME
+from abm.model.system import System
+from abm.theory import integrator
+from abm.theory.dynamics import Dynamics, invalid, rates_per_head, switches_of
+from abm.theory.seasons import pacing
+
+CEILING = math.log(1e40)
+"""A log density beyond this is growing without bound."""
+
+_TOLERANCE = 1e-9
+_TANGENT_TOLERANCE = 1e-5
+_MOST_STEPS = 400_000
+_SMALLEST_SPECIES_LOG = -300.0
+_FEWEST_SAMPLES = 400
+_SOLVER_WORK = {"run": 1000, "turn": 500, "crossing": 100, "small steps": 40_000}
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """In log densities, NaN after a blow-up. `turns` is the most peaks that any coordinate had.
+
+    `stretching` is the log of the tangent's growth, if there was one. `work` counts compiled steps,
+    or what the general solver's effort is worth in them. The rest is as in the solver's `Path`.
+    """
+
+    states: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    turns: int
+    work: int
+    sliding: np.ndarray
+    stretching: float | None = None
+    crossings: list[float] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def switched(self) -> bool:
+        return bool(self.crossings) or bool(self.sliding.any())
+
+    @property
+    def escaped(self) -> bool:
+        return not (self.states[-1] < CEILING).all()
+
+
+class Motion:
+    """Set `stiff` to leave everything to the general solver."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.stiff = dynamics, False
+        self._equations = _equations(
+            dynamics.system, tuple(p.species for p in dynamics.spec.populations)
+        )
+        self._tangent = np.sin(np.arange(1.0, dynamics.width + 1))
+        self._flow: Flow | None = None
+
+    @property
+    def flow(self) -> Flow:
+        self._flow = self._flow or Flow(self.dynamics.spec, self.dynamics.parameters)
+        return self._flow
+
+    def run(self, logs: np.ndarray, start: float, times: np.ndarray) -> Stretch:
+        """From `logs` at `start`, sampled at the increasing times."""
+        stretch = None
+        if self._equations and not self.stiff and not self._awkward(logs, start):
+            stretch = self._compiled(self._equations, logs, start, times)
+        return stretch or self._general(logs, start, times)
+
+    def _awkward(self, logs: np.ndarray, time: float) -> bool:
+        """Whether an empty population is filling, or may later."""
+        empty = logs == -np.inf
+        if not empty.any():
+            return False
+        state = self.dynamics.plain(logs)
+        times = np.array([time, *pacing(self.dynamics, time, time + self.dynamics.spec.until)])
+        return bool(
+            self.dynamics.survey(np.tile(state, (len(times), 1)), times).drift[:, empty].any()
+        )
+
+    def _compiled(
+        self, equations: Function, logs: np.ndarray, start: float, times: np.ndarray
+    ) -> Stretch | None:
+        dynamics, present, width = self.dynamics, logs > -np.inf, len(logs)
+        tangent = (self._tangent + 1e-6) * present
+        point = np.concatenate(
+            [np.where(present, logs, 0), tangent / (np.linalg.norm(tangent) or 1), [0]]
+        )
+        arguments = np.concatenate([point, [start], present, np.full(dynamics.switches, FREE)])
+        allowed = np.where(np.arange(len(point)) < width, _TOLERANCE, _TANGENT_TOLERANCE)
+        stops = np.union1d(times, pacing(dynamics, start, times[-1]))
+        samples = np.full((len(stops), width), np.nan)
+        records = np.array([point[:width], point[:width], np.zeros(width)])
+        slopes, spare = np.zeros((2, len(integrator.TABLEAU), equations.outputs))
+        outcome, steps = integrator.integrate(
+            equations.address, dynamics.constants(equations), integrator.TABLEAU, arguments, allowed,
+            stops, _MOST_STEPS + len(stops), CEILING, samples, records, slopes, spare, point,
+        )  # fmt: skip
+        if outcome in (integrator.SWITCHED, integrator.FAILED):
+            self.stiff = steps > _MOST_STEPS
+            return None
+        if outcome == integrator.FINISHED:
+            self._tangent = point[width:-1]
+        samples[:, ~present] = records[:2, ~present] = -np.inf
+        return Stretch(
+            states=samples[np.searchsorted(stops, times)],
+            low=records[0],
+            high=records[1],
+            turns=int(records[2].max()),
+            work=steps,
+            sliding=np.zeros(len(times), bool),
+            stretching=float(point[-1]),
+        )
+
+    def _general(self, logs: np.ndarray, start: float, times: np.ndarray) -> Stretch:
+        sampled = np.union1d(times, np.linspace(start, times[-1], _FEWEST_SAMPLES))
+        path = self.flow.run(logs, start, sampled, _TOLERANCE / 10)
+        with np.errstate(invalid="ignore"):
+            moves = np.diff(path.states, axis=0)
+        turns = int(((moves[:-1] > 1e-9) & (moves[1:] <= 1e-9)).sum(axis=0).max())
+        counts = (1, turns, len(path.crossings), len(path.notes))
+        rows = np.searchsorted(sampled, times)
+        return Stretch(
+            states=path.states[rows],
+            low=np.fmin.reduce(path.states),
+            high=np.fmax.reduce(path.states),
+            turns=turns,
+            work=int(np.dot(counts, list(_SOLVER_WORK.values()))),
+            sliding=path.sliding[rows],
+            crossings=path.crossings,
+            notes=path.notes,
+        )
+
+
+@lru_cache(maxsize=32)
+def _equations(system: System, species: tuple[str, ...]) -> Function | None:
+    """For the integrator: of (logs, tangent, stretching, time, who is present, modes)."""
+    width, switches, along = len(system.states), switches_of(system), var("along")
+    point, tangent, present = (
+        [var(kind, i) for i in range(width)] for kind in ("coordinate", "tangent", "present")
+    )
+    moved = [each + along * direction for each, direction in zip(point, tangent, strict=True)]
+    states = [*_densities(moved, present, species), *moved[len(species) :]]
+    plain = [*rates_per_head(system), *(each.guard for each in switches), invalid(system)]
+    outputs = substitute(held(plain, switches), dict(zip(system.states, states, strict=True)))
+    rates = [where(there, rate, 0) for there, rate in zip(present, outputs, strict=False)]
+    try:
+        pushed = derivative(rates, along)
+    except NotDifferentiableError:
+        return None
+    pairs = list(zip(tangent, pushed, strict=True))
+    stretching = total(v * push for v, push in pairs) / (total(v * v for v in tangent) + 1e-300)
+    turning = [push - stretching * v for v, push in pairs]
+    outputs = substitute([*rates, *turning, stretching, *outputs[width:]], {along: ZERO})
+    modes = map(mode, range(len(switches)))
+    return Function(outputs, [*point, *tangent, var("stretching"), TIME, *present, *modes])
+
+
+def _densities(logs: list[Expr], present: list[Expr], species: tuple[str, ...]) -> list[Expr]:
+    """A species too rare for a double is lifted as a whole, so that its shares stay right."""
+    lifts = {}
+    for name in set(species):
+        members = [
+            where(present[i], logs[i], -math.inf) for i, s in enumerate(species) if s == name
+        ]
+        lifts[name] = make("max", _SMALLEST_SPECIES_LOG - combine("max", members), 0)
+    return [
+        where(present[i], make("exp", make("max", logs[i] + lifts[name], SMALLEST_LOG)), 0)
+        for i, name in enumerate(species)
+    ]
