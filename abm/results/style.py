@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from matplotlib import rc_context
@@ -24,6 +24,9 @@ PURPLE, SKY, GREY, BLACK = "#CC79A7", "#56B4E9", "#8C8C8C", "#000000"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY)
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
 MEAN_FIELD: dict[str, Any] = {"color": BLACK, "linestyle": "--", "linewidth": 1.2, "zorder": 5}
+NINETY = 1.6449
+"""Standard deviations on either side of a normal mean that hold 90%."""
+
 WIDTH = 7.0
 """Inches: two columns of a journal."""
 
@@ -62,6 +65,38 @@ def panels(figure: Figure, rows: int, columns: int, height: float = 2.6, **share
     """A two-dimensional array of axes, in a figure with `height` inches for each row."""
     figure.set_size_inches(WIDTH if columns < 4 else 1.3 * WIDTH, 0.9 + height * rows)
     return figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def columns_for(count: int) -> int:
+    return 2 if count == 4 else min(count, 3)
+
+
+def row_lengths(count: int, columns: int) -> list[int]:
+    return [min(columns, count - before) for before in range(0, count, columns)]
+
+
+def wrapped(figure: Figure, count: int, height: float = 2.6) -> list[Axes]:
+    """So many axes, in reading order."""
+    columns = columns_for(count)
+    cells = panels(figure, len(row_lengths(count, columns)), columns, height).ravel()
+    for spare in cells[count:]:
+        spare.remove()
+    return [*cells[:count]]
+
+
+def estimate_panel(
+    axes: Axes, value: float, interval: Sequence[float], theory: Mapping[str, float | None]
+) -> None:
+    """A probability and its interval, beside those of theory that are known."""
+    known = {name: each for name, each in theory.items() if each is not None}
+    axes.vlines(0, interval[0], interval[1], color=BLUE)
+    axes.plot(0, value, "o", color=BLUE, markersize=5, clip_on=False)
+    places = range(1, len(known) + 1)
+    axes.plot(places, [*known.values()], "D", color=BLACK, markersize=4, clip_on=False)
+    axes.set_xticks([0, *places], ["simulated", *known], rotation=30 * bool(known))
+    top = min(1.15 * max([interval[1], *known.values()]), 1.02) or 1
+    axes.set(xlim=(-0.6, len(known) + 0.6), ylim=(0, top))
+    axes.set_title(f"{value:.3g}\n({interval[0]:.3g} to {interval[1]:.3g})", loc="center", pad=14)
 
 
 def legend_below(figure: Figure, columns: int = 4) -> None:

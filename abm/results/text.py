@@ -56,3 +56,8 @@ def counted(count: int, noun: str) -> str:
 def estimate(value: float | None, interval: Sequence[float] | None) -> str:
     known = value is not None and interval is not None
     return f"{number(value)} (95% interval {number(interval)})" if known else number(value)
+
+
+def provenance(result: Any) -> str:
+    """What it takes to repeat a simulation."""
+    return f"method {result.method}, seed {result.seed}"

@@ -1,0 +1,97 @@
+"""What reaches the terminal: results on stdout, all else on stderr, and the exit status."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from typing import Any
+
+from abm.errors import InputError, ModelWarning, SimulationError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_BROKEN_PIPE = 141
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def emit(document: Any) -> None:
+    print(json.dumps(document, allow_nan=False))
+
+
+def given(options: Mapping[str, Any], *without: str) -> dict[str, Any]:
+    """The options that the user gave, as keywords. The functions know their own defaults."""
+    skipped = ("scenario", "json", *without)
+    return {
+        key: each for key, each in options.items() if each not in (None, []) and key not in skipped
+    }
+
+
+@contextlib.contextmanager
+def reported(resumable: bool = False) -> Iterator[None]:
+    """Turn errors into one message and an exit status, and warnings into plain lines."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy console cannot show every name
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("default", ModelWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            yield
+        sys.stdout.flush()
+    except InputError as error:
+        _leave(BAD_INPUT, f"Error: {error}")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_BROKEN_PIPE)
+    except (SimulationError, OSError) as error:
+        _leave(FAILED, f"Error: {error}")
+    except MemoryError:
+        _leave(FAILED, "Error: out of memory. Ask for fewer --points, --keep or --workers.")
+    except KeyboardInterrupt:
+        more = " Repeat the command to continue from the finished replicates." * resumable
+        _leave(INTERRUPTED, f"Interrupted.{more}")
+
+
+def _leave(status: int, message: str) -> None:
+    say(message)
+    # A thread that is compiling cannot be told to stop, and Python would wait for it.
+    for thread in threading.enumerate():
+        if thread.name.startswith("abm_"):
+            thread.join(0.2)
+            if thread.is_alive():
+                sys.stdout.flush()
+                os._exit(status)
+    sys.exit(status)
+
+
+def answer(command: str, options: Mapping[str, Any]) -> None:
+    """Run the function of that name, and print its result."""
+    out, as_json = options["out"], options["json"]
+
+    def show(result: Any) -> None:
+        if as_json:
+            emit(result.to_dict())
+        else:
+            print(result)
+
+    with reported(resumable=out is not None and "seed" in options):
+        function = getattr(import_module(f"abm.experiments.{command}"), command)
+        try:
+            result = function(options["scenario"], **given(options))
+        except KeyboardInterrupt as interruption:
+            if (finished := getattr(interruption, "result", None)) is not None:
+                show(finished)
+            raise
+        show(result)
+        if out is not None:
+            say(f"The result is in {out}")

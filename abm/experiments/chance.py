@@ -1,0 +1,207 @@
+"""What `invade` and `extinction` share: the chance that replicates end in a certain way."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from abm.engines.job import WATCHED, Batch, Job
+from abm.engines.schedule import segments
+from abm.errors import InputError
+from abm.experiments import options as checks
+from abm.experiments.checkpoints import Checkpoints, Tally
+from abm.experiments.ensemble import Ensemble, counters
+from abm.experiments.forecast import attempt, evolving
+from abm.experiments.progress import Progress
+from abm.experiments.statistics import proportion_interval
+from abm.experiments.study import Plan, Study
+from abm.experiments.workers import Chunk, Workers
+from abm.model.problems import shown, suggestion
+from abm.model.spec import Spec
+from abm.theory.prediction import Prediction
+
+if TYPE_CHECKING:
+    from abm.experiments.splitting import Estimate
+
+_FIRST_ROUND, _MOST_GROWTH, _MARGIN = 1000, 8, 1.05
+_MOST_IN_VAIN, _MOST_REPLICATES = 10**6, 10**10
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to work at a probability. With `precision`, `replicates` is the first round's."""
+
+    replicates: int | None
+    precision: float | None
+    rare: bool
+
+
+def effort(plan: Plan, replicates: Any, precision: Any, rare: Any, usual: int) -> Effort:
+    """The options checked, and recorded in the plan."""
+    rare = checks.flag("rare", rare)
+    if rare and plan.method == "agents":
+        raise InputError(
+            "--rare restarts replicates from their counts, which the method agents cannot do. "
+            "Use exact or tau, without mutation."
+        )
+    if precision is not None:
+        precision, usual = checks.positive("precision", precision, below=1), _FIRST_ROUND
+    if replicates is not None:
+        replicates = checks.whole("replicates", replicates)
+    elif not rare:
+        replicates = usual
+    plan.record(replicates=replicates, precision=precision, rare=rare)
+    return Effort(replicates, precision, rare)
+
+
+def tally_fates(batch: Batch, job: Job) -> Tally:
+    stops = np.bincount(batch.stop, minlength=WATCHED + len(job.watches))
+    return {"counters": counters(batch), "watched": stops[WATCHED:]}
+
+
+class Fates(Ensemble):
+    """`watched` counts the replicates that each watch stopped. Those in `which` are successes."""
+
+    chunk_factor = 16  # lengths differ, and lanes stand idle while a chunk's longest ones end
+
+    def __init__(self, job: Job, which: Sequence[int], effort: Effort) -> None:
+        super().__init__(job, effort.replicates or 0)
+        self.which, self.precision = [*which], effort.precision
+        self.watched = np.zeros(len(job.watches), np.int64)
+
+    def absorb(self, tally: Tally) -> None:
+        super().absorb(tally)
+        self.watched += tally["watched"]
+
+    @property
+    def successes(self) -> int:
+        return int(self.watched[self.which].sum())
+
+    @property
+    def undecided(self) -> int:
+        return self.capped
+
+    @property
+    def interval(self) -> list[float]:
+        return proportion_interval(self.successes, self.done, self.undecided)
+
+    def review(self) -> None:
+        if self.precision is None or (self.done >= _MOST_IN_VAIN and not self.successes):
+            return
+        low, high = proportion_interval(self.successes, self.done)
+        sampling = (high - low) / 2
+        gap = (self.interval[1] - high) / 2
+        # No number of replicates closes the gap that the undecided leave.
+        allowed = max(self.precision * self.successes / self.done - gap, gap / 5)
+        if sampling > allowed:
+            growth = min(_MARGIN * (sampling / allowed) ** 2 if allowed else math.inf, _MOST_GROWTH)
+            self.wanted = max(min(math.ceil(self.done * growth), _MOST_REPLICATES), self.done)
+
+    def shortfall(self) -> list[str]:
+        low, high = self.interval
+        if (
+            self.precision is None
+            or (high - low) / 2 <= self.precision * self.successes / self.done
+        ):
+            return []
+        why = ", since the undecided replicates keep the interval wide" * bool(self.undecided)
+        return [f"The precision of {self.precision:g} was not reached{why}."]
+
+    def suggestion(self, event: str) -> str:
+        if self.successes or self.job.method == "agents":
+            return ""
+        return f"No replicate {event}. For a chance too small to see this way, try --rare."
+
+
+class ChanceStudy(Study):
+    """By plain replicates, or with `rare` by multilevel splitting, which leaves `split`."""
+
+    def __init__(self, fates: Fates, effort: Effort) -> None:
+        self.spec, self._fates, self._effort = fates.job.spec, fates, effort
+        self.ensembles = () if effort.rare else (fates,)
+        self.split: Estimate | None = None
+
+    def prepare(self, workers: Workers, progress: Progress) -> None:
+        from abm.experiments.splitting import split
+
+        def spread_out(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+            chunks = [Chunk(partial(_call, function, item), 1) for item in items]
+            progress.total += len(chunks)
+            with contextlib.closing(
+                workers.outcomes(chunks, progress, Checkpoints(None))
+            ) as all_of:
+                return [outcome for _, outcome in all_of]
+
+        self.split = split(
+            self._fates.job,
+            self._fates.which,
+            effort=self._effort.replicates,
+            precision=self._effort.precision,
+            map=spread_out,
+        )
+
+    def predictions(
+        self, wanted: dict[str, tuple[bool, Callable[[], Prediction[Any]]]]
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Values and notes, from whether to work out each value and how."""
+        if evolving(self.spec):
+            return dict.fromkeys(wanted), ["There are no theory values where traits mutate."]
+        found = {
+            name: attempt("It", predict) if worthwhile else Prediction(None)
+            for name, (worthwhile, predict) in wanted.items()
+        }
+        notes: dict[str, list[str]] = {}
+        for name, prediction in found.items():
+            if prediction.note:
+                notes.setdefault(prediction.note, []).append(name.replace("_", " "))
+        return {name: prediction.value for name, prediction in found.items()}, [
+            f"Theory ({', '.join(names)}): {note}" for note, names in notes.items()
+        ]
+
+
+def _call(function: Callable[[Any], Any], item: Any, control: np.ndarray) -> Any:
+    return function(item)
+
+
+def groups(spec: Spec, option: str, names: Iterable[Any]) -> dict[str, list[int]]:
+    """The populations that each name stands for."""
+    found = {}
+    for name in names:
+        if not isinstance(name, str) or not (members := spec.members(name)):
+            known = dict.fromkeys([*spec.names, *spec.species])
+            raise InputError(
+                f"--{option}: there is no population or species {shown(name)}. "
+                + suggestion(str(name), known)
+            )
+        found[name] = members
+    return found
+
+
+def arrival(spec: Spec, members: Sequence[int]) -> float | None:
+    """When the scenario first brings in any of these populations, if it does."""
+    state = np.zeros(len(spec.populations))
+    for segment in segments(spec):
+        segment.apply(state)
+        if state[[*members]].any():
+            return segment.start
+    return None
+
+
+def flat(data: dict[str, Any]) -> dict[str, Any]:
+    """A command's JSON as one row: intervals as two columns, and tables' keys with a prefix."""
+    row: dict[str, Any] = {}
+    for key, value in data.items():
+        if key.endswith("interval"):
+            stem = key.removesuffix("interval")
+            row[f"{stem}low"], row[f"{stem}high"] = value or (None, None)
+        elif isinstance(value, dict):
+            row |= {f"{key}_{name}": each for name, each in value.items()}
+        elif not isinstance(value, list | np.ndarray):
+            row[key] = value
+    return {key: math.nan if value is None else value for key, value in row.items()}

@@ -1,0 +1,162 @@
+"""`converge`: how the distance from replicates to the mean field shrinks with size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from abm.engines.job import Job
+from abm.engines.schedule import sampling_times
+from abm.engines.simulate import simulate
+from abm.errors import InputError, SimulationError
+from abm.experiments import options as checks
+from abm.experiments.checkpoints import Tally
+from abm.experiments.ensemble import Ensemble, counters
+from abm.experiments.forecast import solve_mean_field
+from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.statistics import mean_and_sd, merged, moments, positive_mean_interval
+from abm.experiments.study import Depth, Plan, Study
+from abm.experiments.workers import Work, Workers
+from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.scenario import Scenario, spec_of
+from abm.model.spec import Spec
+from abm.results.result import Result
+
+_SIZES = (100, 1000, 10_000)
+_REPLICATES = 100
+
+
+def converge(
+    scenario: ScenarioLike,
+    *,
+    sizes: str | list[float] | None = None,
+    preset: str | None = None,
+    set: Settings | None = None,
+    vary: Settings | None = None,
+    until: float | None = None,
+    points: int | None = None,
+    method: str | None = None,
+    accuracy: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    executor: Any = None,
+    out: PathLike | None = None,
+    force: bool = False,
+) -> Result:
+    """The root mean square distance to the mean field at each size, and its slope on log-log axes.
+
+    The distance is between vectors of densities, and the mean is over replicates and times.
+    """
+    scales = [checks.positive("sizes", each) for each in checks.listed("sizes", _or(sizes, _SIZES))]
+    if len({*scales}) < max(len(scales), 2):
+        raise InputError("--sizes: give two or more different sizes, as in 100,1000,10000.")
+    count = checks.whole("replicates", _or(replicates, _REPLICATES))
+    request = ask(
+        "converge", scenario, preset=preset, set=set, vary=vary, until=until, points=points
+    )
+    plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=None)
+    if len({spec_of(point).size for point in plan.points}) > 1:
+        raise InputError("--vary: converge varies the size itself. Give the sizes with --sizes.")
+    plan.record(sizes=scales, replicates=count)
+    pool = Workers(workers, scheduler, executor)
+    return plan.carry_out(lambda point: _Convergence(plan, point, scales, count), pool, out, force)
+
+
+def _or(given: Any, usual: Any) -> Any:
+    return usual if given is None else given
+
+
+def _resized(scenario: Scenario, size: float) -> Spec:
+    """With the same densities, also where counts were given, so that all sizes share one limit."""
+    spec = spec_of(scenario)
+    starts = {f"{each.name}.density": each.start.density for each in spec.populations}
+
+    def scaled(amounts: Any) -> dict[str, Any]:
+        return {name: replace(a, count=round(a.density * size)) for name, a in amounts.items()}
+
+    interventions = tuple(
+        replace(each, set_amounts=scaled(each.set_amounts), add_amounts=scaled(each.add_amounts))
+        for each in spec.interventions
+    )
+    return replace(spec_of(scenario.set(starts | {"run.size": size})), interventions=interventions)
+
+
+def _tally(job: Job, first: int, count: int, limit: np.ndarray, control: np.ndarray) -> Tally:
+    batch = simulate(job, first, count, control=control)
+    gaps = batch.samples[..., : limit.shape[1]] / job.spec.size - limit
+    return {"counters": counters(batch), "squares": moments(np.square(gaps).sum(2).mean(1))}
+
+
+class _Distances(Ensemble):
+    def __init__(self, job: Job, wanted: int, limit: np.ndarray) -> None:
+        super().__init__(job, wanted)
+        self._limit = limit
+        self.squares: np.ndarray | None = None
+
+    def work(self, first: int, count: int) -> Work:
+        return partial(_tally, self.job, first, count, self._limit)
+
+    def absorb(self, tally: Tally) -> None:
+        super().absorb(tally)
+        self.squares = merged(self.squares, tally["squares"])
+
+    def row(self) -> dict[str, Any]:
+        assert self.squares is not None
+        known = not self.capped
+        limits = positive_mean_interval(self.squares) if known else None
+        low, high = np.sqrt(limits or [np.nan, np.nan]).tolist()
+        error = math.sqrt(mean_and_sd(self.squares)[0]) if known else math.nan
+        size, replicates = self.job.spec.size, self.done
+        return {"size": size, "error": error, "low": low, "high": high, "replicates": replicates}
+
+
+class _Convergence(Study):
+    def __init__(self, plan: Plan, scenario: Scenario, sizes: list[float], replicates: int) -> None:
+        spec = spec_of(scenario)
+        times = sampling_times(spec)
+        self.field = solve_mean_field(spec, times)
+        if self.field.path is None or not np.isfinite(limit := self.field.path.densities).all():
+            reasons = " ".join(filter(None, self.field.notes + self.field.doubts))
+            raise SimulationError(f"there is no mean field to converge to. {reasons}")
+        jobs = [
+            plan.job(_resized(scenario, size), times=tuple(times.tolist()), family=(place,))
+            for place, size in enumerate(sizes)
+        ]
+        self.distances = [_Distances(job, replicates, limit) for job in jobs]
+        self.ensembles = self.distances
+
+    def answer(self, depth: Depth) -> Answer:
+        rows = [each.row() for each in self.distances]
+        slope, interval = _slope([row for row in rows if row["error"] > 0])
+        data = {
+            "sizes": [row["size"] for row in rows],
+            "error": [row["error"] for row in rows],
+            "error_interval": [[row["low"], row["high"]] for row in rows],
+            "slope": slope,
+            "slope_interval": interval,
+            "replicates": min(row["replicates"] for row in rows),
+        }
+        doubts = [doubt for each in self.distances for doubt in each.doubts()] + [
+            f"At size {each.job.spec.size:g}, {each.capped:,} of {each.done:,} replicates stopped "
+            "at the cap, so the distance is unknown and left out of the slope. Raise run.cap."
+            for each in self.distances
+            if each.capped
+        ]
+        notes = ["A slope needs a distance above 0 at two sizes."] * (slope is None)
+        return Answer(data, {"summary": rows}, self.field.notes + notes, doubts + self.field.doubts)
+
+
+def _slope(rows: list[dict[str, Any]]) -> tuple[float | None, list[float] | None]:
+    """By least squares. The interval is for sampling error alone, not for a bend in the line."""
+    if len(rows) < 2:
+        return None, None
+    size, error, high = (np.log([row[key] for row in rows]) for key in ("size", "error", "high"))
+    weights = (size - size.mean()) / np.square(size - size.mean()).sum()
+    slope, reach = float(weights @ error), math.hypot(*(weights * (high - error)))
+    return slope, [slope - reach, slope + reach] if math.isfinite(reach) else None

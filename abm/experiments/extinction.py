@@ -1,0 +1,240 @@
+"""`extinction`: the chance that any of some populations is lost, and the time it takes."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from abm.engines.job import CAP, WATCHED, Job, Watch
+from abm.engines.schedule import sampling_times
+from abm.engines.simulate import simulate
+from abm.experiments import options as checks
+from abm.experiments.chance import (
+    ChanceStudy,
+    Effort,
+    Fates,
+    arrival,
+    effort,
+    flat,
+    groups,
+    tally_fates,
+)
+from abm.experiments.checkpoints import Tally
+from abm.experiments.ensemble import require_room
+from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.statistics import merged, moments, positive_mean_interval, proportion_interval
+from abm.experiments.study import Depth, Plan
+from abm.experiments.workers import Work, Workers
+from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.scenario import spec_of
+from abm.model.spec import Spec
+from abm.results.result import Result
+from abm.theory.prediction import Prediction
+
+_REPLICATES = 1000
+_DECADES, _STEPS_PER_DECADE = 14, 60
+_BYTES_PER_TIME = 300
+
+
+def extinction(
+    scenario: ScenarioLike,
+    *,
+    of: str | list[str] | None = None,
+    precision: float | None = None,
+    rare: bool = False,
+    preset: str | None = None,
+    set: Settings | None = None,
+    vary: Settings | None = None,
+    size: float | None = None,
+    until: float | None = None,
+    points: int | None = None,
+    method: str | None = None,
+    accuracy: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    theory: bool | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    executor: Any = None,
+    out: PathLike | None = None,
+    force: bool = False,
+) -> Result:
+    """The chance that any population or species in `of` is lost by `until`, and the mean time.
+
+    By default every population that enters is watched. `.first` says which went first, and
+    `.curve` is the survival curve.
+    """
+    named = None if of is None else checks.listed("of", of)
+    request = ask(
+        "extinction",
+        scenario,
+        preset=preset,
+        set=set,
+        vary=vary,
+        size=size,
+        until=until,
+        points=points,
+    )
+    plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=theory)
+    plan.record(of=named)
+    asked = effort(plan, replicates, precision, rare, _REPLICATES)
+    times = sum(spec_of(point).points for point in plan.points)
+    require_room(times * _BYTES_PER_TIME, f"survival at {times:,} times", "Lower --points.")
+    return plan.carry_out(
+        lambda point: _Extinction(plan, spec_of(point), named, asked),
+        Workers(workers, scheduler, executor),
+        out,
+        force,
+    )
+
+
+def _curve_times(spec: Spec) -> np.ndarray:
+    """The sampling times, and early ones too, since `until` is often far beyond the last loss."""
+    early = np.logspace(-_DECADES, 0, _DECADES * _STEPS_PER_DECADE, endpoint=False)
+    return np.union1d(sampling_times(spec), spec.until * early)
+
+
+def _tally(job: Job, first: int, count: int, control: np.ndarray) -> Tally:
+    batch = simulate(job, first, count, control=control)
+    lost = batch.stop >= WATCHED
+    times = _curve_times(job.spec)
+    place = np.searchsorted(times[:-1], batch.time)
+    return tally_fates(batch, job) | {
+        "times": moments(batch.time[lost]),
+        "lost_at": np.array(np.unique(place[lost], return_counts=True)),
+        "capped_at": np.array(np.unique(place[batch.stop == CAP], return_counts=True)),
+    }
+
+
+class _Losses(Fates):
+    """`ended` counts the replicates lost, and those capped, in the step up to each curve time."""
+
+    def __init__(self, job: Job, asked: Effort) -> None:
+        super().__init__(job, range(len(job.watches)), asked)
+        self.times: np.ndarray | None = None
+        self.ended = np.zeros((2, 0), np.int64)
+
+    def work(self, first: int, count: int) -> Work:
+        return partial(_tally, self.job, first, count)
+
+    def absorb(self, tally: Tally) -> None:
+        if not self.done:
+            self.ended = np.zeros((2, len(_curve_times(self.job.spec))), np.int64)
+        super().absorb(tally)
+        self.times = merged(self.times, tally["times"])
+        for row, name in zip(self.ended, ("lost_at", "capped_at"), strict=True):
+            places, counts = tally[name]
+            row[places] += counts
+
+    def lifetime(self) -> float:
+        return min(self.job.spec.until, 100.0)
+
+
+class _Extinction(ChanceStudy):
+    def __init__(self, plan: Plan, spec: Spec, named: list[Any] | None, asked: Effort) -> None:
+        entering = [name for i, name in enumerate(spec.names) if arrival(spec, [i]) is not None]
+        self.groups = groups(spec, "of", named or entering or spec.names)
+        arrivals = {name: arrival(spec, members) for name, members in self.groups.items()}
+        self.absent = [name for name, time in arrivals.items() if time is None]
+        self.watches = tuple(
+            Watch(tuple(members), low=0, after=arrivals[name] or 0.0)
+            for name, members in self.groups.items()
+        )
+        self.losses = _Losses(plan.job(spec, watches=self.watches), asked)
+        self.detailed = not plan.request.vary
+        super().__init__(self.losses, asked)
+
+    def answer(self, depth: Depth) -> Answer:
+        theory, theory_notes = self._theory(depth)
+        answer = self._split() if self.split else self._plain()
+        answer.data |= {"of": [*self.groups], "theory": theory}
+        answer.tables = {"summary": [flat(answer.data)]} | answer.tables
+        answer.notes += [*theory_notes, depth.excuse]
+        answer.doubts += [
+            f"Nobody of {name} enters, so it counts as lost at t = 0." for name in self.absent
+        ]
+        return answer
+
+    def _plain(self) -> Answer:
+        losses, spec = self.losses, self.spec
+        assert losses.times is not None
+        complete = losses.successes == losses.done
+        times, ended = _curve_times(spec), losses.ended.cumsum(axis=1)
+        sampled = np.isin(times, sampling_times(spec))
+        data = {
+            "replicates": losses.done,
+            "extinct": losses.successes,
+            "undecided": losses.undecided,
+            "probability": losses.successes / losses.done,
+            "interval": losses.interval,
+            "mean_time": float(losses.times[1] / losses.done) if complete else None,
+            "mean_time_interval": positive_mean_interval(losses.times) if complete else None,
+            "first": dict(zip(self.groups, (losses.watched / losses.done).tolist(), strict=True)),
+            "events": losses.events,
+            "time": times[sampled],
+            "survival": 1 - ended[0, sampled] / losses.done,
+        }
+        changes = losses.ended.any(axis=0) & self.detailed
+        listed = sampled | changes | np.roll(changes, -1)
+        curve = partial(_curve, times[listed], ended[:, listed], losses.done)
+        notes = [losses.suggestion("lost anybody")]
+        if not complete:
+            notes.append(
+                "There is no mean time, since some replicates ended with nothing lost. "
+                "Raise --until for one."
+            )
+        doubts = losses.shortfall() + losses.doubts()
+        if losses.capped:
+            doubts.append(
+                f"Some replicates stopped undecided at the cap of {spec.cap:,.0f} individuals. "
+                "They count as survivors, and widen the interval's upper limit."
+            )
+        return Answer(data, {"curve": curve}, notes, doubts)
+
+    def _split(self) -> Answer:
+        assert self.split is not None
+        data = {
+            "replicates": self.split.replicates,
+            "extinct": None,
+            "undecided": self.split.undecided,
+            "probability": self.split.probability,
+            "interval": [*self.split.interval],
+            "mean_time": None,
+            "mean_time_interval": None,
+            "first": dict(zip(self.groups, self.split.by_watch, strict=True)),
+            "repeats": self.split.repeats,
+        }
+        return Answer(data, {}, [*self.split.notes, "Splitting gives no times and no curve."])
+
+    def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
+        def probability() -> Prediction[float]:
+            from abm.theory.master import stopping
+
+            return stopping(self.spec, self.watches, self.losses.which)
+
+        def mean_time() -> Prediction[float]:
+            from abm.theory import master
+
+            return master.mean_time(self.spec, self.watches)
+
+        wanted = {"probability": (depth.slow, probability), "mean_time": (depth.slow, mean_time)}
+        return self.predictions(wanted)
+
+
+def _curve(times: np.ndarray, ended: np.ndarray, replicates: int) -> dict[str, np.ndarray]:
+    """The cap picks out the replicates least likely to die, so it is not censoring at random.
+
+    They are therefore not spread over the rest, as Kaplan and Meier would, but widen the limits.
+    """
+    lost, capped = ended
+    limits = [proportion_interval(each, replicates, more) for each, more in ended.T.tolist()]
+    high, low = 1 - np.array(limits).T
+    return {
+        "time": times,
+        "survival": 1 - lost / replicates,
+        "low": low,
+        "high": high,
+        "at_risk": replicates - lost - capped,
+    }

@@ -1,0 +1,85 @@
+"""A progress bar on stderr for work that lasts, and early word of a run that will take long."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Any
+
+_BAR_AFTER, _LOG_AFTER, _LOG_EVERY = 1.0, 5.0, 30.0
+_JUDGE_AFTER, _LONG = 3.0, 300.0
+_SILENT_TOO_LONG = 60.0
+_BAR = "{percentage:3.0f}%|{bar}| {n:,.0f}/{total:,} {unit} [{elapsed}<{remaining}]"
+_LEAPS = "With populations this large, --method tau is likely to be much faster."
+
+
+class Progress:
+    """Counts in `unit`s. With `leaps_would_pay`, a slow run is told about tau-leaping."""
+
+    def __init__(self, unit: str = "replicates", leaps_would_pay: bool = False) -> None:
+        self.total = self.finished = 0
+        self._unit, self._may_advise = unit, leaps_would_pay
+        self._began = time.monotonic()
+        self._first_news: tuple[float, float] | None = None
+        self._bar: Any = None
+
+    def show(self, unfinished: float) -> None:
+        """`unfinished` is the work done so far on chunks that are still running."""
+        now, done = time.monotonic(), min(self.finished + unfinished, self.total)
+        if self._may_advise:
+            self._judge(now, done)
+        if self._bar is None and now - self._began > _BAR_AFTER:
+            self._bar = self._open(now, done)
+        if self._bar is not None:
+            self._bar.total = self.total
+            self._bar.update(max(done - self._bar.n, 0))
+
+    def _open(self, now: float, done: float) -> Any:
+        live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if not live and now - self._began < _LOG_AFTER:
+            return None
+        from tqdm import tqdm
+
+        return tqdm(
+            total=self.total,
+            initial=done,
+            unit=self._unit,
+            bar_format=_BAR,
+            leave=False,
+            miniters=0,
+            smoothing=0,
+            mininterval=0.2 if live else _LOG_EVERY,
+        )
+
+    def _judge(self, now: float, done: float) -> None:
+        # The pace is measured from the first sign of work, which leaves compiling out.
+        if self._first_news is None:
+            if done > self.finished or (done and now - self._began > _BAR_AFTER):
+                self._first_news = now, done
+            elif now - self._began > _SILENT_TOO_LONG:
+                self._advise("No replicate has finished in a minute.")
+            return
+        since, before = self._first_news
+        if now - since > _JUDGE_AFTER and done > before:
+            left = (self.total - done) * (now - since) / (done - before)
+            if left > _LONG:
+                self._advise(f"At this pace the exact method needs about {_duration(left)} more.")
+
+    def _advise(self, finding: str) -> None:
+        self._may_advise = False
+        self.say(f"{finding} {_LEAPS}")
+
+    def say(self, message: str) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(message, file=sys.stderr)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _duration(seconds: float) -> str:
+    units = (("years", 365 * 86400), ("days", 86400), ("hours", 3600))
+    name, length = next((unit for unit in units if seconds > 2 * unit[1]), ("minutes", 60))
+    return f"{seconds / length:,.0f} {name}"

@@ -1,0 +1,264 @@
+"""`run`: replicates, with the mean field beside them."""
+
+from __future__ import annotations
+
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from abm.engines.counts import changing_traits
+from abm.engines.schedule import sampling_times
+from abm.errors import InputError, SimulationError
+from abm.experiments import options as checks
+from abm.experiments import run_tables
+from abm.experiments.courses import Courses, trait_keys
+from abm.experiments.ensemble import require_room
+from abm.experiments.forecast import MeanField, attempt, evolving, solve_mean_field, try_mean_field
+from abm.experiments.lives import modest, replay
+from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.statistics import mean_and_sd, quantiles
+from abm.experiments.study import Depth, Plan, Study
+from abm.experiments.workers import Workers
+from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.scenario import Scenario, spec_of
+from abm.model.spec import Spec
+from abm.model.system import build_system
+from abm.results.result import Result
+from abm.theory.prediction import Prediction
+
+_REPLICATES = {"exact": 100, "tau": 100, "agents": 1, "ode": 0}
+_KEPT_VALUES, _KEPT_REPLICATES, _BAND_REPLICATES = 4_000_000, 100_000, 1000
+_BYTES_PER_KEPT_VALUE, _BYTES_PER_SUMMARY_VALUE = 60, 400
+_QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+
+
+def run(
+    scenario: ScenarioLike,
+    *,
+    preset: str | None = None,
+    set: Settings | None = None,
+    vary: Settings | None = None,
+    size: float | None = None,
+    until: float | None = None,
+    points: int | None = None,
+    method: str | None = None,
+    accuracy: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    keep: int | None = None,
+    lives: bool | None = None,
+    theory: bool | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    executor: Any = None,
+    out: PathLike | None = None,
+    force: bool = False,
+) -> Result:
+    """Simulate replicates, and solve the mean field beside them.
+
+    `.summary` has the mean, spread and mean field by time and population. `.trajectories` has the
+    first `keep` replicates: by default all, while that is modest. With method="agents",
+    `.individuals` is the life table, unless `lives` is False.
+    """
+    request = ask(
+        "run", scenario, preset=preset, set=set, vary=vary, size=size, until=until, points=points
+    )
+    plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=theory)
+    count = (
+        _REPLICATES[plan.method] if replicates is None else checks.whole("replicates", replicates)
+    )
+    keep = None if keep is None else checks.whole("keep", keep, least=0)
+    lives = None if lives is None else checks.flag("lives", lives)
+    if lives and plan.method != "agents":
+        raise InputError("--lives needs individuals. Add --method agents.")
+    kept = _kept(plan, 0 if plan.method == "ode" else count, keep)
+    pool = Workers(workers, scheduler, executor)
+    if plan.method == "ode":
+        return plan.carry_out(_MeanFieldAlone, pool, out, force)
+    plan.record(replicates=count, keep=keep, lives=lives if plan.method == "agents" else None)
+    return plan.carry_out(lambda each: _Run(plan, each, count, kept, lives), pool, out, force)
+
+
+def _width(spec: Spec) -> int:
+    """The values in one replicate's course, at most."""
+    return spec.points * (len(spec.populations) + len(trait_keys(spec)))
+
+
+def _kept(plan: Plan, replicates: int, keep: int | None) -> int:
+    """How many replicates of each point go into the table of trajectories."""
+    values = sum(_width(spec_of(scenario)) for scenario in plan.points)
+    if keep is None:
+        keep = max(min(_KEPT_VALUES // values, _KEPT_REPLICATES), 1)
+    kept = min(keep, replicates)
+    require_room(
+        values * (_BYTES_PER_SUMMARY_VALUE + kept * _BYTES_PER_KEPT_VALUE),
+        f"the output, with {values:,} values in each of {kept:,} trajectories and their summary,",
+        "Lower --points or --keep" + ", or sweep fewer values" * (len(plan.points) > 1) + ".",
+    )
+    return kept
+
+
+class _MeanFieldAlone(Study):
+    def __init__(self, scenario: Scenario) -> None:
+        self.spec = spec_of(scenario)
+
+    def answer(self, depth: Depth) -> Answer:
+        spec, times = self.spec, sampling_times(self.spec)
+        field = solve_mean_field(spec, times)
+        if field.path is None:
+            raise SimulationError(f"{field.notes[0]} Use --method agents.")
+        columns = {"mean_field": field.path.densities}
+        played = {"mean_field": field.path.traits}
+        changing = [*dict.fromkeys([*changing_traits(build_system(spec)), *evolving(spec)])]
+        data = {"time": times, "populations": _populations(spec, columns, played)}
+        tables = {"summary": partial(run_tables.summary, spec, columns, played, changing)}
+        if field.distribution is not None:
+            tables["distribution"] = partial(
+                run_tables.distribution, spec, None, field.distribution
+            )
+        return Answer(data, tables, field.notes, field.doubts)
+
+
+class _Run(Study):
+    def __init__(
+        self, plan: Plan, scenario: Scenario, replicates: int, kept: int, lives: bool | None
+    ) -> None:
+        self.scenario, self.spec, self.kept = scenario, spec_of(scenario), kept
+        self.lives_on_demand = plan.method == "agents" and lives is None and not plan.request.vary
+        times = tuple(sampling_times(self.spec).tolist())
+        job = plan.job(self.spec, times=times, lives=bool(lives))
+        for_band = max(min(_KEPT_VALUES // _width(self.spec), _BAND_REPLICATES), 1)
+        self.courses = Courses(job, replicates, max(kept, for_band))
+        self.ensembles = [self.courses]
+
+    def answer(self, depth: Depth) -> Answer:
+        spec, courses = self.spec, self.courses
+        assert courses.moments is not None
+        field, spread = _theory(self.scenario, depth)
+        populations, kept = len(spec.populations), np.concatenate(courses.kept)
+        mean, sd = mean_and_sd(courses.moments)
+        unknown = np.full((spec.points, populations), np.nan)
+        columns = {
+            "mean": mean[:, :populations] / spec.size,
+            "sd": sd[:, :populations] / spec.size,
+            "mean_field": unknown if field.path is None else field.path.densities,
+            "sd_theory": unknown if spread.value is None else spread.value,
+        }
+        played = {
+            "mean": self._mean_traits(mean),
+            "mean_field": {} if field.path is None else field.path.traits,
+        }
+        running = courses.moments[0, :, 0].astype(np.int64)
+        data = {
+            "time": sampling_times(spec),
+            "replicates": courses.done,
+            "events": courses.events,
+            "stops": {"until": courses.done - courses.capped, "cap": courses.capped},
+            "running": running,
+            "populations": _populations(spec, columns, played),
+        }
+        band = quantiles(kept[..., :populations], tuple(_QUANTILES.values())) / spec.size
+        columns |= dict(zip(_QUANTILES, band, strict=True))
+        columns["running"] = np.broadcast_to(running[:, None], unknown.shape)
+        tables = {"summary": partial(run_tables.summary, spec, columns, played, courses.changing)}
+        notes = [*field.notes, spread.note, depth.excuse, *self._truncations(len(kept))]
+        doubts = [*self._stops(), *courses.doubts(), *field.doubts]
+        return Answer(data, tables | self._large_tables(kept, field), notes, doubts)
+
+    def _mean_traits(self, mean: np.ndarray) -> dict[Any, np.ndarray]:
+        spec = self.spec
+        found = dict(zip(self.courses.changing, mean.T[len(spec.populations) :], strict=True))
+        for index, name in trait_keys(spec):
+            if (index, name) not in found:
+                fixed: Any = spec.populations[index].traits[name]
+                found[index, name] = np.where(mean[:, index] > 0, fixed, np.nan)
+        return found
+
+    def _large_tables(self, kept: np.ndarray, field: MeanField) -> dict[str, Any]:
+        spec, courses = self.spec, self.courses
+        listed = kept if len(kept) <= self.kept else kept[: self.kept].copy()
+        tables = {"trajectories": partial(run_tables.trajectories, spec, listed, courses.changing)}
+        if courses.histograms is not None and evolving(spec):
+            counts = courses.histograms / courses.done
+            tables["distribution"] = partial(
+                run_tables.distribution, spec, counts, field.distribution
+            )
+        if courses.job.lives:
+            tables["individuals"] = courses.lives.table
+        elif lived := self._lived():
+            tables["individuals"] = partial(replay, courses.job, lived)
+        return tables
+
+    def _lived(self) -> int:
+        """How many replicates get a life table that nobody asked for."""
+        courses = self.courses
+        return modest(courses.job, courses.done, courses.events) if self.lives_on_demand else 0
+
+    def _truncations(self, banded: int) -> list[str]:
+        courses, notes = self.courses, []
+        if self.kept < courses.done:
+            band = f", and the quantiles are those of the first {banded:,}" * (
+                banded < courses.done
+            )
+            notes.append(
+                f"The trajectories table has the first {self.kept:,} replicates (--keep sets "
+                f"how many){band}. Means and spreads are of all {courses.done:,}."
+            )
+        if self.lives_on_demand and (lived := self._lived()) < courses.done:
+            notes.append(
+                f"The life table would be large, so it has the first {lived:,} of "
+                f"{courses.done:,} replicates. --lives (lives=True) records them all."
+            )
+        return notes
+
+    def _stops(self) -> list[str]:
+        courses = self.courses
+        if not courses.capped:
+            return []
+        return [
+            f"{courses.capped:,} of {courses.done:,} replicates stopped at the cap of "
+            f"{self.spec.cap:,.0f} individuals. Later means are of those still running, and so "
+            "too low. Raise run.cap, or shorten --until."
+        ]
+
+
+def _theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Prediction[np.ndarray]]:
+    remembered = _width(spec_of(scenario)) < _KEPT_VALUES / 100
+    return (_remembered_theory if remembered else _fresh_theory)(scenario, depth)
+
+
+def _fresh_theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Prediction[np.ndarray]]:
+    spec = spec_of(scenario)
+    times = sampling_times(spec)
+
+    def spread() -> Prediction[np.ndarray]:
+        from abm.theory import linear_noise
+
+        return Prediction(*linear_noise.spread(spec, times))
+
+    field = try_mean_field(spec, times) if depth.quick else MeanField()
+    if not depth.slow or field.path is None:
+        return field, Prediction(None)
+    if evolving(spec):
+        return field, Prediction(None, "There is no linear-noise spread where traits mutate.")
+    return field, attempt("The linear-noise spread", spread)
+
+
+_remembered_theory = lru_cache(maxsize=8)(_fresh_theory)  # for loops over seeds
+
+
+def _populations(
+    spec: Spec, columns: dict[str, np.ndarray], played: dict[str, Any]
+) -> dict[str, Any]:
+    unknown = np.full(spec.points, np.nan)
+    return {
+        population.name: {key: values[:, index] for key, values in columns.items()}
+        | {
+            "traits": {
+                name: {key: found.get((index, name), unknown) for key, found in played.items()}
+                for name in spec.species[population.species].traits
+            }
+        }
+        for index, population in enumerate(spec.populations)
+    }

@@ -1,0 +1,225 @@
+"""Carry out a command that simulates: the same steps for one scenario and for a sweep."""
+
+from __future__ import annotations
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from abm.engines.job import Job
+from abm.errors import InputError, SimulationError
+from abm.experiments import options as checks
+from abm.experiments.checkpoints import Checkpoints
+from abm.experiments.ensemble import Ensemble, headcount
+from abm.experiments.forecast import evolving
+from abm.experiments.progress import Progress
+from abm.experiments.request import Answer, Request, deliver
+from abm.experiments.workers import Chunk, Workers
+from abm.model.catalogue import PathLike
+from abm.model.problems import printable
+from abm.model.scenario import Scenario, spec_of
+from abm.model.spec import Spec
+from abm.results.result import Result
+
+METHODS = ("exact", "tau", "agents", "ode")
+_SMALL_SWEEP = 50
+_LEAPS_PAY_FROM = 20_000
+_MOST_SEED = 2**128
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C. `result` is from the replicates that had finished, or None if there were none."""
+
+    def __init__(self, result: Result | None) -> None:
+        super().__init__()
+        self.result = result
+
+
+@dataclass(frozen=True)
+class Depth:
+    """How much theory to work out: the `quick` kind, and the `slow` kind too."""
+
+    quick: bool
+    slow: bool
+    excuse: str = ""
+
+
+class Study(ABC):
+    """One scenario's part of a command."""
+
+    ensembles: Sequence[Ensemble] = ()
+
+    def prepare(self, workers: Workers, progress: Progress) -> None:  # noqa: B027
+        """Any simulation that is not an ensemble's."""
+
+    @abstractmethod
+    def answer(self, depth: Depth) -> Answer:
+        """From the replicates absorbed so far."""
+
+
+class Plan:
+    """A request with the options that every simulating command has, checked and recorded."""
+
+    def __init__(
+        self,
+        request: Request,
+        *,
+        method: str | None,
+        accuracy: float | None,
+        seed: int | None,
+        theory: bool | None,
+    ) -> None:
+        self.request, self.points = request, request.points()
+        self.method = _method(request.command, method, [*map(spec_of, self.points)])
+        self.accuracy = _accuracy(self.method, accuracy)
+        self.theory = None if theory is None else checks.flag("theory", theory)
+        self.record(method=self.method, accuracy=self.accuracy, theory=self.theory)
+        seed = None if seed is None else checks.whole("seed", seed, 0, _MOST_SEED)
+        if self.method != "ode":
+            request.options["seed"] = seed
+
+    def record(self, **options: Any) -> None:
+        self.request.options |= {key: each for key, each in options.items() if each is not None}
+
+    def job(self, spec: Spec, **details: Any) -> Job:
+        seed = self.request.options.get("seed", 0)
+        return Job(spec, seed, self.method, accuracy=self.accuracy, **details)
+
+    def carry_out(
+        self,
+        study: Callable[[Scenario], Study],
+        workers: Workers,
+        out: PathLike | None,
+        force: bool,
+    ) -> Result:
+        return deliver(self.request, lambda: _Conduct(self, study, workers).result(), out, force)
+
+    def depth(self) -> Depth:
+        if self.theory is False:
+            return Depth(False, False, "Theory was turned off.")
+        if self.theory is None and len(self.points) > _SMALL_SWEEP:
+            return Depth(
+                True, False, "A sweep this large skips the slower theory, unless --theory."
+            )
+        return Depth(True, True)
+
+
+def _method(command: str, given: str | None, specs: list[Spec]) -> str:
+    mutates = any(map(evolving, specs))
+    if given is None:
+        return "agents" if mutates else "exact"
+    method = checks.choice("method", given, METHODS)
+    if method == "ode" and command != "run":
+        raise InputError(
+            f"--method ode has no replicates, and {command} needs them. "
+            "Choose exact, tau or agents; for the mean field alone, use run or stability."
+        )
+    if mutates and method in ("exact", "tau"):
+        raise InputError(
+            f"--method {method} follows counts, so it cannot follow traits that mutate. "
+            "Use --method agents, or set the chance of mutation to 0."
+        )
+    return method
+
+
+def _accuracy(method: str, given: float | None) -> float | None:
+    if method != "tau":
+        if given is not None:
+            raise InputError("--accuracy is the tau-leap's. Add --method tau, or leave it out.")
+        return None
+    from abm.engines.tau import DEFAULT_ACCURACY
+
+    return DEFAULT_ACCURACY if given is None else checks.positive("accuracy", given, below=1)
+
+
+class _Conduct:
+    def __init__(self, plan: Plan, study: Callable[[Scenario], Study], workers: Workers) -> None:
+        self.plan, self.workers, self.depth = plan, workers, plan.depth()
+        self.places = [
+            "at " + printable(", ".join(f"{key}={each}" for key, each in settings.items()))
+            if settings
+            else ""
+            for settings in plan.request.settings()
+        ]
+        self.open: dict[int, Study] = {}
+        self.answers: dict[int, Answer] = {}
+        for index, scenario in enumerate(plan.points):
+            with self._at(index):
+                self.open[index] = study(scenario)
+        specs = [each.job.spec for study in self.open.values() for each in study.ensembles]
+        large = any(headcount(spec) >= _LEAPS_PAY_FROM for spec in specs)
+        self.progress = Progress(
+            "replicates" if specs else "tasks", large and plan.method == "exact"
+        )
+
+    @contextlib.contextmanager
+    def _at(self, index: int) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, SimulationError) as error:
+            if not self.places[index]:
+                raise
+            raise type(error)(f"{self.places[index]}: {error}") from None
+
+    def result(self) -> Result:
+        try:
+            with contextlib.closing(self.progress), self.workers:
+                for index in [index for index, study in self.open.items() if not study.ensembles]:
+                    with self._at(index):
+                        self.open[index].prepare(self.workers, self.progress)
+                    self._answer(index)
+                while self.open:
+                    self._round()
+        except KeyboardInterrupt:
+            raise Interrupted(self._so_far()) from None
+        return self._assemble([self.answers[index] for index in range(len(self.answers))])
+
+    def _round(self) -> None:
+        """Run what is wanted now. A point is answered, and its memory freed, once it has all."""
+        self.progress.total += sum(
+            each.wanted - each.done for study in self.open.values() for each in study.ensembles
+        )
+        checkpoints = Checkpoints(self.plan.request.checkpoints)
+        outcomes = self.workers.outcomes(self._chunks(), self.progress, checkpoints)
+        with contextlib.closing(outcomes):
+            for chunk, tally in outcomes:
+                index, ensemble = chunk.owner
+                with self._at(index):
+                    ensemble.absorb(tally)
+                if ensemble.done == ensemble.wanted:
+                    ensemble.review()
+                    if all(each.done == each.wanted for each in self.open[index].ensembles):
+                        self._answer(index)
+
+    def _chunks(self) -> Iterator[Chunk]:
+        for index in [*self.open]:
+            for part, ensemble in enumerate(self.open[index].ensembles):
+                for first, count in ensemble.cuts():
+                    name = f"{index}-{part}-{first}-{count}"
+                    work = ensemble.work(first, count)
+                    yield Chunk(work, count, name, self.places[index], (index, ensemble))
+
+    def _answer(self, index: int) -> None:
+        with self._at(index):
+            self.answers[index] = self.open[index].answer(self.depth)
+        del self.open[index]
+
+    def _so_far(self) -> Result | None:
+        answers = []
+        for index in range(len(self.plan.points)):
+            ensembles = self.open[index].ensembles if index in self.open else ()
+            if index in self.answers:
+                answers.append(self.answers[index])
+            elif ensembles and all(each.done for each in ensembles):
+                answers.append(self.open[index].answer(Depth(False, False)))
+            else:
+                break
+        note = "Interrupted: this is from the replicates that had finished, and lacks theory."
+        return self._assemble(answers, interrupted=True, notes=[note]) if answers else None
+
+    def _assemble(self, answers: list[Answer], **more: Any) -> Result:
+        options = self.plan.request.options
+        shared = {key: options[key] for key in ("method", "seed") if key in options}
+        return self.plan.request.result(answers, **shared, **more)

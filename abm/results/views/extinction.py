@@ -1,0 +1,112 @@
+"""How `extinction` reads and looks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from abm.results.result import Result
+from abm.results.text import estimate, facts, number, provenance
+from abm.results.views import sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_GROUPS = 8
+
+
+def _who(names: list[str]) -> str:
+    listed = ", ".join(names) if len(names) <= _MOST_GROUPS else f"{len(names)} populations"
+    return f"any of {listed}" if len(names) > 1 else listed
+
+
+def _likeliest(result: Result) -> list[tuple[str, float]]:
+    return sorted(result.first.items(), key=lambda pair: -pair[1])[:_MOST_GROUPS]
+
+
+def text(result: Result) -> str:
+    if "vary" in result.options:
+        columns: dict[str, sweep.Reader] = {
+            "probability": lambda point: point["probability"],
+            "95% interval": lambda point: point["interval"],
+            "in theory": lambda point: point["theory"]["probability"],
+            "undecided": lambda point: point["undecided"] or None,
+            "mean time": lambda point: point["mean_time"],
+            "its interval": lambda point: point["mean_time_interval"],
+            "time in theory": lambda point: point["theory"]["mean_time"],
+        }
+        question = f"Is {_who(result.points[0]['of'])} lost? ({provenance(result)})"
+        return f"{question}\n\n{sweep.listing(result, columns)}"
+    if result.options["rare"]:
+        effort = f"{result.replicates:,} paths, split in {result.repeats:,} independent repeats"
+    else:
+        survived = result.replicates - result.extinct - result.undecided
+        effort = (
+            f"{result.replicates:,}: {result.extinct:,} extinct, {survived:,} survived, "
+            f"{result.undecided:,} undecided"
+        )
+    first = ", ".join(f"{name} {number(chance)}" for name, chance in _likeliest(result))
+    lines = [
+        ("Probability", estimate(result.probability, result.interval)),
+        ("  in theory", result.theory["probability"]),
+        ("Mean time", estimate(result.mean_time, result.mean_time_interval)),
+        ("  in theory", result.theory["mean_time"]),
+        *[("Lost first", first)] * (len(result.of) > 1),
+        ("Replicates", f"{effort} ({provenance(result)})"),
+    ]
+    until = result.scenario.to_dict()["run"]["until"]
+    return f"Is {_who(result.of)} lost by t = {until:g}?\n\n{facts(lines)}"
+
+
+def draw(result: Result, figure: Figure) -> None:
+    from abm.results import style
+
+    if "vary" in result.options:
+        sweep.draw(result, figure, _measures(result))
+        return
+    curved, several = not result.options["rare"], len(result.of) > 1
+    widths = [2.4] * curved + [1] + [1.4] * several
+    figure.set_size_inches(style.WIDTH, 3.4)
+    panels = [*figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]]
+    if curved:
+        _survival(panels.pop(0), result)
+    theory = {"master equation": result.theory["probability"]}
+    style.estimate_panel(panels[0], result.probability, result.interval, theory)
+    panels[0].set_ylabel("probability of loss")
+    if several:
+        names, chances = zip(*reversed(_likeliest(result)), strict=True)
+        panels[1].barh([*map(style.literal, names)], chances, color=style.BLUE, height=0.6)
+        panels[1].set(title="Lost first", xlabel="probability", xlim=(0, None))
+
+
+def _survival(axes: Axes, result: Result) -> None:
+    from abm.results import style
+
+    curve = result.curve
+    time = curve["time"]
+    axes.plot(time, curve["survival"], color=style.BLUE, label="simulated")
+    axes.fill_between(
+        time, curve["low"], curve["high"], color=style.BLUE, alpha=0.2, lw=0, label="95% interval"
+    )
+    if result.mean_time is not None:
+        axes.axvline(result.mean_time, color=style.GREY, linestyle=":", label="mean time")
+    ended = time[curve["at_risk"] == 0]
+    end = ended.min() if len(ended) and ended.min() > 0 else time.max()
+    axes.set(xlim=(0, end), ylim=(0, 1.02), xlabel="time", ylabel="chance that none is lost yet")
+    axes.legend()
+
+
+def _measures(result: Result) -> list[sweep.Measure]:
+    chance = sweep.Measure(
+        "probability of loss",
+        lambda point: point["probability"],
+        lambda point: point["interval"],
+        {"master equation": lambda point: point["theory"]["probability"]},
+    )
+    time = sweep.Measure(
+        "mean time to loss",
+        lambda point: point["mean_time"],
+        lambda point: point["mean_time_interval"],
+        {"master equation": lambda point: point["theory"]["mean_time"]},
+    )
+    return [chance] + [time] * sweep.known(result, time.value)

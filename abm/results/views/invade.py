@@ -1,0 +1,136 @@
+"""How `invade` reads and looks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from abm.results.result import Result
+from abm.results.text import estimate, facts, number, provenance
+from abm.results.views import sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TAKEOVER = 0.999
+_DRAWN = {"lost": 150, "undecided": 15, "established": 15}
+_THEORY = {"branching": "branching process", "exact": "master equation"}
+
+
+def _goal(target: int | None) -> str:
+    return "replace the rest of their species" if target is None else f"reach {target:,}"
+
+
+def text(result: Result) -> str:
+    if "vary" in result.options:
+        return _sweep_text(result)
+    question = (
+        f"Do the mutants ({', '.join(result.mutants)}; {result.introduced:,} introduced) "
+        f"{_goal(result.target)}?"
+    )
+    if result.options["rare"]:
+        effort = f"{result.replicates:,} paths, split in {result.repeats:,} independent repeats"
+    else:
+        effort = (
+            f"{result.replicates:,}: {result.established:,} established, {result.lost:,} lost, "
+            f"{result.undecided:,} undecided"
+        )
+    lines = [
+        ("Probability", estimate(result.probability, result.interval)),
+        ("Replicates", f"{effort} ({provenance(result)})"),
+        ("Mean field", _mean_field(result.mean_field)),
+        ("Invasion fitness", result.theory["fitness"]),
+        *((label.capitalize(), result.theory[key]) for key, label in _THEORY.items()),
+    ]
+    return f"{question}\n\n{facts(lines)}"
+
+
+def _mean_field(predicted: dict[str, Any]) -> str:
+    if predicted["established"] is None:
+        return "-"
+    verdict = f"yes, at t = {number(predicted['time'])}" if predicted["established"] else "no"
+    share = predicted["share"]
+    if share is None:
+        return verdict
+    if predicted["established"] and share > _TAKEOVER:
+        return f"{verdict}, and they take over"
+    return f"{verdict}; they end as {100 * share:.3g}% of their species"
+
+
+def _sweep_text(result: Result) -> str:
+    targets = {point["target"] for point in result.points}
+    columns: dict[str, sweep.Reader] = {
+        "target": lambda point: point["target"] if len(targets) > 1 else None,
+        "probability": lambda point: point["probability"],
+        "95% interval": lambda point: point["interval"],
+        "replicates": lambda point: point["replicates"],
+        "undecided": lambda point: point["undecided"] or None,
+        "fitness": lambda point: point["theory"]["fitness"],
+        "branching": lambda point: point["theory"]["branching"],
+        "exact": lambda point: point["theory"]["exact"],
+    }
+    goal = _goal(*targets) if len(targets) == 1 else "reach their target"
+    return f"Do the mutants {goal}? ({provenance(result)})\n\n{sweep.listing(result, columns)}"
+
+
+def draw(result: Result, figure: Figure) -> None:
+    from abm.results import style
+
+    if "vary" in result.options:
+        sweep.draw(result, figure, _measures(result))
+        return
+    figure.set_size_inches(style.WIDTH, 3.7)
+    courses, chance = figure.subplots(1, 2, width_ratios=[2.6, 1])
+    _courses(courses, result)
+    theory = {label: result.theory[key] for key, label in _THEORY.items()}
+    style.estimate_panel(chance, result.probability, result.interval, theory)
+    chance.set_ylabel("probability of " + ("establishment" if result.target else "fixation"))
+    style.legend_below(figure, columns=5)
+
+
+def _measures(result: Result) -> list[sweep.Measure]:
+    def fitness(point: Any) -> Any:
+        return point["theory"]["fitness"]
+
+    both = sweep.is_map(result) and sweep.known(result, fitness)
+    noisy = sweep.Measure(
+        "probability of " + ("fixation" if result.options["fixation"] else "establishment"),
+        lambda point: point["probability"],
+        lambda point: point["interval"],
+        {
+            _THEORY["branching"]: lambda point: point["theory"]["branching"],
+            _THEORY["exact"]: lambda point: point["theory"]["exact"],
+        },
+        title="Under noise" * both,
+    )
+    title = "In the mean field (+ invades)"
+    return [noisy] + [sweep.Measure("invasion fitness", fitness, title=title, signed=True)] * both
+
+
+def _courses(axes: Axes, result: Result) -> None:
+    from abm.results import style
+
+    colours = {"lost": style.ORANGE, "undecided": style.GREY, "established": style.BLUE}
+    table, expected = getattr(result, "trajectories", None), getattr(result, "expected", None)
+    starts, ends, top = [], [], max(result.target or 0, result.introduced, 2)
+    for fate, most in _DRAWN.items() if table is not None else ():
+        for _, rows in [*table[table["fate"] == fate].groupby("replicate")][:most]:  # type: ignore[index]
+            look: dict[str, Any] = {"color": colours[fate], "linewidth": 0.7, "alpha": 0.75}
+            axes.plot(rows["time"], rows["count"], **look, drawstyle="steps-post", label=fate)
+            starts.append(rows["time"].min())
+            ends.append(rows["time"].max())
+            top = max(top, rows["count"].max())
+    if expected is not None:
+        axes.plot(expected["time"], expected["count"], **style.MEAN_FIELD, label="mean field")
+        starts.append(expected["time"].min())
+        ends.append(result.mean_field["time"] or (0 if ends else expected["time"].max()))
+        if result.target is None:
+            top = max(top, expected["count"][expected["time"] <= max(ends)].max())
+    if result.target:
+        axes.axhline(result.target, color=style.GREY, linewidth=0.8, linestyle=":", label="target")
+    if ends and max(ends) > min(starts):
+        axes.set_xlim(min(starts), max(ends) + 0.03 * (max(ends) - min(starts)))
+    axes.set_yscale("symlog", linthresh=1, linscale=0.3)
+    axes.set(ylim=(0, 1.6 * top), xlabel="time", ylabel="number of mutants")
+    axes.yaxis.set_major_formatter("{x:,.0f}" if top < 1e6 else "{x:.0e}")
+    axes.set_title("Some replicates of each fate" if table is not None else "")

@@ -1,0 +1,75 @@
+"""How `run` reads and looks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from abm.results.result import Result
+from abm.results.text import counted, number, provenance, table
+from abm.results.views import sweep
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_PANELS = 12
+_COLUMNS = {"mean": "mean", "sd": "sd", "mean_field": "mean field", "sd_theory": "sd in theory"}
+_SWEPT_POPULATIONS = 6
+
+
+def _last(name: str, key: str, point: Mapping[str, Any]) -> Any:
+    return point["populations"][name].get(key, [None])[-1]
+
+
+def text(result: Result) -> str:
+    ode = result.method == "ode"
+    if "vary" in result.options:
+        key = "mean_field" if ode else "mean"
+        names = result.scenario.populations[:_SWEPT_POPULATIONS]
+        columns: dict[str, sweep.Reader] = {name: partial(_last, name, key) for name in names}
+        columns["at the cap"] = lambda point: point.get("stops", {}).get("cap") or None
+        what = "The mean field" if ode else f"Mean densities, {provenance(result)},"
+        return f"{what} at the end of each run:\n\n{sweep.listing(result, columns)}"
+    keys = [key for key in _COLUMNS if key in next(iter(result.populations.values()))]
+    rows = []
+    for name, values in result.populations.items():
+        rows.append([name, *(values[key][-1] for key in keys)])
+        for trait, played in values["traits"].items():
+            if len({number(each, 9) for series in played.values() for each in series} - {"-"}) > 1:
+                rows.append([f"  {name}.{trait}", *(played.get(key, [""])[-1] for key in keys)])
+    end = f"t = {result.time[-1]:g}"
+    if ode:
+        opening = f"The mean field at {end}:"
+    else:
+        stops = f", {result.stops['cap']:,} stopped at the cap" * bool(result.stops["cap"])
+        opening = (
+            f"{counted(result.replicates, 'replicate')}{stops}, {provenance(result)}, "
+            f"{counted(result.events, 'event')}.\nDensities at {end}:"
+        )
+    return f"{opening}\n\n{table(['population', *(_COLUMNS[key] for key in keys)], rows)}"
+
+
+def _spread(name: str, point: Mapping[str, Any]) -> list[float] | None:
+    mean, sd = _last(name, "mean", point), _last(name, "sd", point)
+    return None if sd is None else [max(mean - sd, 0), mean + sd]
+
+
+def draw(result: Result, figure: Figure) -> None:
+    if "vary" not in result.options:
+        from abm.results.views import courses
+
+        courses.draw(result, figure, MOST_PANELS)
+        return
+    ode, mapped = result.method == "ode", sweep.is_map(result)
+    measures = [
+        sweep.Measure(
+            "final density" + ", mean ± sd" * (not ode and not mapped),
+            partial(_last, name, "mean_field" if ode and mapped else "mean"),
+            partial(_spread, name),
+            {"mean field": partial(_last, name, "mean_field")},
+            title=name,
+        )
+        for name in result.scenario.populations[:MOST_PANELS]
+    ]
+    sweep.draw(result, figure, measures)
