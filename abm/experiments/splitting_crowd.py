@@ -1,0 +1,96 @@
+"""Weighted replicates in mid-course, and the way that splitting carries them further."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abm.engines.counts import Start
+from abm.engines.job import CANCELLED, CAP, UNTIL, WATCHED, Batch, Job, Watch
+from abm.engines.simulate import simulate
+from abm.errors import SimulationError
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """A row for each replicate. Its weight is the probability that it stands for."""
+
+    time: np.ndarray
+    state: np.ndarray
+    weight: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @property
+    def chance(self) -> float:
+        return float(self.weight.sum())
+
+    def take(self, rows: np.ndarray) -> Crowd:
+        return Crowd(self.time[rows], self.state[rows], self.weight[rows])
+
+    def typical(self, members: Sequence[int]) -> float:
+        """The median total of those populations."""
+        totals = self.state[:, list(members)].sum(axis=1)
+        return float(np.floor(np.median(totals))) if len(self) else 0.0
+
+
+def joined(first: Crowd, second: Crowd) -> Crowd:
+    pairs = (first.time, second.time), (first.state, second.state), (first.weight, second.weight)
+    return Crowd(*map(np.concatenate, pairs))
+
+
+class Tally:
+    """The weight that has ended in each way; `met` and the number of `hits` are by watch."""
+
+    def __init__(self, watches: int) -> None:
+        self.met, self.hits = np.zeros(watches), np.zeros(watches, np.int64)
+        self.timed_out = self.capped = 0.0
+        self.replicates = self.events = 0
+
+
+class Walker:
+    """Runs a job's replicates in stages, each on streams of its own within the `family`."""
+
+    def __init__(self, job: Job, family: tuple[int, ...], control: np.ndarray) -> None:
+        self.job = replace(job, times=(), family=(*job.family, *family))
+        self.random = np.random.default_rng([job.seed, *self.job.family])
+        self._control, self._stages = control, 0
+
+    def begin(self, size: int, aim: Watch, tally: Tally) -> Crowd:
+        """Those of `size` new replicates that meet `aim`."""
+        batch = self._simulate(size, None, [aim])
+        return self._sort(batch, np.full(size, 1 / size), 1, tally)[0]
+
+    def run(self, crowd: Crowd, watches: Sequence[Watch], tally: Tally) -> list[Crowd]:
+        """Go on to a stop. Gives those that met each of these watches, and tallies the rest."""
+        if not len(crowd):
+            return [crowd] * len(watches)
+        batch = self._simulate(len(crowd), Start(crowd.time, crowd.state), watches)
+        return self._sort(batch, crowd.weight, len(watches), tally)
+
+    def _simulate(self, size: int, start: Start | None, watches: Sequence[Watch]) -> Batch:
+        self._stages += 1
+        job = replace(
+            self.job,
+            watches=(*self.job.watches, *watches),
+            family=(*self.job.family, self._stages),
+        )
+        batch = simulate(job, 0, size, start, self._control)
+        if self._control[CANCELLED]:
+            raise SimulationError("the splitting was cancelled.")
+        return batch
+
+    def _sort(self, batch: Batch, weight: np.ndarray, extra: int, tally: Tally) -> list[Crowd]:
+        own = WATCHED + len(self.job.watches)
+        ended = np.bincount(batch.stop, weight, own)
+        tally.met += ended[WATCHED:own]
+        tally.hits += np.bincount(batch.stop, minlength=own)[WATCHED:own]
+        tally.timed_out += ended[UNTIL]
+        tally.capped += ended[CAP]
+        tally.replicates += len(weight)
+        tally.events += int(batch.events.sum(dtype=float))
+        everybody = Crowd(batch.time, batch.state, weight)
+        return [everybody.take(batch.stop == own + k) for k in range(extra)]

@@ -1,0 +1,179 @@
+"""Splitting at levels of a watched total: how a pilot lays a ladder, and how a repeat climbs it.
+
+At each level the replicates that got there are resampled into a fresh crowd. Every replicate has a
+weight, and every step keeps expected weights as they are, so any ladder gives an unbiased estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abm.engines.job import Watch
+from abm.experiments.splitting_crowd import Crowd, Tally, Walker, joined
+
+_PILOT, _LARGEST_PILOT = 400, 25_600
+_AIMED_SHARE, _LEAST_SHARE = 0.4, 0.12
+_FEWEST_LEVELS = 24
+_FALL = 100
+"""A replicate has fallen back at a level that is this many times likelier than its aim."""
+
+_LEAST_SPARED = 0.1
+_STRATA = 8
+
+
+@dataclass(frozen=True)
+class Level:
+    """Of the replicates that meet `fall` before `aim`, only the share `spared` go on.
+
+    `reach` is the pilot's estimate of the chance of getting here.
+    """
+
+    aim: Watch
+    reach: float
+    fall: Watch | None = None
+    spared: float = 1.0
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The levels on the way to the watch numbered `goal`, and the pilot's estimate of its chance."""
+
+    goal: int
+    levels: tuple[Level, ...]
+    chance: float
+
+    def climb(self, walker: Walker, effort: int) -> Tally:
+        tally = Tally(len(walker.job.watches))
+        crowd = walker.begin(effort, self.levels[0].aim, tally)
+        for level in self.levels[1:]:
+            if len(crowd):
+                crowd = _attempt(walker, _resample(walker, crowd, effort), level, tally)[0]
+        if len(crowd):
+            walker.run(_resample(walker, crowd, effort), [], tally)
+        return tally
+
+    @property
+    def variance(self) -> float:
+        """The relative variance at an effort of one, if all that reach a level are alike."""
+        reaches = [1.0, *(level.reach for level in self.levels), self.chance]
+        return sum(a / b - 1 for a, b in zip(reaches, reaches[1:], strict=False) if a > b > 0)
+
+
+def lay(walker: Walker, goal: int, rivals: Sequence[Watch]) -> Iterator[tuple[float, Ladder]]:
+    """Ever longer ladders, each with the chance that is still on its way after its last level."""
+    target, tally = walker.job.watches[goal], Tally(len(walker.job.watches))
+    start = Watch(target.members, low=math.inf, after=target.after)
+    crowd = walker.begin(_PILOT, start, tally)
+    levels, size = [Level(start, crowd.chance)], _PILOT
+    route = _Route(target, rivals, crowd)
+    while len(crowd):
+        yield crowd.chance, Ladder(goal, tuple(levels), tally.met[goal])
+        level = Level(route.next(crowd), 0.0, _fallen(levels))
+        trial = Tally(len(tally.met))
+        arrived, late = _attempt(walker, _resample(walker, crowd, size), level, trial)
+        share = (len(arrived) + trial.hits[goal]) / size
+        if share < _LEAST_SHARE and route.shorten():
+            continue
+        if share * size < 20 and size < _LARGEST_PILOT:
+            size *= 4
+            continue
+        route.accept(share)
+        crowd, tally.met = arrived, tally.met + trial.met
+        if len(crowd):
+            spared = math.sqrt(late / crowd.chance + 1 / len(crowd))
+            worth_it = spared < 0.7
+            fall, spared = (level.fall, max(spared, _LEAST_SPARED)) if worth_it else (None, 1.0)
+            levels.append(Level(level.aim, crowd.chance, fall, spared))
+    yield 0.0, Ladder(goal, tuple(levels), tally.met[goal])
+
+
+class _Route:
+    """Proposes levels, evenly in the square root of a total, where noise is about uniform.
+
+    Replacing the residents begins as an invasion, so until they give way the mutants are counted.
+    """
+
+    def __init__(self, target: Watch, rivals: Sequence[Watch], crowd: Crowd) -> None:
+        self._target, self._residents = target, crowd.typical(target.members)
+        losses = (w for w in rivals if w.low >= 0 and not set(w.members) & set(target.members))
+        self._mutants = next(losses, None) if target.high == math.inf else None
+        self._toward: Watch | None = None
+        self._at = self._stride = self._longest = self._proposed = 0.0
+
+    def next(self, crowd: Crowd) -> Watch:
+        toward = self._target
+        if self._mutants and self._toward is not toward:
+            mutants, residents = (crowd.typical(w.members) for w in (self._mutants, toward))
+            if max(mutants, self._residents / 2) < residents:
+                toward = replace(self._mutants, low=-1.0, high=self._residents)
+        rising = toward.high < math.inf
+        end = toward.high if rising else toward.low
+        if toward != self._toward:
+            self._toward, self._at = toward, crowd.typical(toward.members)
+            self._longest = abs(math.sqrt(max(end, 0)) - math.sqrt(self._at)) / _FEWEST_LEVELS
+            self._stride = self._longest
+        if rising:
+            self._proposed = max(round((math.sqrt(self._at) + self._stride) ** 2), self._at + 1)
+            return Watch(toward.members, high=self._proposed, after=toward.after)
+        self._proposed = min(round(max(math.sqrt(self._at) - self._stride, 0) ** 2), self._at - 1)
+        return Watch(toward.members, low=self._proposed, after=toward.after)
+
+    def shorten(self) -> bool:
+        """Propose a nearer level next, if there is one."""
+        self._stride = abs(math.sqrt(max(self._proposed, 0)) - math.sqrt(self._at)) / 2
+        return abs(self._proposed - self._at) > 1
+
+    def accept(self, share: float) -> None:
+        taken = abs(math.sqrt(max(self._proposed, 0)) - math.sqrt(self._at))
+        factor = math.log(_AIMED_SHARE) / math.log(min(max(share, _LEAST_SHARE), 0.6))
+        self._at, self._stride = max(self._proposed, 0), min(factor * taken, self._longest)
+
+
+def _fallen(levels: list[Level]) -> Watch | None:
+    """The watch for falling back from the last level."""
+    last = levels[-1]
+    likely = min(_FALL * last.reach, 0.99 * levels[0].reach)
+    for level in reversed(levels[1:-1]):
+        if level.reach >= likely and level.aim.members == last.aim.members:
+            if level.aim.high < math.inf:
+                return replace(level.aim, low=level.aim.high, high=math.inf)
+            return replace(level.aim, low=-1.0, high=level.aim.low)
+    return None
+
+
+def _attempt(walker: Walker, crowd: Crowd, level: Level, tally: Tally) -> tuple[Crowd, float]:
+    """Those that reach the level, and how much of their weight had fallen back first."""
+    if level.fall is None:
+        return walker.run(crowd, [level.aim], tally)[0], 0.0
+    direct, fallen = walker.run(crowd, [level.aim, level.fall], tally)
+    spared = fallen.take(walker.random.random(len(fallen)) < level.spared)
+    (late,) = walker.run(replace(spared, weight=spared.weight / level.spared), [level.aim], tally)
+    return joined(direct, late), late.chance
+
+
+def _resample(walker: Walker, crowd: Crowd, size: int) -> Crowd:
+    """Half by weight, and half evenly over the ranges of time and state.
+
+    The event may hinge on those that came unusually early, or in an unusual state.
+    """
+    shares = crowd.weight / crowd.chance
+    states = [each for each in crowd.state.T if np.ptp(each)]
+    evenly = _stratified(crowd.time, shares)
+    if states:
+        evenly = (evenly + np.mean([_stratified(each, shares) for each in states], axis=0)) / 2
+    order = np.argsort(crowd.time, kind="stable")
+    chances = ((shares + evenly) / 2)[order]
+    ticks = (np.arange(size) + walker.random.random()) / size
+    picks = np.minimum(np.searchsorted(np.cumsum(chances), ticks), len(crowd) - 1)
+    chosen = crowd.take(order[picks])
+    return replace(chosen, weight=chosen.weight / (size * chances[picks]))
+
+
+def _stratified(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    strata = ((values - values.min()) / (np.ptp(values) or 1) * (_STRATA - 1e-9)).astype(int)
+    totals = np.bincount(strata, shares)
+    return shares / totals[strata] / np.count_nonzero(totals)
