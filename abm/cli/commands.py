@@ -53,14 +53,17 @@ def list_scenarios(json: o.Json = False) -> None:
 
 @app.command()
 def show(
-    scenario: o.Scenario, preset: o.Preset = None, set: o.Set = None, json: o.Json = False
+    scenario: o.Scenario,
+    preset: o.Preset = None,
+    set: o.Set = None,
+    size: o.Size = None,
+    json: o.Json = False,
 ) -> None:
     """Show a scenario's events and its mean-field equations."""
     with reported():
-        from abm.experiments.request import ask
         from abm.model import show as shown
 
-        changed = ask("show", scenario, preset=preset, set=set).scenario
+        changed = _resolved(scenario, preset, set, size)
         if json:
             emit(shown.describe(changed))
         else:
@@ -71,11 +74,22 @@ def show(
 def new(
     scenario: o.Scenario,
     file: Annotated[str, typer.Argument(metavar="FILE", help="The file to write.")],
+    preset: o.Preset = None,
+    set: o.Set = None,
+    force: o.Replace = False,
     json: o.Json = False,
 ) -> None:
     """Copy a scenario to a file of your own, to edit."""
     with reported():
-        _wrote(abm.new(scenario, file), json)
+        from abm.model.settings import parse_set
+
+        _wrote(abm.new(scenario, file, preset=preset, set=parse_set(set or ()), force=force), json)
+
+
+def _resolved(scenario: str, preset: Text, set: Texts, size: Text) -> "abm.Scenario":
+    from abm.experiments.request import ask
+
+    return ask("", scenario, preset=preset, set=set, size=size).scenario
 
 
 def _wrote(path: object, json: bool) -> None:
@@ -240,16 +254,12 @@ def export(
     preset: o.Preset = None,
     set: o.Set = None,
     size: o.Size = None,
-    force: Annotated[bool, option("--force", None, "Replace the file if it exists.")] = False,
+    force: o.Replace = False,
     json: o.Json = False,
 ) -> None:
     """Write a scenario as SBML."""
     with reported():
-        from abm.experiments.request import ask
-        from abm.model import sbml
-
-        changed = ask("export", scenario, preset=preset, set=set, size=size).scenario
-        _wrote(sbml.export(changed, file, force=force), json)
+        _wrote(abm.export(_resolved(scenario, preset, set, size), file, force=force), json)
 
 
 @app.command()
@@ -266,9 +276,7 @@ def dashboard(
     """Serve a live page of the agent-based model."""
     options = given(locals(), "preset", "set", "size")
     with reported():
-        from abm.agents.dashboard import dashboard as serve
         from abm.experiments.options import whole
-        from abm.experiments.request import ask
 
         options |= {key: whole(key, options[key], 0) for key in ("seed", "port") if key in options}
-        serve(ask("dashboard", scenario, preset=preset, set=set, size=size).scenario, **options)
+        abm.dashboard(_resolved(scenario, preset, set, size), **options)

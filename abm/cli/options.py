@@ -58,4 +58,5 @@ Out = Annotated[
     Text, option("--out", "FOLDER", "Save the result here. The same command continues it.")
 ]
 Force = Annotated[bool, option("--force", None, "Replace a different result in that folder.")]
+Replace = Annotated[bool, option("--force", None, "Replace the file if it exists.")]
 Json = Annotated[bool, option("--json", None, "Print one JSON document in place of the table.")]

@@ -10,9 +10,9 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from importlib import import_module
 from typing import Any
 
+import abm
 from abm.errors import InputError, ModelWarning, SimulationError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -85,7 +85,7 @@ def answer(command: str, options: Mapping[str, Any]) -> None:
             print(result)
 
     with reported(resumable=out is not None and "seed" in options):
-        function = getattr(import_module(f"abm.experiments.{command}"), command)
+        function = getattr(abm, command)
         try:
             result = function(options["scenario"], **given(options))
         except KeyboardInterrupt as interruption:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +13,12 @@ from abm.engines.job import WATCHED, Batch, Job
 from abm.engines.schedule import segments
 from abm.errors import InputError
 from abm.experiments import options as checks
-from abm.experiments.checkpoints import Checkpoints, Tally
+from abm.experiments.checkpoints import Tally
 from abm.experiments.ensemble import Ensemble, counters
 from abm.experiments.forecast import attempt, evolving
-from abm.experiments.progress import Progress
+from abm.experiments.request import Answer
 from abm.experiments.statistics import proportion_interval
-from abm.experiments.study import Plan, Study
-from abm.experiments.workers import Chunk, Workers
+from abm.experiments.study import Plan, Runner, Study
 from abm.model.problems import shown, suggestion
 from abm.model.spec import Spec
 from abm.theory.prediction import Prediction
@@ -127,24 +124,27 @@ class ChanceStudy(Study):
         self.ensembles = () if effort.rare else (fates,)
         self.split: Estimate | None = None
 
-    def prepare(self, workers: Workers, progress: Progress) -> None:
-        from abm.experiments.splitting import split
+    def prepare(self, runner: Runner, name: str) -> None:
+        from abm.experiments import rare
 
-        def spread_out(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-            chunks = [Chunk(partial(_call, function, item), 1) for item in items]
-            progress.total += len(chunks)
-            with contextlib.closing(
-                workers.outcomes(chunks, progress, Checkpoints(None))
-            ) as all_of:
-                return [outcome for _, outcome in all_of]
+        self.split = rare.estimate(self._fates, self._effort, runner, name)
 
-        self.split = split(
-            self._fates.job,
-            self._fates.which,
-            effort=self._effort.replicates,
-            precision=self._effort.precision,
-            map=spread_out,
+    def split_answer(self, undecided: float) -> Answer:
+        """`undecided` is a chance. Counts of replicates mean nothing here, since each has a weight."""
+        assert self.split is not None
+        low, high = self.split.interval
+        data = {
+            "replicates": self.split.replicates,
+            "undecided": None,
+            "probability": self.split.probability,
+            "interval": [low, min(high + undecided, 1.0)],
+            "repeats": self.split.repeats,
+        }
+        doubt = (
+            f"With a chance of about {undecided:.2g} a replicate stops undecided, which widens "
+            "the interval's upper limit. Raise --until or run.cap to decide it."
         )
+        return Answer(data, {}, [*self.split.notes], [doubt] * (undecided > 0.01 * high))
 
     def predictions(
         self, wanted: dict[str, tuple[bool, Callable[[], Prediction[Any]]]]
@@ -163,10 +163,6 @@ class ChanceStudy(Study):
         return {name: prediction.value for name, prediction in found.items()}, [
             f"Theory ({', '.join(names)}): {note}" for note, names in notes.items()
         ]
-
-
-def _call(function: Callable[[Any], Any], item: Any, control: np.ndarray) -> Any:
-    return function(item)
 
 
 def groups(spec: Spec, option: str, names: Iterable[Any]) -> dict[str, list[int]]:

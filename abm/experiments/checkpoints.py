@@ -36,14 +36,14 @@ class Checkpoints:
         except Exception:  # damage shows as many kinds of error, and the remedy is always to redo
             return None
 
-    def keep(self, name: str | None, tally: Tally) -> None:
-        """A full disk costs the ability to resume, not the run."""
-        if self.folder is None or name is None:
+    def keep(self, name: str | None, tally: object) -> None:
+        """Only a Tally is kept. A full disk costs the ability to resume, not the run."""
+        if self.folder is None or name is None or not isinstance(tally, dict):
             return
         from abm.results.folder import write_atomically
 
         content = io.BytesIO()
-        np.savez(content, **tally)  # type: ignore[arg-type]
+        np.savez(content, **tally)
         try:
             write_atomically(self.folder / f"{name}.npz", content.getvalue())
         except OSError as error:

@@ -195,18 +195,11 @@ class _Extinction(ChanceStudy):
 
     def _split(self) -> Answer:
         assert self.split is not None
-        data = {
-            "replicates": self.split.replicates,
-            "extinct": None,
-            "undecided": self.split.undecided,
-            "probability": self.split.probability,
-            "interval": [*self.split.interval],
-            "mean_time": None,
-            "mean_time_interval": None,
-            "first": dict(zip(self.groups, self.split.by_watch, strict=True)),
-            "repeats": self.split.repeats,
-        }
-        return Answer(data, {}, [*self.split.notes, "Splitting gives no times and no curve."])
+        answer = self.split_answer(self.split.capped)
+        answer.data |= dict.fromkeys(("extinct", "mean_time", "mean_time_interval"))
+        answer.data["first"] = dict(zip(self.groups, self.split.by_watch, strict=True))
+        answer.notes.append("Splitting gives no mean time and no survival curve.")
+        return answer
 
     def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
         def probability() -> Prediction[float]:

@@ -172,8 +172,9 @@ class _Invasion(ChanceStudy):
         field = try_mean_field(spec, times) if depth.slow else MeanField()
         counts = None if field.path is None else field.path.densities * spec.size
         theory, theory_notes = self._theory(depth)
-        estimate, notes, doubts = self._split() if self.split else self._plain()
-        data = estimate | {
+        found = self._split(self.split.undecided) if self.split else self._plain()
+        notes, doubts = found.notes, found.doubts
+        data = found.data | {
             "mutants": [spec.names[index] for index in goal.mutants],
             "introduced": goal.introduced,
             "target": goal.target,
@@ -193,7 +194,7 @@ class _Invasion(ChanceStudy):
         notes = [*self.notes, *notes, *field.notes, *theory_notes, depth.excuse]
         return Answer(data, tables, notes, doubts + field.doubts)
 
-    def _plain(self) -> tuple[dict[str, Any], list[str], list[str]]:
+    def _plain(self) -> Answer:
         attempts = self.attempts
         data = {
             "replicates": attempts.done,
@@ -214,21 +215,12 @@ class _Invasion(ChanceStudy):
                     f"Some replicates stopped undecided {reason}. They stay in the denominator "
                     f"and widen the interval's upper limit. Raise {remedy} to decide them."
                 )
-        hopeless = attempts.undecided < attempts.done / 2
-        return data, [attempts.suggestion("reached the goal")] * hopeless, doubts
+        return Answer(data, {}, [attempts.suggestion("reached the goal")], doubts)
 
-    def _split(self) -> tuple[dict[str, Any], list[str], list[str]]:
-        assert self.split is not None
-        data = {
-            "replicates": self.split.replicates,
-            "established": None,
-            "lost": None,
-            "undecided": self.split.undecided,
-            "probability": self.split.probability,
-            "interval": [*self.split.interval],
-            "repeats": self.split.repeats,
-        }
-        return data, [*self.split.notes], []
+    def _split(self, undecided: float) -> Answer:
+        answer = self.split_answer(undecided)
+        answer.data |= {"established": None, "lost": None}
+        return answer
 
     def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
         spec, goal = self.spec, self.goal
@@ -268,7 +260,7 @@ def _prediction(goal: Goal, times: np.ndarray, counts: np.ndarray | None) -> dic
     ahead = 0.5 - rest if goal.target is None else mutants - goal.target
     met = (ahead >= 0) & (mutants >= 0.5) & (times >= goal.watches[ESTABLISHED].after)
     total = mutants[-1] + rest[-1]
-    share = float(mutants[-1] / total) if total > 0 else None
+    share = float(mutants[-1] / total) if total > 0 and goal.rest else None
     if not met.any():
         return {"established": None if np.isnan(total) else False, "time": None, "share": share}
     step = slice(max(int(met.argmax()) - 1, 0), int(met.argmax()) + 1)

@@ -6,6 +6,7 @@ function that returns `request.result(answers)`.
 
 from __future__ import annotations
 
+import re
 import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -29,6 +30,7 @@ Settings = Mapping[str, Any] | Iterable[str] | str
 """As `set=` and `vary=` take them: a mapping, or texts as on the command line."""
 
 _LISTED_NOTES = 8
+_NUMBER = re.compile(r"-?\b[0-9][0-9,.]*(?:e[-+]?[0-9]+)?")
 
 
 @dataclass
@@ -163,19 +165,19 @@ def _choose_seed(request: Request, stored: int | None) -> None:
 
 
 def _gathered(notes: Sequence[Sequence[str]]) -> list[str]:
-    """Each point's notes as one short list."""
-    points: dict[str, int] = {}
-    for own in notes:
-        for note in dict.fromkeys(filter(None, own)):
-            points[note] = points.get(note, 0) + 1
+    """All the points' notes as one short list. Those that differ only in numbers are one kind."""
     if len(notes) == 1:
-        return [*points]
-    commonest = sorted(points, key=lambda note: -points[note])[:_LISTED_NOTES]
-    listed = [
-        f"At {points[note]:,} of {len(notes):,} points: " * (points[note] < len(notes)) + note
-        for note in commonest
-    ]
-    more = len(points) - len(listed)
+        return [*dict.fromkeys(filter(None, notes[0]))]
+    kinds: dict[str, list[str]] = {}
+    for own in notes:
+        for kind, note in {_NUMBER.sub("", note): note for note in own if note}.items():
+            kinds.setdefault(kind, []).append(note)
+    listed = []
+    for alike in sorted(kinds.values(), key=len, reverse=True)[:_LISTED_NOTES]:
+        differ = len({*alike}) > 1
+        where = f"At {len(alike):,} of {len(notes):,} points{', for example' * differ}: "
+        listed.append(where * (differ or len(alike) < len(notes)) + alike[0])
+    more = len(kinds) - len(listed)
     return listed + [f"The points' own notes, in the JSON, have {more:,} more."] * (more > 0)
 
 

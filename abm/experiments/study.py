@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,10 @@ _LEAPS_PAY_FROM = 20_000
 _MOST_SEED = 2**128
 
 
+Runner = Callable[[Iterable[Chunk], int], Generator[tuple[Chunk, Any], None, None]]
+"""Given chunks and the sum of their sizes, yields each with its outcome, in order."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C. `result` is from the replicates that had finished, or None if there were none."""
 
@@ -51,8 +55,8 @@ class Study(ABC):
 
     ensembles: Sequence[Ensemble] = ()
 
-    def prepare(self, workers: Workers, progress: Progress) -> None:  # noqa: B027
-        """Any simulation that is not an ensemble's."""
+    def prepare(self, runner: Runner, name: str) -> None:  # noqa: B027
+        """Any simulation that is not an ensemble's. Its chunks' names begin with `name`."""
 
     @abstractmethod
     def answer(self, depth: Depth) -> Answer:
@@ -143,6 +147,7 @@ class _Conduct:
             else ""
             for settings in plan.request.settings()
         ]
+        self.checkpoints = Checkpoints(plan.request.checkpoints)
         self.open: dict[int, Study] = {}
         self.answers: dict[int, Answer] = {}
         for index, scenario in enumerate(plan.points):
@@ -168,7 +173,7 @@ class _Conduct:
             with contextlib.closing(self.progress), self.workers:
                 for index in [index for index, study in self.open.items() if not study.ensembles]:
                     with self._at(index):
-                        self.open[index].prepare(self.workers, self.progress)
+                        self.open[index].prepare(self._run, str(index))
                     self._answer(index)
                 while self.open:
                     self._round()
@@ -176,14 +181,16 @@ class _Conduct:
             raise Interrupted(self._so_far()) from None
         return self._assemble([self.answers[index] for index in range(len(self.answers))])
 
+    def _run(self, chunks: Iterable[Chunk], size: int) -> Generator[tuple[Chunk, Any], None, None]:
+        self.progress.total += size
+        return self.workers.outcomes(chunks, self.progress, self.checkpoints)
+
     def _round(self) -> None:
         """Run what is wanted now. A point is answered, and its memory freed, once it has all."""
-        self.progress.total += sum(
+        size = sum(
             each.wanted - each.done for study in self.open.values() for each in study.ensembles
         )
-        checkpoints = Checkpoints(self.plan.request.checkpoints)
-        outcomes = self.workers.outcomes(self._chunks(), self.progress, checkpoints)
-        with contextlib.closing(outcomes):
+        with contextlib.closing(self._run(self._chunks(), size)) as outcomes:
             for chunk, tally in outcomes:
                 index, ensemble = chunk.owner
                 with self._at(index):

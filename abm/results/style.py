@@ -90,13 +90,15 @@ def estimate_panel(
     """A probability and its interval, beside those of theory that are known."""
     known = {name: each for name, each in theory.items() if each is not None}
     axes.vlines(0, interval[0], interval[1], color=BLUE)
-    axes.plot(0, value, "o", color=BLUE, markersize=5, clip_on=False)
+    axes.plot(0, value, "o", color=BLUE, markersize=5, clip_on=False, in_layout=False)
     places = range(1, len(known) + 1)
-    axes.plot(places, [*known.values()], "D", color=BLACK, markersize=4, clip_on=False)
-    axes.set_xticks([0, *places], ["simulated", *known], rotation=30 * bool(known))
+    axes.plot(
+        places, [*known.values()], "D", color=BLACK, markersize=4, clip_on=False, in_layout=False
+    )
+    axes.set_xticks([0, *places], ["simulated", *(name.replace(" ", "\n") for name in known)])
     top = min(1.15 * max([interval[1], *known.values()]), 1.02) or 1
-    axes.set(xlim=(-0.6, len(known) + 0.6), ylim=(0, top))
-    axes.set_title(f"{value:.3g}\n({interval[0]:.3g} to {interval[1]:.3g})", loc="center", pad=14)
+    axes.set(xlim=(-0.45, len(known) + 0.45), ylim=(0, top))
+    axes.set_title(f"{value:.3g}\n({interval[0]:.3g} to {interval[1]:.3g})", loc="center")
 
 
 def legend_below(figure: Figure, columns: int = 4) -> None:
@@ -124,7 +126,7 @@ def drawn(draw: Callable[[Result, Figure], None], result: Result) -> Figure:
             lines = textwrap.wrap(printable(title), 90)
             figure.suptitle("\n".join(map(literal, lines)), fontsize=_FONT_SIZE + 2)
         for axes in figure.axes:  # ticks are made later, outside these settings
-            axes.tick_params(labelsize=_FONT_SIZE - 1)
+            axes.tick_params(which="both", labelsize=_FONT_SIZE - 1)
     return figure
 
 

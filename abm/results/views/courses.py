@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 from abm.results import style
 from abm.results.result import Result
 
-_DRAWN_REPLICATES = 5
+_DRAWN_REPLICATES = 3
 _ROW_INCHES = 2.0
 _MOST_DISTRIBUTIONS = 4
 
 
 def draw(result: Result, figure: Figure, most_panels: int) -> None:
-    names = [*result.populations][:most_panels]
+    present = [name for name, series in result.populations.items() if _ever_present(series)]
+    names = (present or [*result.populations])[:most_panels]
     summary = dict(iter(result.summary.groupby("population", observed=True)))
     evolving = _distributions(result)
     played = [
@@ -48,13 +49,17 @@ def draw(result: Result, figure: Figure, most_panels: int) -> None:
         axes.set(xlabel="time", xlim=(0, result.time[-1]))
     for row, ((name, trait), rows) in enumerate(shown, len(counts)):
         _distribution(figure, grid[row], rows, name, trait)
-    _caption(result, figure, len(names))
+    _caption(result, figure, len(names), len(present))
     style.legend_below(figure, columns=5)
 
 
-def _caption(result: Result, figure: Figure, drawn: int) -> None:
+def _ever_present(series: dict[str, Any]) -> bool:
+    return any(series.get("mean", ())) or any(series["mean_field"])
+
+
+def _caption(result: Result, figure: Figure, drawn: int, everybody: int) -> None:
     """What the figure leaves out, where nobody can miss it."""
-    capped, everybody = getattr(result, "stops", {}).get("cap"), len(result.populations)
+    capped = getattr(result, "stops", {}).get("cap")
     remarks = [f"The first {drawn} of {everybody} populations."] * (drawn < everybody)
     if capped:
         remarks.append(f"{capped:,} of {result.replicates:,} replicates stopped at the cap.")
@@ -108,7 +113,8 @@ def _trait_columns(rows: Any, trait: str) -> list[str]:
 def _trait(axes: Axes, rows: Any, examples: Any, trait: str, colour: str) -> None:
     _replicates(axes, examples, f"trait_{trait}", colour, 1)
     for column in _trait_columns(rows, trait):
-        look = {"color": colour} if column == f"trait_{trait}" else style.MEAN_FIELD
+        beside = column != f"trait_{trait}" and "mean" in rows
+        look = style.MEAN_FIELD if beside else {"color": colour}
         axes.plot(rows["time"], rows[column], **look)
 
 

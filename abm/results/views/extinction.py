@@ -109,4 +109,6 @@ def _measures(result: Result) -> list[sweep.Measure]:
         lambda point: point["mean_time_interval"],
         {"master equation": lambda point: point["theory"]["mean_time"]},
     )
+    if all(point["mean_time"] is not None for point in result.points):
+        return [time]
     return [chance] + [time] * sweep.known(result, time.value)

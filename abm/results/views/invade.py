@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TAKEOVER = 0.999
-_DRAWN = {"lost": 150, "undecided": 15, "established": 15}
+_DRAWN = {"lost": 100, "undecided": 15, "established": 8}
 _THEORY = {"branching": "branching process", "exact": "master equation"}
 
 
@@ -80,9 +80,10 @@ def draw(result: Result, figure: Figure) -> None:
         sweep.draw(result, figure, _measures(result))
         return
     figure.set_size_inches(style.WIDTH, 3.7)
-    courses, chance = figure.subplots(1, 2, width_ratios=[2.6, 1])
-    _courses(courses, result)
     theory = {label: result.theory[key] for key, label in _THEORY.items()}
+    markers = 1 + sum(value is not None for value in theory.values())
+    courses, chance = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
+    _courses(courses, result)
     style.estimate_panel(chance, result.probability, result.interval, theory)
     chance.set_ylabel("probability of " + ("establishment" if result.target else "fixation"))
     style.legend_below(figure, columns=5)
