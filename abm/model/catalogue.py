@@ -43,6 +43,8 @@ def _find(scenario: PathLike) -> tuple[Path, str]:
         return catalogue[scenario], scenario
     name = os.fsdecode(scenario)
     path = os.path.expanduser(name)
+    if name in catalogue and not os.path.isfile(path):
+        return catalogue[name], name
     if os.path.isdir(path):
         raise InputError(f"{printable(name)}: this is a folder. Name a scenario file.")
     if os.path.exists(path):
@@ -66,13 +68,23 @@ def load(scenario: PathLike, preset: str | None = None) -> Scenario:
     return loaded if preset is None else with_preset(loaded, preset)
 
 
-def resolve(scenario: ScenarioLike, preset: str | None = None) -> Scenario:
-    """A Scenario from whatever a command accepts as one."""
+def resolve(
+    scenario: ScenarioLike,
+    preset: str | None = None,
+    set: Mapping[str, Any] | None = None,
+    size: float | None = None,
+) -> Scenario:
+    """A Scenario from whatever a command accepts as one: the preset first, then the settings."""
     if isinstance(scenario, Mapping):
         scenario = Scenario(scenario)
-    if not isinstance(scenario, Scenario):
-        return load(scenario, preset)
-    return scenario if preset is None else with_preset(scenario, preset)
+    elif not isinstance(scenario, Scenario):
+        scenario = load(scenario)
+    if preset is not None:
+        scenario = with_preset(scenario, preset)
+    if set is not None and not isinstance(set, Mapping):
+        return scenario.set(set)  # which says what is expected
+    # Together, so that nothing is judged at a size that is about to change.
+    return scenario.set({**(set or {}), **({} if size is None else {"run.size": size})})
 
 
 def list_scenarios() -> builtins.list[Entry]:
@@ -92,16 +104,23 @@ def list_scenarios() -> builtins.list[Entry]:
 list = list_scenarios  # as `abm.list`, named after its command
 
 
-def new(scenario: ScenarioLike, file: PathLike) -> Path:
-    """Write a copy to edit, with the original's comments. An existing file is never replaced."""
-    if isinstance(scenario, Scenario | Mapping):
-        text = tomli_w.dumps(resolve(scenario).to_dict())
+def new(
+    scenario: ScenarioLike,
+    file: PathLike,
+    *,
+    preset: str | None = None,
+    set: Mapping[str, Any] | None = None,
+    force: bool = False,
+) -> Path:
+    """Write a copy to edit. It keeps a file's comments, unless a preset or setting changes it."""
+    if isinstance(scenario, Scenario | Mapping) or preset is not None or set:
+        text = tomli_w.dumps(resolve(scenario, preset, set).to_dict())
     else:
         text = read_text(_find(scenario)[0])
-    return write_new(file, text, "Choose another name.")
+    return write_new(file, text, force=force)
 
 
-def write_new(file: PathLike, text: str, remedy: str, *, force: bool = False) -> Path:
+def write_new(file: PathLike, text: str, *, force: bool = False) -> Path:
     """Write a text file that must not exist yet, unless forced."""
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"expected the path of a file to write, not {shown(file)}.")
@@ -112,7 +131,9 @@ def write_new(file: PathLike, text: str, remedy: str, *, force: bool = False) ->
         with path.open("w" if force else "x", encoding="utf-8") as stream:
             stream.write(text)
     except FileExistsError:
-        raise InputError(f"{printable(str(file))}: it exists already. {remedy}") from None
+        raise InputError(
+            f"{printable(str(file))}: it exists already. Choose another name, or use --force."
+        ) from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{printable(str(file))}: cannot be written: {reason}.") from None

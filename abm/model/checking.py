@@ -7,6 +7,8 @@ from typing import Any
 
 from abm.model import limits
 from abm.model.expr import ONE, ZERO
+from abm.model.extent import check_extent
+from abm.model.history import mutating
 from abm.model.names import Names
 from abm.model.populations import check_amount, check_population, check_species, declare_groups
 from abm.model.problems import Problems, is_number, shown
@@ -47,7 +49,7 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         name: names.formula(f"environment.{name}", value)
         for name, value in tables["environment"].items()
     }
-    names.check_cycles(environment)
+    names.check_environment(environment)
     spec = Spec(
         parameters=names.parameters,
         species=species,
@@ -62,10 +64,25 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         source=problems.source,
         lines=problems.lines,
     )
+    names.check_constants(spec.interventions)
+    if not problems.count:
+        check_extent(spec, problems)
+        _warn_of_idle_parts(names, spec)
+    return spec
+
+
+def _warn_of_idle_parts(names: Names, spec: Spec) -> None:
     for name in names.parameters:
         if name not in names.used:
-            problems.warn(f"parameters.{name}", "no formula uses it. Use it or remove it.")
-    return spec
+            names.problems.warn(f"parameters.{name}", "no formula uses it. Use it or remove it.")
+    for species, trait in mutating(spec):
+        held = (spec.populations[index].traits[trait] for index in spec.members(species))
+        if not any(isinstance(value, float) for value in held):
+            names.problems.warn(
+                f"species.{species}.mutation.{trait}",
+                "nothing will mutate, since only a trait given as a number is inherited. "
+                f"Give {trait} a number in some population of {species}.",
+            )
 
 
 def _check_outline(data: dict[str, Any], problems: Problems) -> dict[str, dict[str, Any]]:
@@ -90,7 +107,12 @@ def _check_outline(data: dict[str, Any], problems: Problems) -> dict[str, dict[s
             for c in text
         ):
             problems.add(key, "it contains a control character. Write a backslash as \\\\.")
-    tables = {key: problems.table(key, data.get(key, {})) for key in _TABLES}
+    # A misspelt table stands in, so that what it declares is not reported as unknown too.
+    strays = {key: data.get(problems.misspelling("", key) or key) for key in _TABLES}
+    tables = {
+        key: problems.table(key, data.get(key, stray if isinstance(stray, dict) else {}))
+        for key, stray in strays.items()
+    }
     if not tables["populations"]:
         problems.add("populations", "there are none. Add one, as in prey = { density = 1 }.")
     elif len(tables["populations"]) > limits.POPULATIONS:
@@ -137,17 +159,6 @@ def _check_events(names: Names, tables: dict[str, Any]) -> tuple[Event, ...]:
         names.problems.table(f"events.{name}", table, _EVENT_KEYS)
         if isinstance(table, dict):
             events.append(_check_event(names, name, table))
-    channels = sum(
-        math.prod(len(names.members[group]) for group in (event.actor, event.victim) if group)
-        for event in events
-    )
-    if channels > limits.CHANNELS:
-        names.problems.add(
-            "events",
-            f"there are {channels:,} channels (events × actor populations × victim populations), "
-            f"above the limit of {limits.CHANNELS:,}. Use fewer populations, or replace a victim "
-            "with a death whose rate uses sum(...).",
-        )
     return tuple(events)
 
 
@@ -189,13 +200,22 @@ def _conflict(names: Names, event: Event, table: dict[str, Any]) -> str | None:
     if event.dies and event.becomes is not None:
         return 'the actor cannot both die and move. Remove "dies" or "becomes".'
     if event.actor is None and event.into is None and "offspring" in table:
-        return 'its offspring belong nowhere. Add actor = "NAME" for births, or into = "NAME" for arrivals.'
+        return (
+            'its offspring belong nowhere. Add actor = "NAME" for births, '
+            'or into = "NAME" for arrivals.'
+        )
     if event.actor is not None and event.into is not None and "offspring" not in table:
-        return '"into" places newborns, but there are none. Add offspring = 1, or move the actor with "becomes".'
+        return (
+            '"into" places newborns, but there are none. Add offspring = 1, '
+            'or move the actor with "becomes".'
+        )
     moves = event.becomes is not None and names.members.get(event.actor or "") != [event.becomes]
-    births = table.get("offspring", int(event.into is not None)) != 0
+    births = table.get("offspring", int(event.into is not None)) not in (0, "0")
     if not (event.dies or event.victim is not None or moves or births):
-        return "the event has no effect. Give it offspring, dies = true, a victim, or another population that the actor becomes."
+        return (
+            "the event has no effect. Give it offspring, dies = true, a victim, "
+            "or another population that the actor becomes."
+        )
     return None
 
 

@@ -8,6 +8,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ODD_SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u205f\u3000]")
+_ODD_SPACES = re.compile("[\x85\xa0\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]")
 _STRING_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|#.*""")
 
 # Tried in order on the faulty line, with its strings emptied and its comment removed.
@@ -35,6 +36,9 @@ _CAUSES = (
     (r"=\s*[-+]?[\d.]+,\d", f"this looks like a decimal comma. {DECIMAL_COMMA}"),
     (r"[=\[,]\s*[-+]?\.\d", "a number needs a digit before its point. Write 0.5 for .5."),
     (r"\d\.\s*([,\]}]|$|[eE][-+]?\d)", "a number needs a digit after its point. Write 5.0 for 5."),
+    (r"=\s*[-+]?[\d.]+\s*%", "write a share as a fraction, such as 0.05."),
+    (r"=\s*[-+]?[\d.]+\s*[×x*·]\s*10\s*[\^⁻⁰¹²³⁴-⁹]", "write a power of ten as in 2.5e-3."),
+    (r"=\s*[-+]?\d+·\d", "write decimals with a point on the line, as in 0.5."),
     (r"=\s*[-+]?0\d", "a number cannot begin with an extra 0."),
     (r"=\s*[-+]?\d+( \d{3})+\b", "a number cannot contain spaces."),
     (r"=\s*(True|False|TRUE|FALSE|yes|no)\b", "write true or false, in lower case."),
@@ -65,7 +69,10 @@ def read_text(path: Path) -> str:
     text = _decode(raw)
     if text is None or "\0" in text or text.startswith("{\\rtf"):
         raise InputError(f"{source}: this is not a plain text file. Save it as text, in UTF-8.")
-    text = re.sub("\r*\n|[\r\x85\u2028\u2029]", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub("\r+\n?", lambda ends: "\n" * (1 if "\n" in ends[0] else len(ends[0])), text)
+    if "\n" not in text.rstrip():  # elsewhere, these came in with pasted text and end no line
+        text = re.sub("[\x85\u2028\u2029]", "\n", text)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     return _ODD_SPACES.sub(" ", text)
 
 
@@ -138,6 +145,6 @@ def plain(value: Any, depth: int = 0) -> Any:
         return copy
     if isinstance(value, list | tuple):
         return [plain(item, depth + 1) for item in value]
-    if isinstance(value, numbers.Real) and not isinstance(value, int):
+    if isinstance(value, numbers.Real | Decimal) and not isinstance(value, int):
         return float(value)
     return value

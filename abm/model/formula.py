@@ -86,6 +86,45 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
+def raised_point(text: str) -> str | None:
+    """Digits such as 2·5, which some journals print for 2.5. A factor as in 2·10^3 is not one."""
+    found = re.search(r"(?<![\w.^])[0-9]+·(?!10 ?(?:\^|\*\*|[⁻⁺⁰¹²³⁴-⁹]))[0-9]++(?!\.)", text)
+    return found[0] if found else None
+
+
+def _check_ambiguities(text: str) -> None:
+    """Refuse what would parse, but probably not as it was meant."""
+    if (digits := raised_point(text)) and re.match("0·|.*·0", digits):
+        raise InputError(
+            f"{shown(digits)} has a raised decimal point. Write {digits.replace('·', '.')}."
+        )
+    if found := re.search("[⁰¹²³⁴-⁹][⁻⁺]", text):
+        raise InputError(f"the exponent {shown(found[0])} needs brackets, as in x^(2 - 1).")
+    # Only min and max take any number of arguments, so only there can a decimal comma pass.
+    calls: list[tuple[bool, list[int], int]] = []
+    for found in re.finditer(r"(\b(?:min|max)\s*)?\(|[,)]", text):
+        if found[0] == "," and calls:
+            calls[-1][1].append(found.start())
+        elif found[0].endswith("("):
+            calls.append((bool(found[1]), [], found.end()))
+        elif calls:
+            extreme, commas, start = calls.pop()
+            if extreme and len(commas) > 1:
+                _check_commas(text, commas, text[start : found.start()])
+
+
+def _check_commas(text: str, commas: list[int], arguments: str) -> None:
+    if re.fullmatch(r"[-0-9.,]*", arguments):  # as in max(1,2,3)
+        return
+    for place in commas:
+        before = re.search(r"(?<![\w.])[0-9]+$", text[max(place - 30, 0) : place])
+        if before and (after := re.match("[0-9]+", text[place + 1 : place + 30])):
+            raise InputError(
+                f'"{before[0]},{after[0]}" may have a decimal comma. Write {before[0]}.{after[0]}, '
+                "or put a space after the comma."
+            )
+
+
 def _depths(text: str) -> list[int]:
     return list(accumulate((c == "(") - (c == ")") for c in text))
 
@@ -223,7 +262,7 @@ def parse(text: str) -> Expr:
             f"the formula has {len(text):,} characters, above the limit of "
             f"{limits.FORMULA_LENGTH:,}. Move parts of it to [environment]."
         )
-    text = tidy(text)
+    typed, text = text, tidy(text)
     if not text:
         raise InputError("the formula is empty.")
     depths = _depths(text)
@@ -235,6 +274,7 @@ def parse(text: str) -> Expr:
     if min(depths) < 0 or depths[-1]:
         lone, partner = (")", "(") if min(depths) < 0 else ("(", ")")
         raise InputError(f'a "{lone}" in {shown(text)} has no matching "{partner}".')
+    _check_ambiguities(typed)
     try:
         return _parser().parse(text)  # type: ignore[return-value]  # the builder makes an Expr
     except UnexpectedCharacters as error:

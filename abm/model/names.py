@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import graphlib
+import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from abm.errors import InputError
 from abm.model import limits
 from abm.model.expr import ZERO, Expr, const, walk
-from abm.model.formula import parse, tidy, value_of
+from abm.model.formula import parse, raised_point, tidy, value_of
+from abm.model.history import revisions
 from abm.model.problems import Problems, is_number, shown
+from abm.model.spec import Intervention
 
 RESERVED = ("t", "and", "or", "not", "victim")
 _LABEL = re.compile(r"\w[\w .-]*")
@@ -42,6 +45,15 @@ def references(formula: Expr) -> tuple[Reference, ...]:
     return tuple(found)
 
 
+class _Condition(NamedTuple):
+    """What the value of a formula of parameters must satisfy, whatever changes them."""
+
+    path: str
+    formula: Expr
+    holds: Callable[[float], bool]
+    rule: str
+
+
 @dataclass
 class Names:
     """A group is a species or a population. A species that could not be told is ""."""
@@ -53,6 +65,7 @@ class Names:
     species_of: dict[str, str] = field(default_factory=dict)
     members: dict[str, list[str]] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
+    _conditions: list[_Condition] = field(default_factory=list)
 
     def declare(self, path: str, name: str, kind: str) -> None:
         earlier = self.kinds.setdefault(name, kind)
@@ -115,8 +128,8 @@ class Names:
                 self._check_name(path, name, [*groups, *([] if actor is None else [actor])])
         return formula
 
-    def constant(self, path: str, value: Any) -> tuple[Expr, float | None]:
-        """A number or formula of parameters, with its value unless it is faulty."""
+    def constant(self, path: str, value: Any, holds: Callable[[float], bool], rule: str) -> Expr:
+        """A number or formula of parameters. `rule` says in words what `holds` asks of it."""
         before = self.problems.count
         formula = self._parse(path, value)
         for op, name, _ in references(formula):
@@ -125,27 +138,54 @@ class Names:
                 self.problems.add(path, f"only parameters can be used here, not {shown(name)}.")
             elif name not in self.kinds and name != "pi":
                 self.problems.unknown(path, "parameter", name, self.parameters)
-        if self.problems.count > before:
-            return formula, None
-        return formula, value_of(formula, {"pi": math.pi, **self.parameters})
+        if self.problems.count == before:
+            self._conditions.append(_Condition(path, formula, holds, rule))
+        return formula
 
-    def check_cycles(self, environment: Mapping[str, Expr]) -> None:
+    def check_constants(self, interventions: Iterable[Intervention]) -> None:
+        """At the start, and after each intervention that changes a parameter."""
+        values = {"pi": math.pi, **self.parameters}
+        for at, changed in [(0, {}), *revisions(self.parameters, interventions)]:
+            values |= changed
+            for each in list(self._conditions if changed or not at else ()):
+                value = value_of(each.formula, values)
+                if value is not None and not each.holds(value):
+                    when = f" after the intervention at t = {at:g}" if changed else ""
+                    self.problems.add(each.path, f"{each.rule}, not {value:g}{when}.")
+                    self._conditions.remove(each)
+
+    def check_environment(self, environment: Mapping[str, Expr]) -> None:
+        """It has no cycle, and no chain too long to follow."""
         needs = {
             name: [used for op, used, _ in references(formula) if op == "name"]
             for name, formula in environment.items()
         }
         while self.problems.count < limits.PROBLEMS_LISTED:
             try:
-                graphlib.TopologicalSorter(needs).prepare()
-                return
+                order = list(graphlib.TopologicalSorter(needs).static_order())
             except graphlib.CycleError as error:
                 cycle = error.args[1][::-1]
+            else:
+                self._check_depth(order, needs)
+                return
             chain = " -> ".join(cycle if len(cycle) < 12 else [*cycle[:10], "...", cycle[-1]])
             self.problems.add(
                 f"environment.{cycle[0]}",
                 f"it depends on itself, in the cycle {chain}. Define one of these without it.",
             )
             del needs[cycle[0]]
+
+    def _check_depth(self, order: list[str], needs: Mapping[str, list[str]]) -> None:
+        depths = dict.fromkeys(order, 0)
+        for name in filter(needs.__contains__, order):
+            depths[name] = 1 + max((depths[used] for used in needs[name]), default=0)
+            if depths[name] > limits.ENVIRONMENT_DEPTH:
+                self.problems.add(
+                    f"environment.{name}",
+                    "formulas build on one another more levels deep than the limit of "
+                    f"{limits.ENVIRONMENT_DEPTH}. Merge some of them.",
+                )
+                return
 
     def _parse(self, path: str, value: Any) -> Expr:
         if is_number(value):
@@ -159,6 +199,12 @@ class Names:
         except InputError as error:
             self.problems.add(path, str(error))
             return ZERO
+        if digits := raised_point(value):
+            self.problems.warn(
+                path,
+                f"{shown(digits)} is read as a product. Write {digits.replace('·', '.')} for a "
+                "decimal, or * for a product.",
+            )
         return formula
 
     def _has(self, group: str, trait: str) -> bool:
@@ -179,7 +225,7 @@ class Names:
         if kind is None and name.lower() == "optimal":
             self.problems.add(path, 'a best response is a trait\'s whole value: u = "optimal".')
         elif kind is None and name not in ("t", "pi"):
-            self.problems.unknown(path, "name", name, [*self.kinds, "t", "pi"])
+            self.problems.unknown(path, "name", name, itertools.chain(self.kinds, ["t", "pi"]))
         elif kind == "trait" and not any(self._has(group, name) for group in individuals):
             owner = next(species for species, traits in self.traits.items() if name in traits)
             self.problems.add(

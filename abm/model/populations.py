@@ -16,6 +16,7 @@ from abm.model.spec import Amount, Mutation, Optimal, Population, Species
 
 POPULATION_KEYS = ("species", "density", "count", "enters", "mutant")
 _OPTIMAL = re.compile(r"optimal ?(?:\((.*)\))?")
+_SLACK = 1e-9
 _NOBODY = Amount(0, 0.0)
 _EXACT = Context(prec=40)
 
@@ -104,14 +105,14 @@ def check_species(names: Names, name: str, table: Any) -> Species:
         elif trait in shares:
             problems.add(where, "shares cannot mutate, as they would no longer sum to 1.")
         entry = problems.table(where, entry, ("chance", "sd"))
-        parts = []
-        for key, most, rule in (("chance", 1, "from 0 to 1"), ("sd", 1e308, "0 or more")):
-            given = entry[key] if problems.require(where, entry, key, "0.01") else 0
-            formula, value = names.constant(f"{where}.{key}", given)
-            if value is not None and not 0 <= value <= most:
-                problems.add(f"{where}.{key}", f"must be {rule}, not {value:g}.")
-            parts.append(formula)
-        mutation[trait] = Mutation(*parts)
+        chance, sd = (
+            entry[key] if problems.require(where, entry, key, "0.01") else 0
+            for key in ("chance", "sd")
+        )
+        mutation[trait] = Mutation(
+            names.constant(f"{where}.chance", chance, lambda x: 0 <= x <= 1, "must be from 0 to 1"),
+            names.constant(f"{where}.sd", sd, lambda x: 0 <= x < math.inf, "must be 0 or more"),
+        )
     return Species(name, traits, shares, mutation)
 
 
@@ -129,6 +130,10 @@ def _shares(
             problems.unknown(path, "trait", share, traits)
         elif -math.inf < traits[share][0] < 0 or 1 < traits[share][1] < math.inf:
             problems.add(path, f"the range of the share {shown(share)} must lie within [0, 1].")
+    if shares and problems.count == before:
+        least, most = (sum(traits[share][end] for share in shares) for end in (0, 1))
+        if not least - 1e-9 <= 1 <= most + 1e-9:
+            problems.add(path, "within their ranges, these traits cannot sum to 1. Widen them.")
     return tuple(shares) if problems.count == before else ()
 
 
@@ -206,11 +211,16 @@ def _trait(
     before = names.problems.count
     formula = names.formula(path, value, actor=population)
     number = float(value) if is_number(value) else value_of(formula, {})
-    if number is None:
-        return formula
-    if names.problems.count == before and not low <= number <= high:
-        names.problems.add(path, f"{number} is outside the trait's range, [{low:g}, {high:g}].")
-    return number
+    # A rule that reads parameters alone is judged now too, and not when the run has begun.
+    start = number if number is not None else value_of(formula, names.parameters)
+    slack = 0 if number is not None else _SLACK * max(1, abs(low), abs(high))
+    if (
+        names.problems.count == before
+        and start is not None
+        and not low - slack <= start <= high + slack
+    ):
+        names.problems.add(path, f"{start} is outside the trait's range, [{low:g}, {high:g}].")
+    return formula if number is None else number
 
 
 def _optimal(names: Names, path: str, options: str) -> Optimal:
@@ -226,9 +236,8 @@ def _optimal(names: Names, path: str, options: str) -> Optimal:
         elif key not in ("softness", "lag"):
             names.problems.unknown(path, "option", key, ("softness", "lag"))
         else:
-            found[key], value = names.constant(path, text)
-            if value is not None and not 0 < value < math.inf:
-                names.problems.add(path, f"{key} must be above 0, not {value:g}. Or leave it out.")
+            rule = f"{key} must be above 0"
+            found[key] = names.constant(path, text, lambda x: 0 < x < math.inf, rule)
     return Optimal(**found)
 
 

@@ -74,6 +74,7 @@ class Problems:
     warnings: dict[str, str] = field(default_factory=dict)
     count: int = 0
     _listed: list[tuple[int, str]] = field(default_factory=list)
+    _strays: dict[str, list[str]] = field(default_factory=dict)
 
     def line(self, path: str) -> int:
         """The line of the field, or else of the nearest table around it; 0 if unknown."""
@@ -98,7 +99,8 @@ class Problems:
         self.add(path, f"unknown {what} {shown(word)}. {hint}")
 
     def warn(self, path: str, message: str) -> None:
-        self.warnings[path] = f"{self.locate(path)}: {message}"
+        if len(self.warnings) < limits.PROBLEMS_LISTED:
+            self.warnings[path] = f"{self.locate(path)}: {message}"
 
     def raise_any(self) -> None:
         if self.count:
@@ -116,13 +118,18 @@ class Problems:
             for key in value:
                 if key not in keys:
                     self.unknown(f"{path}.{key}" if path else key, "key", key, keys)
+                    self._strays.setdefault(path, []).append(key)
         return value
+
+    def misspelling(self, path: str, key: str) -> str | None:
+        """A key of that table, already reported as unknown, that was probably meant as `key`."""
+        strays = {each[:20].lower(): each for each in self._strays.get(path, [])}
+        close = difflib.get_close_matches(key, strays, n=1, cutoff=0.75)
+        return strays[close[0]] if close else None
 
     def require(self, path: str, table: dict[str, Any], key: str, example: str) -> bool:
         """Whether the key is there. Its absence is a mistake, unless reported as misspelt."""
-        if key not in table and not any(
-            difflib.get_close_matches(other[:20].lower(), [key], cutoff=0.75) for other in table
-        ):
+        if key not in table and self.misspelling(path, key) is None:
             self.add(path, f'"{key}" is missing. Add it, as in {key} = {example}.')
         return key in table
 

@@ -14,13 +14,14 @@ from typing import Any
 from abm.errors import InputError
 from abm.model import limits
 from abm.model.decoding import plain
-from abm.model.formula import DECIMAL_COMMA, parse, split_commas, tidy, value_of
+from abm.model.formula import DECIMAL_COMMA, parse, raised_point, split_commas, tidy, value_of
 from abm.model.populations import POPULATION_KEYS
 from abm.model.problems import Problems, is_number, printable, shown
 from abm.model.spec import Spec
 
 RUN_KEYS = ("size", "until", "points", "cap")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_SPAN = re.compile(r"-?[0-9.]{1,30} ?(-|\.\.+) ?[0-9.]{1,30}")
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -40,6 +41,8 @@ def read_value(value: Any) -> Any:
     if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":  # cmd.exe passes quotes on
         text = text[1:-1].strip()
     spelt = tidy(text)
+    if raised_point(text):
+        return text
     if spelt.lower() in ("true", "false"):
         return spelt.lower() == "true"
     if len(spelt) < 100 and _NUMBER.fullmatch(spelt):
@@ -110,6 +113,8 @@ def _axis(label: str, given: Any) -> list[Any]:
         parts = split_commas(given)
         if "" in parts:
             raise InputError(f"{label}: a value is missing in {shown(given)}. Write A,B,C.")
+        if any(_SPAN.fullmatch(tidy(part)) for part in parts):
+            raise InputError(f"{label}: write a range as LOW:HIGH:N, not as in {shown(given)}.")
         values = [read_value(part) for part in parts]
         if len(set(parts)) < len(parts) or any(re.match(r"0[0-9]", part) for part in parts):
             raise InputError(
@@ -229,7 +234,7 @@ def _unsuitable(target: Target, value: Any) -> str | None:
     takes_text = field not in (None, "count", "density", "enters")
     if is_number(value) or (takes_text and isinstance(value, str)):
         return None
-    comma = isinstance(value, str) and re.search("[0-9],[0-9]", value)
+    comma = isinstance(value, str) and re.search("[0-9][,·][0-9]", value)
     hint = f" {DECIMAL_COMMA} To try several values, use --vary." if comma else ""
     return f"expected a finite number{' or a formula' * takes_text}, not {shown(value)}.{hint}"
 
