@@ -1,0 +1,43 @@
+"""`abm export`: a scenario as SBML Level 3 Version 2."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from abm.errors import InputError
+from abm.model.catalogue import PathLike, ScenarioLike, resolve, write_new
+from abm.model.sbml_model import network
+from abm.model.scenario import spec_of
+
+
+def export(
+    scenario: ScenarioLike,
+    file: PathLike,
+    *,
+    preset: str | None = None,
+    set: Mapping[str, Any] | None = None,
+    size: float | None = None,
+    force: bool = False,
+) -> Path:
+    """Write the scenario as SBML, with amounts in individuals. `force` replaces an existing file.
+
+    Raises InputError, naming the field, for what SBML cannot express.
+    """
+    resolved = resolve(scenario, preset, set, size)
+    if find_spec("libsbml") is None:
+        raise InputError(
+            'writing SBML needs python-libsbml. Install it with pip install "predprey-abm[sbml]".'
+        )
+    from abm.model.sbml_document import document
+
+    spec, data = spec_of(resolved), resolved.to_dict()
+    notes = [
+        *(data[key] for key in ("description", "citation") if key in data),
+        "Amounts are numbers of individuals. Divide them by the size for densities. "
+        f"The scenario runs until t = {spec.until:g}.",
+    ]
+    text = document(network(spec), resolved.title, notes)
+    return write_new(file, text, force=force)

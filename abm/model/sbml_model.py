@@ -1,0 +1,293 @@
+"""A scenario as a reaction network in counts, with nothing in it that SBML lacks."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from abm.model import limits
+from abm.model.channels import effect, total_rate
+from abm.model.expr import ONE, ZERO, Expr, const, evaluate, make, node, var, walk, where
+from abm.model.history import mutating, parameter_ranges
+from abm.model.intervals import bounds
+from abm.model.problems import Problems
+from abm.model.resolve import SELF, SIZE, TIME, state
+from abm.model.simplify import simplify
+from abm.model.spec import Optimal, Spec
+from abm.model.symbols import (
+    Definitions,
+    abbreviate,
+    in_names,
+    needed,
+    option_formulas,
+    quantity_names,
+    symbol,
+    variable_names,
+)
+from abm.model.system import Reaction, System, build_system, inputs
+
+MOST_LITTER_SIZES = 50
+
+CHOICES = {"gt": ("if_above", ">"), "ge": ("if_at_least", ">="), "eq": ("if_equal", "==")}
+"""The functions that every `if` goes through. libRoadRunner 2.12 cannot load a model that first
+reads an assignment rule inside a piecewise branch, but works out a function's arguments early."""
+
+_REPEATED_NODES = 6
+_RESERVED = {
+    *("avogadro", "exponentiale", "pi", "time"),  # constants, to programs that turn MathML to text
+    *("false", "true", "inf", "infinity", "nan", "notanumber"),
+    *(name for name, _ in CHOICES.values()),
+}
+
+
+class Ids:
+    """SBML ids, which are ASCII and unique. `names` gives the name that each stands for."""
+
+    def __init__(self) -> None:
+        self.names: dict[str, str] = {}
+        self._clashes: Counter[str] = Counter()
+
+    def new(self, name: str) -> str:
+        chosen = stem = _ascii(name)
+        while chosen in self.names or chosen.lower() in _RESERVED:
+            self._clashes[stem] += 1
+            chosen = f"{stem}_{self._clashes[stem]}"
+        self.names[chosen] = name
+        return chosen
+
+    def all_new(self, names: Mapping[Expr, str]) -> dict[Expr, str]:
+        """Names that are ids as they stand choose first, so that they keep themselves."""
+        order = sorted(names, key=lambda key: _ascii(names[key]) != names[key])
+        chosen = {key: self.new(names[key]) for key in order}
+        return {key: chosen[key] for key in names}
+
+
+def _ascii(name: str) -> str:
+    def spelt(letter: str) -> str:
+        greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
+        if not greek:
+            return "" if unicodedata.combining(letter) else letter
+        word = greek[2].lower().replace("lamda", "lambda")
+        return word if greek[1] == "SMALL" else word.title()
+
+    text = re.sub(r"[^A-Za-z0-9_]", "_", "".join(map(spelt, unicodedata.normalize("NFKD", name))))
+    text = text.rstrip("_") if name.endswith(")") else text
+    return text if re.match("[A-Za-z_]", text) else f"_{text}"
+
+
+@dataclass(frozen=True)
+class Transition:
+    """An SBML reaction: at `law` in all, each population changes by a whole number."""
+
+    id: str
+    change: Mapping[str, int]
+    law: Expr
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Network:
+    """Everything is keyed by id. `events` gives the new values at each time after 0."""
+
+    ids: Ids
+    counts: Mapping[str, float]
+    parameters: Mapping[str, float]
+    rules: Definitions
+    transitions: list[Transition]
+    events: Mapping[float, Definitions]
+
+
+def network(spec: Spec) -> Network:
+    """Raises InputError, naming each field that SBML cannot express."""
+    system, problems = build_system(spec), Problems(spec.source, spec.lines)
+    _refuse_behaviour(spec, system, problems)
+    problems.raise_any()
+    ids = Ids()
+    named = quantity_names(spec, system)
+    chosen = ids.all_new(variable_names(spec) | named | {SIZE: "size"})
+    leaves = {leaf: symbol(name) for leaf, name in chosen.items() if leaf not in named}
+    given = dict.fromkeys(system.states, 0.0) | inputs(spec)
+    start = {chosen[leaf]: given[leaf] for leaf in leaves}
+    events = _events(spec, leaves)
+    if at_once := events.pop(0.0, None):
+        values = evaluate(at_once.values(), {symbol(name): start[name] for name in start})
+        start |= dict(zip(at_once, map(float, values), strict=True))
+    ranges = _Ranges(spec, system)
+    transitions = [
+        each
+        for reaction in system.reactions
+        for each in _transitions(spec, reaction, ranges, ids, chosen, problems)
+    ]
+    problems.raise_any()
+    leaves |= option_formulas(spec, leaves) | {SELF: ONE, TIME: node("time")}
+    laws, rules = _lowered([each.law for each in transitions], leaves, chosen, ranges, ids)
+    counts = {chosen[each]: start.pop(chosen[each]) for each in system.states}
+    transitions = [replace(each, law=law) for each, law in zip(transitions, laws, strict=True)]
+    return Network(ids, counts, start, rules, transitions, events)
+
+
+def _refuse_behaviour(spec: Spec, system: System, problems: Problems) -> None:
+    for species, trait in mutating(spec):
+        problems.add(
+            f"species.{species}.mutation.{trait}",
+            "SBML cannot express mutation, since its individuals are alike. Set the chance to 0.",
+        )
+    for index, trait in system.rules:
+        population = spec.populations[index]
+        value, path = population.traits[trait], f"populations.{population.name}.{trait}"
+        if isinstance(value, Optimal) and value.lag is not None:
+            problems.add(
+                path,
+                "SBML cannot express a lag under noise, where each revision moves a shared value. "
+                'Drop the lag, or let individuals move between populations with "becomes".',
+            )
+        elif not system.lags and _searches(spec, system.traits[index, trait]):
+            problems.add(
+                path,
+                'this "optimal" is found numerically, which SBML cannot express. '
+                "Give the trait a number or a formula.",
+            )
+
+
+def _searches(spec: Spec, value: Expr) -> bool:
+    """Whether it needs a search with everybody present, and not just as a last resort."""
+    known = inputs(spec) | {TIME: 0.0}
+    known |= {state(i): max(each.start.count, 1) for i, each in enumerate(spec.populations)}
+    parts = walk([value])
+    known |= {part: math.nan for part in parts if part.op == "pick"}
+    return any(evaluate([part.args[0] for part in parts if part.op == "solve"], known))
+
+
+class _Ranges:
+    """What each part of the reactions can be during the run, and whether it is always a number."""
+
+    def __init__(self, spec: Spec, system: System) -> None:
+        given = {leaf: (value, value) for leaf, value in inputs(spec).items()}
+        for name, ends in parameter_ranges(spec).items():
+            given[var("input", ("parameter", name))] = ends
+        given |= dict.fromkeys(system.states, (0, limits.COUNT)) | {TIME: (0, spec.until)}
+        parts = walk(e for each in system.reactions for e in (total_rate(each), each.offspring))
+        self.of: dict[Expr, tuple[float, float]] = given
+        self.finite: set[Expr] = set()
+        for part in parts:
+            if part not in self.of:
+                self.of[part] = self._bound(part)
+            if all(arg in self.finite for arg in part.args) and self._defined(part):
+                self.finite.add(part)
+
+    def _bound(self, part: Expr) -> tuple[float, float]:
+        """One node at a time, so that a part of which nothing is known can still be clipped."""
+        known = {arg: (const(self.of[arg][0]), const(self.of[arg][1])) for arg in part.args}
+        ((low, high),) = bounds([part], known)
+        if low.op == high.op == "const" and low.data <= high.data:
+            return low.data, high.data
+        return -math.inf, math.inf
+
+    def _defined(self, part: Expr) -> bool:
+        if part.op == "pow":  # a parameter in the exponent may be changed after the export
+            exponent = part.args[1]
+            whole = exponent.op == "const" and exponent.data >= 0 and exponent.data.is_integer()
+            return whole or self.of[part.args[0]][0] > 0
+        if part.op in ("div", "log", "sqrt"):
+            return self.of[part.args[-1]][0] > 0
+        return part.op != "solve" and (part.op != "exp" or self.of[part][1] < 1e100)
+
+
+def _litters(offspring: Expr, low: float, high: float) -> dict[int, Expr]:
+    """The chance of each whole number of newborns."""
+    most = math.ceil(high)
+    least = math.floor(low)
+    if least == most and offspring.op != "const":  # leave room to change its parameters
+        least, most = (most - 1, most) if most else (0, 1)
+    if least == most:
+        return {most: ONE}
+    if most == least + 1:
+        return {least: most - offspring, most: offspring - least}
+    return {n: make("max", 1 - make("abs", offspring - n), 0) for n in range(least, most + 1)}
+
+
+def _transitions(
+    spec: Spec,
+    reaction: Reaction,
+    ranges: _Ranges,
+    ids: Ids,
+    chosen: Mapping[Expr, str],
+    problems: Problems,
+) -> Iterator[Transition]:
+    low, high = ranges.of[reaction.offspring]
+    if not (high >= 0 and high - max(low, 0) < MOST_LITTER_SIZES - 1):
+        problems.add(
+            f"events.{reaction.event}.offspring",
+            f"SBML needs a reaction for each number of newborns, and this is not known to stay "
+            f"within {MOST_LITTER_SIZES} such numbers. Wrap it in clip(..., 0, 10) or the like.",
+        )
+        return
+    litters = _litters(reaction.offspring, max(low, 0), high)
+    parties = [spec.populations[i].name for i in (reaction.actor, reaction.victim) if i is not None]
+    note = ""
+    if len(litters) > 1:
+        note = f"Right under noise while the offspring are from {min(litters)} to {max(litters)}."
+    rate, times = total_rate(reaction), "mul" if reaction.offspring in ranges.finite else "weigh"
+    for newborns, chance in litters.items():
+        moves = effect(reaction, const(newborns))
+        change = {chosen[state(index)]: int(amount.data) for index, amount in moves.items()}
+        name = " ".join([reaction.event, *parties] + [f"{newborns} born"] * (len(litters) > 1))
+        if change and rate is not ZERO:
+            yield Transition(ids.new(name), change, make(times, rate, chance), note)
+
+
+def _lowered(
+    laws: Iterable[Expr],
+    leaves: Mapping[Expr, Expr],
+    names: Mapping[Expr, str],
+    ranges: _Ranges,
+    ids: Ids,
+) -> tuple[list[Expr], Definitions]:
+    """The laws in symbols and MathML's operations, and the assignment rules that they read."""
+
+    def lower(part: Expr, args: list[Expr]) -> Expr:
+        if part.op == "pick":
+            return const(math.nan)
+        if part.op == "step":
+            gain, tie = args
+            return where(make("gt", gain, tie), 1, where(make("gt", -tie, gain), 0, 0.5))
+        if part.op == "weigh" and part.args[1] not in ranges.finite:
+            present = make("gt", args[0], 0) if ranges.of[part.args[0]][0] >= 0 else args[0]
+            return where(present, args[0] * args[1], 0)
+        return make(part.op, *args, data=part.data)
+
+    laws, rules = in_names(laws, leaves, names, lower)
+    rules = needed(laws, rules)
+    leading = {leaves[leaf] for leaf in leaves if leaf.uniform}
+    simple = simplify([*laws, *rules.values()], leading)
+    short, parts = abbreviate(simple, lambda: ids.new("part"), _REPEATED_NODES)
+    return short[: len(laws)], dict(zip(rules, short[len(laws) :], strict=True)) | parts
+
+
+def _events(spec: Spec, leaves: Mapping[Expr, Expr]) -> dict[float, Definitions]:
+    """All that happens at one time as one event, since SBML leaves the order of several open."""
+    counts = {name: leaves[state(index)] for index, name in enumerate(spec.names)}
+    parameters = {name: leaves[var("input", ("parameter", name))] for name in spec.parameters}
+    events: dict[float, Definitions] = {}
+
+    def change(at: float, target: Expr, amount: float, *, adds: bool, least: float | None) -> None:
+        values = events.setdefault(at, {})
+        value = values.get(target.data, target) + amount if adds else const(amount)
+        values[target.data] = value if least is None or amount >= 0 else make("max", value, least)
+
+    for each in spec.populations:
+        change(each.enters, counts[each.name], each.start.count, adds=True, least=0)
+    for step in spec.interventions:
+        for adds, numbers, amounts in (
+            (False, step.set_parameters, step.set_amounts),
+            (True, step.add_parameters, step.add_amounts),
+        ):
+            for name, number in numbers.items():
+                change(step.at, parameters[name], number, adds=adds, least=None)
+            for name, amount in amounts.items():
+                change(step.at, counts[name], amount.count, adds=adds, least=0)
+    return dict(sorted(events.items()))
