@@ -8,6 +8,7 @@
 | plan       | one system's routines: rates, their ceilings, running sums       |
 | world      | the memory that the compiled loops share                         |
 | living     | births, deaths and moves                                         |
+| waiting    | exponential waiting times                                        |
 | thinning   | the event loop                                                   |
 | replicates | each replicate's way through entries, interventions and samples  |
 | run        | a job in, a batch or an error out                                |

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from abm.engines.individuals.world import (
     SEVERAL,
     STATE,
     World,
+    doubles,
     entry,
     once,
     perform,
@@ -170,24 +171,40 @@ def _enter(world: World, schedule: Schedule, number: int) -> bool:
 def _sample(world: World, samples: np.ndarray, census: Census, replicate: int, sample: int) -> None:
     for i in range(samples.shape[2]):
         samples[replicate, sample, i] = world.cells[STATE + i]
-    bins = census.histograms.shape[2]
     for population in range(len(world.groups)):
         group, slots = world.groups[population], census.slots[population]
-        changing = False
+        if group.count == 0:
+            continue
+        means, changing = census.means[:, replicate, sample], 0
         for j in range(group.traits):
-            changing |= slots[j] >= 0
-        distinct = group.count if group.width > 1 else min(group.count, 1)
-        for index in range(distinct if changing else 0):
-            perform(world, group.play, row(group, index), row(group, index))
-            for j in range(group.traits):
-                if slots[j] >= 0:  # a running mean, which is exact while everybody is alike
-                    mean = census.means[slots[j], replicate, sample] if index else 0.0
-                    mean += (world.played[j] - mean) / (index + 1)
-                    census.means[slots[j], replicate, sample] = mean
-            for number in range(group.first_gene, group.first_gene + group.width - 1):
-                gene = world.genes[number]
-                place = (world.played[gene.trait] - gene.low) / (gene.high - gene.low)
-                census.histograms[number, sample, max(min(int(place * bins), bins - 1), 0)] += 1
+            changing += slots[j] >= 0
+        if changing > group.width - 1:
+            _average_played(world, group, slots, means)
+        for column in range(1, group.width):
+            number = group.first_gene + column - 1
+            gene, histogram = world.genes[number], census.histograms[number, sample]
+            means[slots[gene.trait]] = _tally(group, column, gene, histogram)
+
+
+@once
+def _average_played(world: World, group: Any, slots: np.ndarray, means: np.ndarray) -> None:
+    for index in range(group.count if group.width > 1 else 1):
+        perform(world, group.play, row(group, index), row(group, index))
+        for j in range(group.traits):
+            if slots[j] >= 0:  # a running mean is exact while everybody is alike
+                mean = means[slots[j]] if index else 0.0
+                means[slots[j]] = mean + (world.played[j] - mean) / (index + 1)
+
+
+@once
+def _tally(group: Any, column: int, gene: Any, histogram: np.ndarray) -> float:
+    """Add an inherited trait's values to its histogram, and give their mean."""
+    values, bins = doubles(group.address), len(histogram)
+    first, low, span, excess = values[column], gene.low, gene.high - gene.low, 0.0
+    for place in range(column, group.count * group.width, group.width):
+        excess += values[place] - first
+        histogram[max(min(int((values[place] - low) / span * bins), bins - 1), 0)] += 1
+    return first + excess / group.count
 
 
 @once

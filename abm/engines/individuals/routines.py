@@ -19,6 +19,9 @@ from abm.model.expr import ZERO, Expr, substitute, var, walk
 PERSONAL = frozenset({"actor", "victim"})
 
 _PARAMETERS = "ptr noalias %cells, ptr noalias %constants, i64 %actor, i64 %victim"
+_SUMMATION_PARAMETERS = "ptr %cells, ptr %constants, ptr %context, ptr %rows, ptr %sum, i64 %count"
+_LANES = 8
+"""The same on every processor, so that sums round alike."""
 _ROUTINE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4)
 
 
@@ -46,6 +49,8 @@ class Routines:
         self.constants = Constants()
         self._numbers: dict[Hashable, int] = {}
         self._functions: list[tuple[Builder, str]] = []
+        self._summations: dict[Hashable, str] = {}
+        self._helpers: list[tuple[Builder, str]] = []
 
     def place(self, cell: Expr) -> int:
         return self.cells.setdefault(cell, len(self.cells))
@@ -76,7 +81,7 @@ class Routines:
 
     def link(self) -> np.ndarray:
         """The routines' addresses, by number. They are valid while this object lives."""
-        self._library = Library(module(*self._functions))
+        self._library = Library(module(*self._functions, *self._helpers))
         return np.array([self._library.address(f"r{k}") for k in range(len(self._functions))])
 
     def _write(
@@ -102,6 +107,52 @@ class Routines:
         b.do(f"ret i64 {raised}")
         return b, b.function(f"r{len(self._functions)}", _PARAMETERS)
 
+    def summation(self, names: Sequence[str], body: Expr, lanes: int) -> str:
+        """The name of a function that adds the body to `*sum`, over a multiple of `lanes` rows."""
+        key = (tuple(names), body, lanes)
+        if key not in self._summations:
+            name = self._summations[key] = f"sum{len(self._summations)}"
+            b = Builder(lanes)
+            self._write_summation(b, names, body)
+            self._helpers.append((b, b.function(name, _SUMMATION_PARAMETERS)))
+        return self._summations[key]
+
+    def _write_summation(self, b: Builder, names: Sequence[str], body: Expr) -> None:
+        width, so_far = 1 + len(names), b.buffer(b.width)
+        b.store(b.number(0), so_far, 0)
+        with b.repeat("%count", b.width) as index:
+            rows = b.element("%rows", b.let(f"mul i64 {index}, {width}"))
+
+            def fetch(variable: Expr) -> str:
+                kind, key = variable.data
+                if kind == "context":
+                    return b.broadcast(b.load("%context", key, "double"))
+                return _column(b, rows, width, 1 + names.index(key))
+
+            emitter = _SummingEmitter(b, self, fetch)
+            emitter.emit([body])
+            term = emitter.value(body)
+            if self.weighted:
+                weight = _column(b, rows, width, 0)
+                present = b.compare("une", weight, b.number(0))
+                term = b.select(present, b.arithmetic("fmul", weight, term), b.number(0))
+            b.store(b.arithmetic("fadd", b.load(so_far, 0), term), so_far, 0)
+        whole = b.load("%sum", 0, "double")
+        for lane in range(b.width):
+            whole = b.let(f"fadd double {whole}, {b.load(so_far, lane, 'double')}")
+        b.store(whole, "%sum", 0, "double")
+        b.do("ret i64 0")
+
+
+def _column(b: Builder, rows: str, width: int, column: int) -> str:
+    """One column of as many rows as there are lanes."""
+    if b.width == 1:
+        return b.load(rows, column)
+    block = f"<{b.width * width} x double>"
+    places = ", ".join(f"i32 {lane * width + column}" for lane in range(b.width))
+    loaded = b.load(rows, 0, block)
+    return b.let(f"shufflevector {block} {loaded}, {block} poison, <{b.width} x i32> <{places}>")
+
 
 class _SummingEmitter(Emitter):
     """Also compiles `each`, as a loop over a population's rows."""
@@ -115,29 +166,25 @@ class _SummingEmitter(Emitter):
             return super()._compute(part)
         b, (population, body) = self.builder, part.data
         names = self._routines.columns[population]
-        context = [self.value(arg) for arg in part.args]
-        address, count = (
+        context, whole = b.buffer(len(part.args)), b.buffer(1)
+        for place, arg in enumerate(part.args):
+            b.store(self.value(arg), context, place)
+        b.store(b.number(0), whole, 0)
+        address, left = (
             b.let(f"fptosi double {b.load('%cells', self._routines.place(cell))} to i64")
             for cell in (first_row(population), row_count(population))
         )
-        first, so_far = b.let(f"inttoptr i64 {address} to ptr"), b.buffer(1)
-        b.store(b.number(0), so_far, 0)
-        with b.when(b.let(f"icmp sgt i64 {count}, 0")), b.repeat(count) as index:
-            row = b.element(first, b.let(f"mul i64 {index}, {1 + len(names)}"))
-
-            def fetch(variable: Expr) -> str:
-                kind, key = variable.data
-                return context[key] if kind == "context" else b.load(row, 1 + names.index(key))
-
-            inner = _SummingEmitter(b, self._routines, fetch)
-            inner.emit([body])
-            term = inner.value(body)
-            if self._routines.weighted:
-                weight = b.load(row, 0)
-                present = b.compare("une", weight, b.number(0))
-                term = b.select(present, b.arithmetic("fmul", weight, term), b.number(0))
-            b.store(b.arithmetic("fadd", b.load(so_far, 0), term), so_far, 0)
-        return b.load(so_far, 0)
+        rows = b.let(f"inttoptr i64 {address} to ptr")
+        loops = any(inner.op in ("each", "solve") for inner in walk([body]))
+        for lanes in (1,) if loops else (_LANES, 1):
+            name = self._routines.summation(names, body, lanes)
+            count = b.let(f"and i64 {left}, {-lanes}")
+            pointers = f"ptr %cells, ptr %constants, ptr {context}, ptr {rows}, ptr {whole}"
+            with b.when(b.let(f"icmp sgt i64 {count}, 0")):
+                b.let(f"call i64 @{name}({pointers}, i64 {count})")
+            rows = b.element(rows, b.let(f"mul i64 {count}, {1 + len(names)}"))
+            left = b.let(f"sub i64 {left}, {count}")
+        return b.load(whole, 0)
 
 
 def invoke(

@@ -33,6 +33,7 @@ from abm.model.system import System, build_system, inputs
 
 _WINDOWS_PER_RUN = 256
 _NARROWEST_WINDOW = 2.0**-42
+_NO_FAULT = -2
 
 
 def simulate_individuals(
@@ -58,6 +59,8 @@ def simulate_individuals(
         if storage.failure is not None:
             raise storage.failure
         for row in np.flatnonzero(all_of.stop == INVALID):
+            if world.run["fault"] == _NO_FAULT:
+                raise KeyboardInterrupt  # it met the request for room, where ctypes dropped it
             values = settings[
                 np.searchsorted(schedule.segments["start"], all_of.time[row], "right") - 1
             ]
@@ -105,6 +108,7 @@ def _world(job: Job, code: Plan, schedule: Schedule) -> World:
     until, timed = job.spec.until, code.timed
     run = np.zeros(1, RUN)
     run["survey"], run["begin"], run["until"] = code.survey, code.begin, until
+    run["fault"] = _NO_FAULT
     run["timed"], run["recording"] = timed, job.lives
     run["widest"] = until / _WINDOWS_PER_RUN if timed else math.inf
     run["narrowest"] = until * _NARROWEST_WINDOW
@@ -158,7 +162,7 @@ def _explain(
 ) -> SimulationError:
     """Work out the formulas for those to blame, and have them judged as for a count engine."""
     system, run = code.system, world.run[0]
-    culprits = [code.sources[run["fault"]]] if run["fault"] != NOBODY else []
+    culprits = [code.sources[run["fault"]]] if 0 <= run["fault"] < len(code.sources) else []
     actor = None if run["fault_population"] == NOBODY else int(run["fault_population"])
     victim = culprits[0].victim if culprits and run["fault_victim"] else None
     known = {role for role, party in (("actor", actor), ("victim", victim)) if party is not None}

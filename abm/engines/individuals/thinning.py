@@ -22,6 +22,7 @@ from abm.engines.individuals.living import (
     pick,
     recount,
 )
+from abm.engines.individuals.waiting import exponential
 from abm.engines.individuals.world import (
     BROKEN,
     HORIZON,
@@ -71,8 +72,8 @@ def advance(world: World, stretch: Stretch, pause: float, control: np.ndarray) -
         if run.next >= cells[HORIZON]:
             run.window = min(2 * run.window, run.widest)
         else:
-            number = _propose(world)
-            outcome = _attempt(world, number, stretch.cap)
+            number, height = _propose(world)
+            outcome = _attempt(world, number, height, stretch.cap)
             if outcome == _FAILED:
                 return INVALID
             if outcome == _MISSED:
@@ -95,22 +96,23 @@ def advance(world: World, stretch: Stretch, pause: float, control: np.ndarray) -
 @often
 def draw_next(world: World) -> None:
     cells = world.cells
-    wait = -math.log(uniform(world.stream)) / abs(cells[TOTAL])
+    wait = exponential(world.stream) / abs(cells[TOTAL])
     world.run[0].next = min(cells[NOW] + wait, cells[HORIZON])
 
 
 @once
-def _propose(world: World) -> int:
-    target, number = uniform(world.stream) * world.cells[TOTAL], 0
+def _propose(world: World) -> tuple[int, float]:
+    """A reaction, and a height below its ceiling that its rate must exceed."""
+    target, number, below = uniform(world.stream) * world.cells[TOTAL], 0, 0.0
     while number < len(world.levels) - 1 and world.levels[number] <= target:
-        number += 1
-    return number
+        number, below = number + 1, world.levels[number]
+    return number, target - below
 
 
 @once
 def _count_event(run: Any, cells: np.ndarray, control: np.ndarray) -> None:
     run.events += 1
-    run.work -= 1
+    run.work -= 1 + run.scanned  # the cause of a scan may have died, which a review finds
     run.misses = 0
     if run.timed:
         run.window = max(min(run.window, _PROPOSALS_PER_WINDOW / cells[TOTAL]), run.narrowest)
@@ -138,11 +140,10 @@ def _learn_from_miss(world: World, number: int) -> bool:
 
 
 @once
-def _attempt(world: World, number: int, cap: float) -> int:
+def _attempt(world: World, number: int, height: float, cap: float) -> int:
     """Pick who takes part in a proposed event, and make it happen if it is kept."""
     run, reaction, cells = world.run[0], world.reactions[number], world.cells
-    ceiling = world.ceilings[number]
-    if ceiling <= 0:
+    if world.ceilings[number] <= 0:
         return _MISSED  # only by rounding in the last level
     actor = victim = actor_row = victim_row = 0
     if reaction.actor != NOBODY:
@@ -158,7 +159,7 @@ def _attempt(world: World, number: int, cap: float) -> int:
     valid = not perform(world, reaction.measure, actor_row, victim_row)
     if reaction.thinned:
         valid &= -ROUNDING * (1 + cells[TOTAL]) <= cells[RATE] < math.inf
-        if valid and uniform(world.stream) * ceiling >= cells[RATE]:
+        if valid and height >= cells[RATE]:
             return _MISSED
     if not (valid and 0 <= cells[LITTER] <= MOST_OFFSPRING):
         _blame(run, number, reaction.actor, actor_row, victim_row)

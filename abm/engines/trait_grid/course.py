@@ -25,10 +25,10 @@ from abm.model.system import build_system, inputs
 _TOLERANCE = 1e-8
 _SMALLEST, _LARGEST = 1e-280, 1e140
 _MOST_NODES = 20_000
-_OPERATIONS = 2e10
+_OPERATIONS = 6e9
 """What a whole run in small steps may cost, which is several seconds."""
 _MOST_SMALL_STEPS, _SMALL_STEP_SPELLS = 1_000_000, 25
-_SMALL_STEPS_PER_STEP = 6
+_SMALL_STEPS_PER_STEP = 2
 _STEPS_PER_REVIEW = 100
 _AVERAGED_STEPS = 200
 _LARGEST_SMALL_CHANGE = 0.02
@@ -77,7 +77,7 @@ class _Course:
         self.equation = equation = Equation(spec, genes, self.settings)
         self.small_step = spec.until / min(_OPERATIONS / equation.cost, _MOST_SMALL_STEPS)
         self.state, self.time = np.zeros(equation.rates.shape[1]), 0.0
-        self.fault, self.several = VALID, False
+        self.fault, self.several, self.largest = VALID, False, 0.0
         self.faded: set[int] = set()
         self.waiting: list[tuple[float, int]] = []  # the segment's samples, the next one last
         system = equation.system
@@ -131,7 +131,8 @@ class _Course:
     def _check(self, time: float) -> None:
         """Judge the state that was last evaluated."""
         self.several |= bool(self.equation.grid.cells[SEVERAL])
-        if not np.abs(self.state).max() < _LARGEST:
+        self.largest = np.maximum(self.largest, np.abs(self.state).sum())
+        if not self.largest < _LARGEST:
             raise _LostError("grows without bound")
         if self.fault != VALID:
             what = "a trait is outside its range, or has no best response,"
@@ -154,7 +155,7 @@ class _Course:
         return _TOLERANCE * np.maximum(np.concatenate([scales, lags]), _SMALLEST / BINS)
 
     def _solve(self, end: float, longest: float) -> bool:
-        """Adaptive steps to `end`. False if they become no cheaper than small fixed ones."""
+        """Adaptive steps to `end`. False if they become nearly as short as the fixed ones."""
         self._rate(self.time, self.state)
         self._check(self.time)
         limits = {"max_step": longest, "rtol": _TOLERANCE, "atol": self._absolute_tolerance()}
@@ -204,10 +205,8 @@ class _Course:
         equation = self.equation
         for moved in (0, steps):
             self.fault = equation.march(self.state, self.time, step, moved)
-            size = np.abs(self.state).sum()
-            if not step * np.abs(equation.rates[0]).sum() <= _LARGEST_SMALL_CHANGE * (
-                size or math.inf
-            ):
+            change = step * np.abs(equation.rates[0]).sum()
+            if not change <= _LARGEST_SMALL_CHANGE * (self.largest or math.inf):
                 raise _LostError("changes too fast to follow over so long a run")
         self.time += step * steps
         return self._mean_traits(self.time)

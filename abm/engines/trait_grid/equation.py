@@ -1,4 +1,4 @@
-"""One scenario's mutation-selection equation: its grid, its compiled rates, and views of a state."""
+"""A scenario's mutation-selection equation: its grid, its compiled rates, and views of a state."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from abm.model.resolve import TraitKey, state
 from abm.model.spec import Spec
 from abm.model.system import build_system
 
-_CALL_COST, _SEARCH_COST, _NODE_COST = 10, 3000, 20
+_CALL_COST, _SEARCH_COST, _NODE_COST = 10, 3000, 60
 """In the same unit as one arithmetic operation."""
 
 
@@ -155,7 +155,7 @@ class Equation:
                 grid.inheritance[node, : np.ptp(reached)] = chances[slice(*reached)]
         for change in segment.changes:
             densities = state[self.parts[change.population]]
-            before = densities.sum()
+            before = np.maximum(densities, 0, out=densities).sum()
             after = max(change.amount.density + (0 if change.replaces else before), 0)
             if after < before:
                 densities *= after / before

@@ -48,8 +48,9 @@ def march(
     """Make Adams-Bashforth steps in place, stopping at a fault.
 
     `rates[0]` is left with the rate of change at the last state, so no steps give just that.
+    A density that overshoots zero counts as zero, but is not clipped, which would create mass.
     """
-    now, before, nodes = rates[0], rates[1], len(grid.rows)
+    now, before = rates[0], rates[1]
     for number in range(steps + 1):
         fault = _flux(grid, state, start + number * step, now)
         if fault != VALID or number == steps:
@@ -57,8 +58,6 @@ def march(
         for i in range(len(state)):
             state[i] += step * (1.5 * now[i] - 0.5 * before[i] if number else now[i])
             before[i] = now[i]
-        for i in range(nodes):
-            state[i] = max(state[i], 0.0)
     return fault
 
 
