@@ -58,9 +58,9 @@ def _reactions(community: Community, most: int | None) -> list[list[Row]]:
 
 
 def _error(community: Community, checks: list[Row], reactions: list[Row]) -> SimulationError:
-    from abm.engines.diagnosis import _first_problem, failure
+    from abm.engines.diagnosis import first_problem, failure
 
-    path, problem = _first_problem(
+    path, problem = first_problem(
         community.system, np.reshape(checks, (-1, 2)), np.reshape(reactions, (-1, 4))
     )
     densities = np.array(community.state) / community.spec.size

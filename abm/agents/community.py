@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import psutil
 
+from abm.agents.audit import audit
 from abm.agents.formulas import Formula, formula
 from abm.agents.herd import Herd, Values, reflected
-from abm.agents.rates import Rates
-from abm.errors import InputError, SimulationError
+from abm.agents.rates import FAILED, Rates
+from abm.errors import InputError, ModelWarning, SimulationError
 from abm.model.decoding import plain
 from abm.model.problems import is_number, shown, suggestion
 from abm.model.resolve import TraitKey
@@ -20,6 +22,11 @@ from abm.model.system import build_system, inputs, number
 if TYPE_CHECKING:
     from abm.agents.animal import Animal
     from abm.agents.ecosystem import Ecosystem
+
+SEVERAL_EQUILIBRIA = (
+    "the best responses have several equilibria. The one that the middle of the traits' ranges "
+    "leads to is played."
+)
 
 _BYTES_PER_AGENT = 1000
 _MOST_AGENTS = psutil.virtual_memory().total // _BYTES_PER_AGENT
@@ -128,6 +135,15 @@ class Community:
         self.check_memory(0)
         if self.total > self.spec.cap:
             raise CapPassedError
+
+    def heed(self, alarm: float) -> None:
+        if alarm == FAILED:
+            audit(self, failed=True)
+        elif alarm and not self.several:
+            self.several = True
+            warnings.warn(
+                f"at t = {self.time:.6g} {SEVERAL_EQUILIBRIA}", ModelWarning, stacklevel=2
+            )
 
     def trait(self, animal: Animal, name: str) -> float:
         if name in animal._values:

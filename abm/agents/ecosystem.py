@@ -50,8 +50,6 @@ class Ecosystem(mesa_versions.Model):
         agent_reporters: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> None:
-        if not isinstance(method, str) or method not in METHODS:
-            raise InputError(f"unknown method {shown(method)}. {suggestion(str(method), METHODS)}")
         scenario = resolve(scenario, preset)
         if rng is None and "seed" not in scenario.parameters:
             rng = settings.pop("seed", None)
@@ -60,7 +58,7 @@ class Ecosystem(mesa_versions.Model):
         super().__init__(rng=rng)
         label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
         self._community = Community(self, spec, _classes(spec, agent_class), label)
-        self._loop = METHODS[method](self._community)
+        self._loop = METHODS[checked_method(method)](self._community)
         self._agenda, self._sample = _agenda(spec), 0
         self.stop_reason: str | None = None
         self.datacollector = mesa.DataCollector(
@@ -199,6 +197,12 @@ class Parameters(Mapping[str, float]):
             if name not in self:
                 raise InputError(f"unknown parameter {shown(name)}. {suggestion(str(name), self)}")
         self._community.set_parameters(self._scenario.set({**self, **changes}).parameters)
+
+
+def checked_method(method: Any) -> str:
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f'method: Mesa agents run by "exact" or "tau", not {shown(method)}.')
+    return method
 
 
 def _checked_rng(rng: Any) -> Any:

@@ -6,7 +6,6 @@ A rate that reads the time, or a trait that differs between animals, is thinned 
 
 from __future__ import annotations
 
-import warnings
 from bisect import bisect
 from collections.abc import Callable
 from itertools import accumulate
@@ -15,8 +14,7 @@ from typing import TYPE_CHECKING
 
 from abm.agents.audit import audit
 from abm.agents.channels import draw
-from abm.agents.rates import FAILED, Rates
-from abm.errors import ModelWarning
+from abm.agents.rates import Rates
 from abm.model.channels import ROUNDING
 
 if TYPE_CHECKING:
@@ -29,7 +27,7 @@ if TYPE_CHECKING:
 _WINDOWS_PER_RUN = 256
 _NARROWEST_WINDOW = 2.0**-42
 _PROPOSALS_PER_WINDOW = 4
-_MOST_BLIND_WINDOWS = 10_000
+_MOST_STALLS = 10_000
 _FEWEST_MISSES_BEFORE_CENSUS = 50
 
 
@@ -40,7 +38,7 @@ class Gillespie:
         self.community = community
         self._window = self._widest = community.spec.until / _WINDOWS_PER_RUN
         self._narrowest = community.spec.until * _NARROWEST_WINDOW
-        self._misses = self._blind = 0
+        self._misses = self._stalls = self._fewest = 0
         self._pending: Proposal | None = None
 
     def advance(self, end: float, proposals: float = inf) -> None:
@@ -70,7 +68,7 @@ class Gillespie:
         levels = rates.levels(now, now + self._window)
         if not (total := levels[-1]) < inf or self._misses > _FEWEST_MISSES_BEFORE_CENSUS:
             *ceilings, alarm = rates.ceilings(now, now + self._window)
-            heed(self.community, alarm)
+            self.community.heed(alarm)
             levels = self._levels(ceilings)
             patience = self.community.total + _FEWEST_MISSES_BEFORE_CENSUS
             if (total := levels[-1]) == inf or self._misses > patience:
@@ -121,29 +119,30 @@ class Gillespie:
 
     def _close_window(self, total: float) -> float:
         """Give the window's end, and size the next one to hold a few proposals."""
-        window, self._blind = self._window, 0
+        now, window = self.community.time, self._window
         fitting = _PROPOSALS_PER_WINDOW / total if total else inf
+        if now + fitting / _PROPOSALS_PER_WINDOW == now:
+            self._stall()
+        else:
+            self._stalls = 0
         self._window = min(2 * window, self._widest, max(window / 4, fitting, self._narrowest))
-        return self.community.time + window
+        return now + window
 
     def _narrow(self, rates: Rates) -> float:
         """Nothing bounds the rates. Narrow the window, and at its narrowest step over it."""
         if rates.timed and self._window > self._narrowest:
             self._window = max(self._window / 4, self._narrowest)
             return self.community.time
-        self._blind += 1
-        audit(self.community, failed=not rates.timed or self._blind > _MOST_BLIND_WINDOWS)
+        audit(self.community, failed=not rates.timed)
+        self._stall()
         return self.community.time + self._window
 
-
-def heed(community: Community, alarm: float) -> None:
-    if alarm == FAILED:
-        audit(community, failed=True)
-    elif alarm and not community.several:
-        community.several = True
-        warnings.warn(
-            f"at t = {community.time:.6g} the best responses have several equilibria. The one that "
-            "the middle of the traits' ranges leads to is played.",
-            ModelWarning,
-            stacklevel=2,
+    def _stall(self) -> None:
+        """The clock has all but stopped. That is a failure, unless animals are dying off."""
+        community = self.community
+        dying = community.total < self._fewest or not self._stalls
+        self._stalls, self._fewest = (
+            (1, community.total) if dying else (self._stalls + 1, self._fewest)
         )
+        if self._stalls > _MOST_STALLS:
+            audit(community, failed=True)

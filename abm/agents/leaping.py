@@ -20,7 +20,7 @@ import numpy as np
 
 from abm.agents.channels import HORIZON, ROLES, draw
 from abm.agents.formulas import formula
-from abm.agents.gillespie import Gillespie, heed
+from abm.agents.gillespie import Gillespie
 from abm.agents.rates import Rates, Source, intensity_range, sources, spans
 from abm.model.algebra import variables
 from abm.model.channels import effect
@@ -106,7 +106,7 @@ class _Bound:
         if _SHARES[0] * max(counts) < _LEAST_ROOM:
             return None
         *ceilings, alarm = self.rates.ceilings(now, now)
-        heed(community, alarm)
+        community.heed(alarm)
         if not all(0 <= ceiling < inf for ceiling in ceilings):
             return None
         turnover = self._turnover(now)
