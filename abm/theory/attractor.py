@@ -9,7 +9,7 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -28,7 +28,7 @@ from abm.theory.motion import Motion, Stretch
 from abm.theory.newton import rest_points
 from abm.theory.seasons import steady_from
 from abm.theory.spectrum import Equilibrium, directions, distance, linearise
-from abm.theory.surfaces import mixture
+from abm.theory.surfaces import mixture, unmixed
 
 EQUILIBRIUM, CYCLE, IRREGULAR, UNBOUNDED = "equilibrium", "cycle", "irregular", "unbounded"
 
@@ -48,7 +48,8 @@ class Attractor:
     """The flow is at `logs` at `time`, and `stretch` runs from there for `span`: a cycle's period.
 
     At an equilibrium the span is 0. `involved` marks the populations that took part, and `decay` is
-    the slowest rate at which one of them dwindles on a cycle.
+    the slowest rate at which one of them dwindles on a cycle. `left` is an unstable equilibrium
+    that the flow was balanced on, and was nudged off.
     """
 
     kind: str
@@ -60,6 +61,7 @@ class Attractor:
     involved: np.ndarray
     equilibrium: Equilibrium | None = None
     decay: float = -math.inf
+    left: Equilibrium | None = None
 
     @cached_property
     def course(self) -> Course:
@@ -70,7 +72,7 @@ class Attractor:
         if self.kind == UNBOUNDED:
             usual = np.where(self.involved, dynamics.logs(dynamics.typical()), -np.inf)
             states = dynamics.plain(np.array([usual, self.stretch.high]))
-            mix = mixture(dynamics, states[0], near=0, resting=False)
+            mix = unmixed(dynamics)
             return course_through(
                 np.ones(2), states, self.time + np.array([0, self.span]), [mix] * 2
             )
@@ -88,6 +90,12 @@ class Attractor:
             finer = self.motion.run(self.logs, self.time, np.union1d(times, self.stretch.crossings))
             low, high = finer.low, finer.high
         return np.array([low, high]).T[: self.motion.dynamics.populations]
+
+    def mean(self) -> np.ndarray | None:
+        """Each population's density, averaged over time."""
+        if self.kind == UNBOUNDED:
+            return None
+        return self.course.mean(self.course.states)[: self.motion.dynamics.populations]
 
     def described(self) -> str:
         """Completes "the mean field ..."."""
@@ -159,7 +167,8 @@ class _Pursuit:
     def __init__(self, dynamics: Dynamics, logs: np.ndarray, time: float) -> None:
         self.dynamics, self.motion, self.logs, self.time = dynamics, Motion(dynamics), logs, time
         self.steady, self.period = steady_from(dynamics) or (math.inf, 0.0)
-        self.peak, self.nudged, self.work = logs.copy(), False, 0
+        self.peak, self.work = logs.copy(), 0
+        self.left: Equilibrium | None = None
 
     def run(self, until: float | None) -> Attractor:
         span = _FIRST_SPELL / self.dynamics.pace(self.dynamics.plain(self.logs), self.time)
@@ -190,16 +199,18 @@ class _Pursuit:
             self.motion.stiff, self.work = True, 0
         return spells == _MOST_SPELLS or self.work > _EFFORT
 
-    def _found(self, kind: str, span: float, stretch: Stretch, **more: object) -> Attractor:
+    def _found(self, kind: str, span: float, stretch: Stretch) -> Attractor:
         involved = self.peak > -np.inf
-        return Attractor(kind, self.motion, self.logs, self.time, span, stretch, involved, **more)  # type: ignore[arg-type]
+        return Attractor(
+            kind, self.motion, self.logs, self.time, span, stretch, involved, left=self.left
+        )
 
     def _recognise(self, stretch: Stretch, span: float) -> Attractor | None:
         counted = np.arange(self.dynamics.width) < self.dynamics.populations
         faint = counted & (stretch.high < self.peak + _NEGLIGIBLE)
         if not self.period and (rest := self._rest(stretch, counted, faint)):
             self.logs = self.dynamics.logs(rest.state)
-            return self._found(EQUILIBRIUM, 0.0, stretch, equilibrium=rest)
+            return replace(self._found(EQUILIBRIUM, 0.0, stretch), equilibrium=rest)
         if not self.period and stretch.turns < 2:
             return None
         window = span * min(1, 12 / max(stretch.turns, 1))
@@ -210,7 +221,7 @@ class _Pursuit:
         if decay > -np.inf:
             self.logs = np.where(faint, -np.inf, self.logs)
         once = self.motion.run(self.logs, self.time, np.array([self.time + period]))
-        return self._found(CYCLE, period, once, decay=decay)
+        return replace(self._found(CYCLE, period, once), decay=decay)
 
     def _rest(self, stretch: Stretch, counted: np.ndarray, faint: np.ndarray) -> Equilibrium | None:
         """An equilibrium that the flow is sure to reach, or has kept to for the whole spell."""
@@ -222,15 +233,15 @@ class _Pursuit:
         for gone in np.unique([0 * fading, fading & faint, fading], axis=0).astype(bool):
             start = dynamics.plain(np.where(gone, -np.inf, self.logs))
             near = 100 * _STILL if stretch.notes else _STILL
-            surfaces = mixture(dynamics, start, near=near, resting=True).surfaces
-            (solved,) = rest_points(dynamics, start[None], surfaces, 6)
+            on = mixture(dynamics, start, near=near, resting=True)
+            (solved,) = rest_points(dynamics, start[None], on, 6)
             if not distance(dynamics, solved, start) < _CLOSE:
                 continue
             rest = linearise(dynamics, solved)
             stable, still = rest.stable(involved), wander[~gone].max(initial=0) < near
-            if stable is False and still and not gone.any() and not self.nudged:
+            if stable is False and still and not gone.any() and not self.left:
                 push = _NUDGE * directions(dynamics.width, 1)[0] * counted
-                self.logs, self.nudged = self.logs + push, True  # as any noise would
+                self.logs, self.left = self.logs + push, rest  # as any noise would
                 return None
             if rest.at_rest() and (stable or (stable is None and still and faint[gone].all())):
                 return rest

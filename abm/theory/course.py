@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abm.engines.mean_field.switches import FREE
 from abm.theory.motion import Motion
 from abm.theory.seasons import with_changes
-from abm.theory.surfaces import Mixture, mixture
+from abm.theory.surfaces import Mixture, mixture, unmixed
 
 _MOST_SWITCHING_CELLS = 3000
 _ON_SURFACE = (1e-7, 1e-4)  # as the solver slides, and as it crosses to and fro in small steps
@@ -73,7 +72,7 @@ def trace(motion: Motion, logs: np.ndarray, start: float, span: float, cells: in
     states = dynamics.plain(path.states)
     present = states[:, : dynamics.populations]
     present[(present == 0) & (path.states[:, : dynamics.populations] > -np.inf)] = 1e-300
-    mixtures = [Mixture([], np.full((1, dynamics.switches), FREE), np.ones(1))] * len(middles)
+    mixtures = [unmixed(dynamics)] * len(middles)
     near = _ON_SURFACE[bool(path.notes)]
     for cell in np.flatnonzero(path.sliding):
         mixtures[cell] = mixture(dynamics, states[cell], middles[cell], near=near, resting=False)

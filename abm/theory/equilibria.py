@@ -12,54 +12,63 @@ from abm.engines.mean_field.regime import Surface
 from abm.theory.dynamics import Dynamics
 from abm.theory.newton import rest_points
 from abm.theory.spectrum import Equilibrium, distance, linearise
-from abm.theory.surfaces import merge_parallel
+from abm.theory.surfaces import Mixture, corners, merge_parallel, unmixed
 
 SAME = 1e-5
 """Equilibria whose log densities are this close are one."""
 
-_ITERATIONS = 45
+_ITERATIONS, _BRIEF_ITERATIONS = 45, 16
 _MOST_SUPPORTS = 256
 _STARTS_IN_ALL = 1500
 _MOST_STARTS, _FEWEST_STARTS = 24, 4
-_MOST_MEETINGS = 64
+_MOST_MEETINGS = 32
+_MOST_ASSEMBLIES = 60
 _EFFORT = 200_000  # supports times the size of a Jacobian
 
 
 @dataclass(frozen=True)
 class Equilibria:
-    """Fewest populations first. Of a continuum, one point is kept. `notes` say what was left out."""
+    """Fewest populations first, with one point for each continuum. `notes` say what is left out."""
 
     found: list[Equilibrium]
     notes: list[str]
 
 
 def equilibria(
-    dynamics: Dynamics, among: Sequence[int] | None = None, hints: Sequence[np.ndarray] = ()
+    dynamics: Dynamics,
+    among: Sequence[int] | None = None,
+    hints: Sequence[np.ndarray] = (),
+    *,
+    brief: bool = False,
 ) -> Equilibria:
-    """Those of the populations `among`, by default all. `hints` are states to try first."""
+    """Those of the populations `among`, by default all. `hints` are states to try first.
+
+    A `brief` search, for a long sweep, leans on its hints and makes few starts of its own.
+    """
     among = range(dynamics.populations) if among is None else among
     most = min(_MOST_SUPPORTS, max(8, _EFFORT // dynamics.width**2))
     supports = list(itertools.islice(_supports(among), most))
     random, typical, notes = np.random.default_rng(0), dynamics.typical(), []
     if len(supports) < 2 ** len(among):
         notes.append(
-            f"The search for equilibria is partial: of the 2^{len(among)} combinations of populations "
-            f"it tried the {len(supports)} with fewest and most members, and where the mean field leads."
+            f"The search for equilibria is partial: of the 2^{len(among)} combinations of "
+            f"populations, it tried the {len(supports)} with fewest and most members, and where "
+            "the mean field leads."
         )
     each = int(np.clip(_STARTS_IN_ALL // len(supports), _FEWEST_STARTS, _MOST_STARTS))
+    each, iterations = (_FEWEST_STARTS, _BRIEF_ITERATIONS) if brief else (each, _ITERATIONS)
     starts = np.vstack([*hints, _starts(dynamics, typical, supports, each, random)])
     found: list[Equilibrium] = []
-    _collect(dynamics, rest_points(dynamics, starts, [], _ITERATIONS), found)
+    _collect(dynamics, rest_points(dynamics, starts, unmixed(dynamics), iterations), found)
     meetings = list(itertools.islice(_meetings(dynamics, starts), _MOST_MEETINGS + 1))
     if len(meetings) > _MOST_MEETINGS:
-        notes.append(
-            "The search is partial: there are too many switching surfaces to try them all."
-        )
+        notes.append("The search for equilibria is partial: there are many switching surfaces.")
     for surfaces in meetings[:_MOST_MEETINGS]:
-        continua = {each.present for each in found if each.continuum and each.mixture.surfaces}
-        left = [support for support in supports if support not in continua]
-        starts = np.vstack([*hints, _starts(dynamics, typical, left, _FEWEST_STARTS, random)])
-        _collect(dynamics, rest_points(dynamics, starts, surfaces, _ITERATIONS), found)
+        starts = np.vstack([*hints, _starts(dynamics, typical, supports, _FEWEST_STARTS, random)])
+        halfway = Mixture(surfaces, corners(dynamics, surfaces), np.full(len(surfaces), 0.5))
+        _collect(dynamics, rest_points(dynamics, starts, halfway, _BRIEF_ITERATIONS), found)
+    if not brief:
+        _assemble(dynamics, among, typical, found)
     found.sort(key=lambda e: (len(e.present), e.present, e.state.tolist()))
     return Equilibria(found, notes)
 
@@ -92,11 +101,42 @@ def _meetings(dynamics: Dynamics, states: np.ndarray) -> Iterator[list[Surface]]
     """Sets of the surfaces that have some of the states on either side, smallest first."""
     guards = dynamics.survey(states).guards
     guards = np.where(np.isfinite(guards), guards, 0)
-    crossed = np.flatnonzero((guards > 0).any(axis=0) & (guards < 0).any(axis=0))
+    crossed = np.flatnonzero((guards > 0).any(axis=0) & (guards < 0).any(axis=0)).tolist()
+    crossed = [each for each in crossed if _matters(dynamics, states, each)]
     sizes = np.abs(guards).max(axis=1, keepdims=True, initial=1e-300)
     surfaces = merge_parallel(crossed, guards / sizes)
-    for size in range(1, min(len(surfaces), dynamics.width, 3) + 1):
+    for size in range(1, min(len(surfaces), dynamics.width) + 1):
         yield from map(list, itertools.combinations(surfaces, size))
+
+
+def _assemble(
+    dynamics: Dynamics, among: Sequence[int], typical: np.ndarray, found: list[Equilibrium]
+) -> None:
+    """Try each equilibrium with a few of a population that is not repelled from it."""
+    tried: set[bytes] = set()
+    while len(tried) < _MOST_ASSEMBLIES:
+        untried = [each for each in found if each.state.tobytes() not in tried]
+        if not untried:
+            return
+        point = max(untried, key=lambda each: len(each.present))
+        tried.add(point.state.tobytes())
+        supports = {each.present for each in found}
+        starts = []
+        for members in (list(each.members) for each in point.invaders if (each.rate or 0) >= 0):
+            if (
+                set(members) <= set(among)
+                and tuple(sorted([*point.present, *members])) not in supports
+            ):
+                starts.append(point.state.copy())
+                starts[-1][members] = 0.02 * typical[members]
+        if starts:
+            solved = rest_points(dynamics, np.array(starts), point.mixture, _BRIEF_ITERATIONS)
+            _collect(dynamics, solved, found)
+
+
+def _matters(dynamics: Dynamics, states: np.ndarray, switch: int) -> bool:
+    below, above = dynamics.survey(states, 0.0, corners(dynamics, [{switch: False}])[:, None]).drift
+    return not np.array_equal(below, above, equal_nan=True)
 
 
 def _collect(dynamics: Dynamics, states: np.ndarray, found: list[Equilibrium]) -> None:

@@ -32,7 +32,13 @@ _TANGENT_TOLERANCE = 1e-5
 _MOST_STEPS = 400_000
 _SMALLEST_SPECIES_LOG = -300.0
 _FEWEST_SAMPLES = 400
-_SOLVER_WORK = {"run": 1000, "turn": 500, "crossing": 100, "small steps": 40_000}
+_SOLVER_WORK = {
+    "run": 1000,
+    "turn": 500,
+    "crossing": 100,
+    "sliding event": 30,
+    "small steps": 40_000,
+}
 
 
 @dataclass(frozen=True)
@@ -136,7 +142,9 @@ class Motion:
         with np.errstate(invalid="ignore"):
             moves = np.diff(path.states, axis=0)
         turns = int(((moves[:-1] > 1e-9) & (moves[1:] <= 1e-9)).sum(axis=0).max())
-        counts = (1, turns, len(path.crossings), len(path.notes))
+        pace = self.dynamics.pace(self.dynamics.plain(logs), start)
+        slid = path.sliding.mean() * (times[-1] - start) * pace
+        counts = (1, turns, len(path.crossings), slid, len(path.notes))
         rows = np.searchsorted(sampled, times)
         return Stretch(
             states=path.states[rows],

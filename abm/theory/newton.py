@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from abm.engines.mean_field.regime import Surface
 from abm.theory.dynamics import Dynamics
-from abm.theory.surfaces import corner_weights, corners
+from abm.theory.surfaces import Mixture, corner_weights
 
 _STEP = 1e-5
 _NOISE = 1e-10
@@ -18,21 +17,19 @@ _WEAK = 1e-7
 _FAR = np.log(1e3)
 
 
-def rest_points(
-    dynamics: Dynamics, starts: np.ndarray, surfaces: list[Surface], iterations: int = 12
-) -> np.ndarray:
-    """Where each row leads, on all of the surfaces. NaN if that is no rest point."""
+def rest_points(dynamics: Dynamics, starts: np.ndarray, on: Mixture, iterations: int) -> np.ndarray:
+    """Where each row leads, on all the mixture's surfaces. NaN if that is no rest point."""
     with np.errstate(all="ignore"):
-        return _Search(dynamics, starts, surfaces).run(iterations)
+        return _Search(dynamics, starts, on).run(iterations)
 
 
 class _Search:
     """The unknowns are log densities, lagging traits, and a fraction for each surface."""
 
-    def __init__(self, dynamics: Dynamics, starts: np.ndarray, surfaces: list[Surface]) -> None:
-        self.dynamics, self.modes = dynamics, corners(dynamics, surfaces)
-        self.guards = [min(surface) for surface in surfaces]
-        fractions = np.full((len(starts), len(surfaces)), 0.5)
+    def __init__(self, dynamics: Dynamics, starts: np.ndarray, on: Mixture) -> None:
+        self.dynamics, self.modes = dynamics, on.modes
+        self.guards = [min(surface) for surface in on.surfaces]
+        fractions = np.tile(on.fractions, (len(starts), 1))
         self.origin = np.hstack([dynamics.logs(starts), fractions])
         self.free = self.origin > -np.inf
         unknowns = np.eye(self.origin.shape[1])
@@ -83,7 +80,8 @@ class _Search:
         """Least squares with a little damping, so that it also lands on a continuum of solutions."""
         sizes = np.maximum(np.linalg.norm(jacobian, axis=1), _NOISE)
         scaled = (jacobian / sizes[:, None]).swapaxes(1, 2)
-        normal = scaled @ scaled.swapaxes(1, 2) + 1e-12 * np.eye(residual.shape[1])
+        damping = np.clip((residual**2).sum(axis=1), 1e-12, 1e-4)[:, None, None]
+        normal = scaled @ scaled.swapaxes(1, 2) + damping * np.eye(residual.shape[1])
         step = -np.linalg.solve(normal, scaled @ residual[..., None])[..., 0] / sizes
         # Stepping in densities, not in their logs, solves Lotka-Volterra equations at once.
         densities = step[:, : self.dynamics.populations]

@@ -92,7 +92,7 @@ class Equilibrium:
         """Other equilibria of the same populations close by, as on a continuum."""
         dynamics, pushes = self.dynamics, _PROBE * directions(self.dynamics.width, 3)
         starts = dynamics.plain(dynamics.logs(self.state) + pushes)
-        found = rest_points(dynamics, starts, self.mixture.surfaces, 30)
+        found = rest_points(dynamics, starts, self.mixture, 30)
         moved = distance(dynamics, found, self.state)
         near = (linearise(dynamics, each) for each in found[(moved > _PROBE / 100) & (moved < 1)])
         return [each for each in near if each.degenerate and each.at_rest()]

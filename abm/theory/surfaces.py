@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,15 @@ class Mixture:
 
     surfaces: list[Surface]
     modes: np.ndarray
-    weights: np.ndarray
+    fractions: np.ndarray
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return corner_weights(self.fractions)
+
+
+def unmixed(dynamics: Dynamics) -> Mixture:
+    return Mixture([], np.full((1, dynamics.switches), FREE), np.empty(0))
 
 
 def corners(dynamics: Dynamics, surfaces: list[Surface]) -> np.ndarray:
@@ -68,7 +77,7 @@ def mixture(
         close = (np.abs(here.guards) <= near * here.scales) & (here.scales > 0)
     close &= np.isfinite(here.scales)
     if not close.any():
-        return Mixture([], np.full((1, dynamics.switches), FREE), np.ones(1))
+        return unmixed(dynamics)
     normals = _normals(dynamics, state, time)
     surfaces = merge_parallel(np.flatnonzero(close), normals[:-1])[:_MOST_SURFACES]
     movable = dynamics.movable(state)
@@ -83,7 +92,7 @@ def mixture(
     modes = corners(dynamics, surfaces)
     across = normals[:, [min(surface) for surface in surfaces]]
     unwanted = rates(modes) / gross if resting else rates(modes) @ across[:-1] + across[-1]
-    return Mixture(surfaces, modes, corner_weights(_cancel(unwanted, len(surfaces))))
+    return Mixture(surfaces, modes, _cancel(unwanted, len(surfaces)))
 
 
 def _normals(dynamics: Dynamics, state: np.ndarray, time: float) -> np.ndarray:

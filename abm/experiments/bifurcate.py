@@ -1,0 +1,148 @@
+"""`abm bifurcate`: the mean field's long-run behaviour along one value, and its thresholds."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from abm.errors import InputError, SimulationError
+from abm.experiments.counting import counted_off
+from abm.experiments.request import Answer, Request, Settings, ask, deliver
+from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.problems import is_number, printable, shown
+from abm.model.scenario import spec_of
+from abm.results.result import Result
+from abm.theory.attractor import CYCLE, IRREGULAR, UNBOUNDED, follow
+from abm.theory.continuation import Diagram, Point, Threshold, diagram
+from abm.theory.dynamics import Dynamics
+from abm.theory.invasion import caveats
+from abm.theory.lyapunov import largest_exponent
+from abm.theory.seasons import steady_from
+
+_SMALLEST_LOG = math.log(1e-307)
+_UNSETTLED = (
+    "The path reaches neither an equilibrium nor a cycle: it may be chaotic, quasi-periodic or slow "
+    "to settle. Range and exponent are over the second half of the run, which --until can lengthen."
+)
+
+
+def bifurcate(
+    scenario: ScenarioLike,
+    *,
+    vary: Settings | None = None,
+    preset: str | None = None,
+    set: Settings | None = None,
+    size: float | None = None,
+    until: float | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+) -> Result:
+    """Extremes, Lyapunov exponents, equilibria and thresholds along `vary`, such as "h=0:3:100".
+
+    Each value is followed from the scenario's start until it settles: at most to `until` if that is
+    given, and otherwise for a fixed effort, usually far beyond the scenario's own end.
+    """
+    request = ask("bifurcate", scenario, preset=preset, set=set, size=size, until=until, vary=vary)
+    request.options["until"] = None if until is None else spec_of(request.scenario).until
+    if len(request.vary) != 1:
+        raise InputError(
+            "bifurcate follows one value: give one --vary NAME=LOW:HIGH:N, such as K=1:5:50."
+        )
+    ((key, values),) = request.vary.items()
+    for value in values:
+        if not is_number(value):
+            raise InputError(
+                f"--vary {printable(key)}: bifurcate needs numbers, not {shown(value)}."
+            )
+    return deliver(request, lambda: _result(request, key, values), out, force)
+
+
+def _result(request: Request, key: str, values: list[float]) -> Result:
+    points = [Dynamics(spec_of(each)) for each in request.points()]
+    names, involved = points[0].spec.names, np.zeros(points[0].populations, bool)
+    answers = [
+        _long_run(each, request.options["until"], involved)
+        for each in counted_off(points, "values")
+    ]
+    found = _diagram(request, key, values, points, involved)
+    for answer in answers:
+        answer.notes += found.notes
+    return request.result(
+        answers,
+        thresholds=[_threshold(names, each) for each in found.thresholds],
+        branches=[_branch(names, each, involved) for each in found.branches],
+    )
+
+
+def _long_run(dynamics: Dynamics, until: float | None, involved: np.ndarray) -> Answer:
+    """Marks in `involved` the populations that take part."""
+    names, start = dynamics.spec.names, dynamics.start()
+    involved |= start[: len(names)] > 0
+    data: dict[str, Any] = {
+        "range": dict.fromkeys(names),
+        "lyapunov": None,
+        "kind": None,
+        "period": None,
+    }
+    try:
+        attractor = follow(dynamics, dynamics.logs(start), until=until)
+        extremes, exponent = attractor.extremes(), largest_exponent(attractor)
+    except SimulationError as error:
+        return Answer(data, {"summary": _rows(data)}, doubts=[f"The mean field fails: {error}"])
+    involved |= attractor.involved[: len(names)]
+    data |= {"lyapunov": exponent.value, "kind": attractor.kind}
+    notes = [exponent.note, *attractor.stretch.notes, *caveats(dynamics.spec)]
+    if attractor.kind != UNBOUNDED:
+        data["range"] = dict(zip(names, np.exp(extremes).tolist(), strict=True))
+        lows = extremes[:, 0]
+        if ((lows < _SMALLEST_LOG) & (lows > -np.inf)).any():
+            notes.append("A density falls below 1e-307, which is followed in logs but shown as 0.")
+    if attractor.kind == CYCLE:
+        data["period"] = attractor.span
+    elif attractor.kind == IRREGULAR:
+        notes.append(_UNSETTLED)
+    return Answer(data, {"summary": _rows(data)}, notes)
+
+
+def _rows(data: dict[str, Any]) -> list[dict[str, Any]]:
+    shared = {key: data[key] for key in ("kind", "period", "lyapunov")}
+    ranges = {name: ends or (None, None) for name, ends in data["range"].items()}
+    return [
+        {"population": name, "low": low, "high": high, **shared}
+        for name, (low, high) in ranges.items()
+    ]
+
+
+def _diagram(
+    request: Request, key: str, values: list[float], points: list[Dynamics], involved: np.ndarray
+) -> Diagram:
+    if any(steady_from(each) != (0, 0) for each in points if each.system.timed):
+        return Diagram(
+            notes=["There are no equilibria or thresholds, as the rates change with time."]
+        )
+    if all(each.inputs == points[0].inputs for each in points):
+        return diagram(lambda _: points[0], values, involved)
+    return diagram(
+        lambda value: Dynamics(spec_of(request.scenario.set({key: float(value)}))), values, involved
+    )
+
+
+def _threshold(names: list[str], threshold: Threshold) -> dict[str, Any]:
+    return {
+        "kind": threshold.kind,
+        "at": threshold.at,
+        "densities": dict(zip(names, threshold.state.tolist(), strict=False)),
+        "invaders": [names[index] for index in threshold.invaders],
+        "stable": threshold.stable,
+    }
+
+
+def _branch(names: list[str], points: list[Point], involved: np.ndarray) -> dict[str, Any]:
+    states = np.array([each.state for _, each in points])
+    return {
+        "at": [value for value, _ in points],
+        "densities": dict(zip(names, states.T, strict=False)),
+        "stable": [each.stable(involved) for _, each in points],
+    }

@@ -1,0 +1,204 @@
+"""`abm stability`: equilibria, the residents' attractor, and whether it resists the mutants."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from abm.errors import SimulationError
+from abm.experiments.counting import counted_off
+from abm.experiments.invasion_goal import mutants_of
+from abm.experiments.options import listed
+from abm.experiments.request import Answer, Request, Settings, ask, deliver
+from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.scenario import spec_of
+from abm.model.spec import Spec
+from abm.results.result import Result
+from abm.theory.attractor import CYCLE, UNBOUNDED, Attractor, residents
+from abm.theory.dynamics import Dynamics
+from abm.theory.equilibria import Equilibria, equilibria
+from abm.theory.invasion import caveats, fitnesses, supplied
+from abm.theory.seasons import steady_from
+from abm.theory.second_order import invasion
+from abm.theory.spectrum import Equilibrium
+
+_LONG_SWEEP = 100
+_MOST_REMOVALS = 12
+
+
+def stability(
+    scenario: ScenarioLike,
+    *,
+    preset: str | None = None,
+    set: Settings | None = None,
+    size: float | None = None,
+    vary: Settings | None = None,
+    mutant: str | Iterable[str] | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+) -> Result:
+    """The mean field's equilibria, the residents' attractor, and each mutant's fitness there.
+
+    `mutant` names populations or species in place of those that the scenario marks. With `vary`
+    over a resident's and a mutant's trait, the figure is the pairwise invasibility plot.
+    """
+    named = None if mutant is None else listed("mutant", mutant)
+    request = ask("stability", scenario, preset=preset, set=set, size=size, vary=vary, mutant=named)
+    _mutants(spec_of(request.scenario), named)
+    return deliver(request, lambda: request.result(_answers(request)), out, force)
+
+
+def _mutants(spec: Spec, named: Sequence[Any] | None) -> list[int]:
+    anybody = named is not None or any(each.mutant for each in spec.populations)
+    return list(mutants_of(spec, named)) if anybody else []
+
+
+def _answers(request: Request) -> list[Answer]:
+    answers, points = [], request.points()
+    hints: list[np.ndarray] = []
+    for scenario in counted_off(points, "points"):
+        dynamics = Dynamics(spec_of(scenario))
+        mutants = _mutants(dynamics.spec, request.options["mutant"])
+        attractor = residents(dynamics, mutants)
+        hints = [each for each in hints if len(each) == dynamics.width]
+        rests = _equilibria(dynamics, attractor, hints, len(points) > _LONG_SWEEP and bool(hints))
+        hints = [each.state for each in rests.found]
+        answers.append(answer := _answer(dynamics, mutants, attractor, rests))
+        if not request.vary:
+            answer.data["without"] = _removals(dynamics, answer.notes)
+    return answers
+
+
+def _equilibria(
+    dynamics: Dynamics, attractor: Attractor, hints: list[np.ndarray], brief: bool
+) -> Equilibria:
+    if steady_from(dynamics) != (0, 0):
+        return Equilibria([], ["No equilibria are listed, as the rates change with time."])
+    reached = [attractor.logs] * (attractor.kind != UNBOUNDED)
+    return equilibria(dynamics, hints=[*map(dynamics.plain, reached), *hints], brief=brief)
+
+
+def _answer(
+    dynamics: Dynamics, mutants: list[int], attractor: Attractor, rests: Equilibria
+) -> Answer:
+    names = dynamics.spec.names
+    invaded = invasion(dynamics, mutants, attractor)
+    resident, resident_note = _resident(names, mutants, attractor)
+    fitness = _named(names, invaded.fitness, mutants)
+    listing = [_equilibrium(names, each) for each in rests.found]
+    data = {
+        "equilibria": listing,
+        "resident": resident,
+        "invasion": {
+            "fitness": fitness,
+            "matrix": invaded.matrix,
+            "verdict": invaded.verdict,
+            "alone": _named(names, invaded.alone, mutants),
+        },
+    }
+    summary = {
+        **{f"density.{name}": value for name, value in (resident["densities"] or {}).items()},
+        "stable": resident["stable"],
+        **{f"fitness.{name}": value for name, value in fitness.items()},
+        "verdict": invaded.verdict,
+    }
+    notes = [
+        *rests.notes,
+        resident_note,
+        *attractor.stretch.notes,
+        *invaded.notes,
+        *caveats(dynamics.spec),
+    ]
+    if not mutants:
+        notes.append("No population is a mutant, so there is no verdict. Name one with --mutant.")
+    return Answer(data, {"summary": [summary], "rest_points": list(map(_row, listing))}, notes)
+
+
+def _named(names: Sequence[str], values: Iterable[Any], indices: Iterable[int]) -> dict[str, Any]:
+    return {names[index]: value for index, value in zip(indices, values, strict=True)}
+
+
+def _equilibrium(names: list[str], point: Equilibrium) -> dict[str, Any]:
+    values, stable, note = point.eigenvalues(), point.stable(), point.reason
+    if point.continuum:
+        note = f"It is one point of a continuum of equilibria. {note}"
+    elif stable is None and not note:
+        note = "An eigenvalue has zero real part, so the linearisation does not decide stability."
+    rates = {member: each.rate for each in point.invaders for member in each.members}
+    return {
+        "densities": dict(zip(names, point.state.tolist(), strict=False)),
+        "eigenvalues": None if values is None else np.column_stack([values.real, values.imag]),
+        "stable": stable,
+        "continuum": point.continuum,
+        "invaders": {names[member]: rates[member] for member in sorted(rates)},
+        "note": note.strip(),
+    }
+
+
+def _row(equilibrium: dict[str, Any]) -> dict[str, Any]:
+    values = equilibrium["eigenvalues"]
+    return {
+        **{f"density.{name}": value for name, value in equilibrium["densities"].items()},
+        "largest_real_part": None if values is None else float(values[0, 0]),
+        "stable": equilibrium["stable"],
+        "continuum": equilibrium["continuum"],
+    }
+
+
+def _resident(
+    names: list[str], mutants: list[int], attractor: Attractor
+) -> tuple[dict[str, Any], str]:
+    others = [index for index in range(len(names)) if index not in mutants]
+    reached, rest = _attractor(names, others, attractor), attractor.equilibrium
+    if attractor.left:
+        densities = _named(names, attractor.left.state[others].tolist(), others)
+        return {"densities": densities, "stable": False, "attractor": reached}, (
+            "The residents are balanced on an unstable equilibrium. Nudged off it, their mean field "
+            f"{attractor.described()}, and that is where mutants are judged."
+        )
+    stable, note = rest.stable(attractor.involved) if rest else False, ""
+    if rest is None:
+        note = f"The residents' mean field {attractor.described()}."
+        note += " Their densities are averages over time." * (attractor.kind != UNBOUNDED)
+    elif stable is None:
+        why = rest.reason or "An eigenvalue has zero real part."
+        note = f"The stability of the residents' equilibrium is undecided. {why}"
+    return {"densities": reached["mean"], "stable": stable, "attractor": reached}, note
+
+
+def _attractor(names: list[str], shown: list[int], attractor: Attractor) -> dict[str, Any]:
+    mean = attractor.mean()
+    return {
+        "kind": attractor.kind,
+        "period": attractor.span if attractor.kind == CYCLE else None,
+        "mean": None if mean is None else _named(names, mean[shown].tolist(), shown),
+        "range": None
+        if mean is None
+        else _named(names, np.exp(attractor.extremes()[shown]), shown),
+    }
+
+
+def _removals(dynamics: Dynamics, notes: list[str]) -> dict[str, Any]:
+    """For each population, where the others go without it, and its fitness there."""
+    spec, found = dynamics.spec, {}
+    if dynamics.populations > _MOST_REMOVALS:
+        notes.append(
+            f"Populations are left out one at a time only if there are at most {_MOST_REMOVALS}."
+        )
+        return {}
+    for index, population in enumerate(spec.populations):
+        try:
+            missing, attractor = [index], residents(dynamics, [index])
+            if supplied(dynamics, missing, attractor.course):  # as one stage is by another
+                missing = spec.members(population.species)
+                attractor = residents(dynamics, missing)
+            rate = fitnesses(dynamics, missing, attractor)[missing.index(index)]
+        except SimulationError as error:
+            notes.append(f"Without {population.name} the mean field fails: {error}")
+            continue
+        others = [each for each in range(dynamics.populations) if each not in missing]
+        reached = _attractor(spec.names, others, attractor)
+        found[population.name] = {"attractor": reached, "fitness": rate.value, "note": rate.note}
+    return found

@@ -1,0 +1,282 @@
+"""How a stability result reads and looks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from abm.model.problems import is_number
+from abm.results.text import facts, number, table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from abm.results.result import Result
+
+_MOST_COLUMNS = 6
+_MOST_DRAWN = 24
+_MOST_PANELS = 4
+_UNDECIDED = "undecided"
+
+
+def text(result: Result) -> str:
+    if "vary" in result.options:
+        return _sweep_table(result)
+    parts = [
+        _equilibria(result.equilibria),
+        _residents(result.resident),
+        _invasion(result.invasion),
+    ]
+    return "\n\n".join(filter(None, [*parts, _removals(result.without)]))
+
+
+def _stable(value: bool | None) -> str:
+    return _UNDECIDED if value is None else number(value)
+
+
+def _present(densities: dict[str, float]) -> str:
+    listed = [f"{name} {number(value)}" for name, value in densities.items() if value]
+    return ", ".join(listed) or "nobody"
+
+
+def _leading(eigenvalues: list[list[float]] | None) -> str | None:
+    if eigenvalues is None:
+        return None
+    real, imaginary = eigenvalues[0]
+    return number(real) + f" +/- {number(abs(imaginary))}i" * bool(imaginary)
+
+
+def _equilibria(found: list[dict[str, Any]]) -> str:
+    if not found:
+        return "No equilibrium was found."
+    names = list(found[0]["densities"])
+    wide = len(names) > _MOST_COLUMNS
+    notes = list(dict.fromkeys(each["note"] for each in found if each["note"]))
+    rows = [
+        [
+            *([_present(each["densities"])] if wide else each["densities"].values()),
+            _leading(each["eigenvalues"]),
+            _stable(each["stable"]),
+            ", ".join(name for name, rate in each["invaders"].items() if (rate or 0) > 0) or None,
+            f"({notes.index(each['note']) + 1})" if each["note"] else "",
+        ]
+        for each in found
+    ]
+    header = [*(["densities"] if wide else names), "leading eigenvalue", "stable", "invaded by", ""]
+    lines = [line.rstrip() for line in table(header, rows).splitlines()]
+    return "\n".join(["Equilibria", *lines, *(f"({i + 1}) {note}" for i, note in enumerate(notes))])
+
+
+def _attractor(attractor: dict[str, Any]) -> str:
+    period = attractor["period"]
+    return f"cycle of period {number(period)}" if period else attractor["kind"]
+
+
+def _residents(resident: dict[str, Any]) -> str:
+    attractor = resident["attractor"]
+    lines = [
+        (
+            "Residents",
+            _present(resident["densities"]) if resident["densities"] is not None else None,
+        ),
+        ("Stable", _stable(resident["stable"])),
+        ("Long run", _attractor(attractor)),
+    ]
+    if attractor["range"] and attractor["kind"] != "equilibrium":
+        lines.append(
+            (
+                "Range",
+                ", ".join(f"{name} {number(ends)}" for name, ends in attractor["range"].items()),
+            )
+        )
+    return facts(lines)
+
+
+def _invasion(invasion: dict[str, Any]) -> str:
+    names, matrix = list(invasion["fitness"]), invasion["matrix"]
+    if not names:
+        return ""
+    header = ["mutant", "fitness", "alone", *(f"J: {name}" for name in names if matrix)]
+    rows = [
+        [name, invasion["fitness"][name], invasion["alone"][name], *(matrix[i] if matrix else ())]
+        for i, name in enumerate(names)
+    ]
+    legend = "\nJ is the second-order matrix." * bool(matrix)
+    return f"{table(header, rows)}{legend}\nVerdict: {invasion['verdict'] or _UNDECIDED}"
+
+
+def _removals(without: dict[str, Any]) -> str:
+    if not without:
+        return ""
+    rows = [
+        [
+            name,
+            _attractor(each["attractor"]),
+            each["fitness"],
+            None if each["fitness"] is None else each["fitness"] > 0,
+        ]
+        for name, each in without.items()
+    ]
+    reasons = [
+        f"{name}: {each['note']}" for name, each in without.items() if each["fitness"] is None
+    ]
+    return "\n".join(
+        [table(["left out", "the others' long run", "its fitness", "invades"], rows), *reasons]
+    )
+
+
+def _sweep_table(result: Result) -> str:
+    first = result.points[0]
+    names = list(first["invasion"]["fitness"])
+    header = [
+        *first["set"],
+        "residents",
+        "stable",
+        *(f"fitness of {name}" for name in names),
+        "verdict",
+    ]
+    rows = [
+        [
+            *point["set"].values(),
+            _attractor(point["resident"]["attractor"]),
+            _stable(point["resident"]["stable"]),
+            *map(point["invasion"]["fitness"].get, names),
+            point["invasion"]["verdict"],
+        ]
+        for point in result.points
+    ]
+    return table(header, rows)
+
+
+def draw(result: Result, figure: Figure) -> None:
+    from abm.results.style import legend_below, panels, say
+
+    axes = [values for values in result.options.get("vary", {}).items() if len(values[1]) > 1]
+    if "vary" not in result.options:
+        rows = min(max(len(result.equilibria), len(result.without)), _MOST_DRAWN)
+        ((left, right),) = panels(
+            figure, 1, 2, height=max(2.2, 0.26 * rows + 0.8), width_ratios=[3, 2]
+        )
+        _draw_eigenvalues(left, result.equilibria[:_MOST_DRAWN])
+        _draw_removals(right, result)
+        legend_below(figure)
+    elif len(axes) == 2:
+        _draw_invasibility(figure, result.points, *axes)
+    elif len(axes) == 1:
+        _draw_line(figure, result.points, *axes[0])
+    else:
+        say(figure.subplots(), "A figure needs one or two keys that vary.")
+
+
+def _draw_eigenvalues(axes: Axes, found: list[dict[str, Any]]) -> None:
+    from abm.results.style import BLUE, GREY, VERMILION, literal, say
+
+    styles = {True: (BLUE, "stable"), False: (VERMILION, "unstable"), None: (GREY, _UNDECIDED)}
+    labels = []
+    for row, each in enumerate(found):
+        colour, label = styles[each["stable"]]
+        if each["eigenvalues"] is None:
+            axes.text(0, row, " no Jacobian", color=colour, va="center", fontsize=7)
+        else:
+            reals = [real for real, _ in each["eigenvalues"]]
+            axes.plot(reals, [row] * len(reals), "o", color=colour, markersize=4, label=label)
+        present = ", ".join(name for name, value in each["densities"].items() if value) or "nobody"
+        labels.append(literal(present if len(present) < 60 else f"{present[:57]}..."))
+    axes.axvline(0, color=GREY, linewidth=0.6)
+    axes.set_yticks(range(len(found)), labels)
+    axes.set(xlabel="real parts of eigenvalues", title="Equilibria", ylim=(len(found) or 1, -0.7))
+    if not found:
+        say(axes, "none")
+
+
+def _draw_removals(axes: Axes, result: Result) -> None:
+    from abm.results.style import GREY, literal, say
+
+    mutants = result.invasion["fitness"]
+    rates = mutants or {name: each["fitness"] for name, each in result.without.items()}
+    shown = list(rates.items())[:_MOST_DRAWN]
+    for row, (_, rate) in enumerate(shown):
+        axes.plot(
+            [0, rate or 0], [row, row], color=GREY, marker="o", markevery=[1] * (rate is not None)
+        )
+        axes.annotate(
+            number(rate), (rate or 0, row), (0, 5), textcoords="offset points", ha="center"
+        )
+    axes.axvline(0, color=GREY, linewidth=0.6)
+    axes.margins(x=0.25)
+    axes.set_yticks(range(len(shown)), [literal(name) for name, _ in shown])
+    title = f"Mutants: {result.invasion['verdict'] or _UNDECIDED}" if mutants else "Each when rare"
+    axes.set(xlabel="invasion fitness", title=title, ylim=(len(shown) or 1, -1))
+    if not shown:
+        say(axes, "no mutants")
+
+
+def _positions(axes: Axes, side: str, key: str, values: list[Any]) -> np.ndarray:
+    """Where the values go along an axis, which this labels."""
+    from abm.results.style import literal
+
+    axes.set(**{f"{side}label": literal(key)})
+    if all(map(is_number, values)):
+        return np.array(values, float)
+    getattr(axes, f"set_{side}ticks")(range(len(values)), list(map(literal, values)))
+    return np.arange(len(values), dtype=float)
+
+
+def _draw_line(figure: Figure, points: list[dict[str, Any]], key: str, values: list[Any]) -> None:
+    from abm.results.style import GREY, colour, legend_below, literal, panels
+
+    densities = [point["resident"]["densities"] or {} for point in points]
+    fitness = [point["invasion"]["fitness"] for point in points]
+    series = {"residents' density": densities} | (
+        {"invasion fitness": fitness} if any(fitness) else {}
+    )
+    names = list(dict.fromkeys(name for row in (*densities, *fitness) for name in row))
+    for axes, (label, rows) in zip(panels(figure, 1, len(series))[0], series.items(), strict=True):
+        x = _positions(axes, "x", key, values)
+        for name in dict.fromkeys(name for row in rows for name in row):
+            y = np.array([row.get(name) for row in rows], float)[np.argsort(x)]
+            axes.plot(np.sort(x), y, ".-", color=colour(names.index(name)), label=literal(name))
+        axes.axhline(0, color=GREY, linewidth=0.6)
+        axes.set_ylabel(label)
+    legend_below(figure)
+
+
+def _draw_invasibility(
+    figure: Figure,
+    points: list[dict[str, Any]],
+    across: tuple[str, list[Any]],
+    up: tuple[str, list[Any]],
+) -> None:
+    from matplotlib.colors import SymLogNorm
+
+    from abm.results.style import BLACK, DIVERGING, GREY, literal, panels
+
+    names = list(points[0]["invasion"]["fitness"])[:_MOST_PANELS]
+    shape = len(across[1]), len(up[1])
+    maps = {
+        f"Fitness of {name}": [p["invasion"]["fitness"].get(name) for p in points] for name in names
+    }
+    signs = {True: -1, False: 1, None: 0}
+    maps = maps or {
+        "Residents: stable (red) or not (blue)": [signs[p["resident"]["stable"]] for p in points]
+    }
+    flip = across[0].partition(".")[0] in names  # the resident goes across, by custom
+    across, up = (up, across) if flip else (across, up)
+    for axes, (title, values) in zip(
+        panels(figure, 1, len(maps), height=4.6 / len(maps) ** 0.6)[0], maps.items(), strict=True
+    ):
+        x, y = _positions(axes, "x", *across), _positions(axes, "y", *up)
+        grid = np.array(values, float).reshape(shape)
+        grid = (grid if flip else grid.T)[np.ix_(np.argsort(y), np.argsort(x))]
+        top = float(np.abs(np.nan_to_num(grid)).max()) or 1.0
+        norm = SymLogNorm(10 ** np.floor(np.log10(top) - 1.5), vmin=-top, vmax=top)
+        mesh = axes.pcolormesh(
+            np.sort(x), np.sort(y), grid, cmap=DIVERGING, norm=norm, shading="nearest"
+        )
+        if (grid > 0).any() and (grid < 0).any():
+            axes.contour(np.sort(x), np.sort(y), grid, [0], colors=BLACK, linewidths=0.8)
+        axes.set(title=literal(title), facecolor=GREY, box_aspect=1)
+        if names:
+            figure.colorbar(mesh, ax=axes, shrink=0.8, label="invades where positive")

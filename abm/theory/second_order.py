@@ -1,0 +1,141 @@
+"""Whether residents resist mutants, to second order where those are neutral at first.
+
+Cressman and Garay (2009): once the residents have adjusted, neutral mutants x grow as x * (J x),
+with J = J_II - J_IR J_RR^-1 J_RI from the slopes of invaders' and residents' growth per head.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from abm.theory.attractor import Attractor
+from abm.theory.dynamics import Dynamics, rates_per_head
+from abm.theory.invasion import fitnesses
+from abm.theory.lineages import lineages
+from abm.theory.prediction import Prediction
+from abm.theory.spectrum import Equilibrium, beside
+
+RESISTS, INVADABLE, NEUTRAL = "resists", "invadable", "neutral"
+
+_FEW = 1e-9  # mutants beside the residents: enough for formulas to leave their case for nobody
+_CANCELLED = 1e-6
+_MOST_MUTANTS = 10
+
+
+@dataclass(frozen=True)
+class Invasion:
+    """By mutant, but for `verdict`, which is on all at once. `matrix` needs all to be neutral."""
+
+    fitness: list[float | None]
+    alone: list[str | None]
+    matrix: np.ndarray | None
+    verdict: str | None
+    notes: list[str]
+
+
+def invasion(dynamics: Dynamics, mutants: Sequence[int], attractor: Attractor) -> Invasion:
+    first = fitnesses(dynamics, mutants, attractor)
+    values, notes = [each.value for each in first], [each.note for each in first]
+    alone = [
+        None if v is None else INVADABLE if v > 0 else RESISTS if v < 0 else NEUTRAL for v in values
+    ]
+    neutral = [place for place, value in enumerate(values) if value == 0]
+    jointly: str | None = NEUTRAL if neutral else RESISTS
+    matrix = None
+    if neutral:
+        second = _second_order(dynamics, [mutants[place] for place in neutral], attractor)
+        matrix, notes = second.value, [*notes, second.note]
+    if matrix is not None:
+        jointly = b_matrix_verdict(matrix)
+        for place, own in zip(neutral, matrix.diagonal(), strict=True):
+            alone[place] = b_matrix_verdict(np.array([[own]]))
+        if jointly == NEUTRAL:
+            notes.append("The second order does not decide either.")
+        elif jointly is None:
+            notes.append(
+                f"The joint test of a B-matrix is limited to {_MOST_MUTANTS} neutral mutants."
+            )
+    if len(neutral) < len(mutants):
+        matrix = None
+        if None not in values:
+            notes.append("There is no second-order matrix, as not every mutant's fitness is 0.")
+    if INVADABLE in (jointly, *alone):
+        jointly = INVADABLE
+    elif None in alone or not mutants:
+        jointly = None
+    return Invasion(values, alone, matrix, jointly, notes)
+
+
+def b_matrix_verdict(matrix: np.ndarray) -> str | None:
+    """RESISTS if every x >= 0 but 0 has an i with x[i] > 0 and (J x)[i] < 0: a B-matrix.
+
+    INVADABLE if in some mix all who take part gain, and NEUTRAL between the two.
+    """
+    zero = _CANCELLED * np.abs(matrix).max()
+    if (matrix.diagonal() > zero).any():
+        return INVADABLE
+    if np.linalg.eigvalsh(matrix + matrix.T).max() < -2 * zero:
+        return RESISTS
+    if not matrix.any():
+        return NEUTRAL
+    if len(matrix) > _MOST_MUTANTS:
+        return None
+    everyone = range(len(matrix))
+    teams = (team for size in everyone for team in itertools.combinations(everyone, size + 1))
+    best = max(_least_gain(matrix[np.ix_(team, team)] / np.abs(matrix).max()) for team in teams)
+    return INVADABLE if best > _CANCELLED else RESISTS if best < -_CANCELLED else NEUTRAL
+
+
+def _least_gain(matrix: np.ndarray) -> float:
+    """The most, over mixes x, of the least entry of J x: the value of a zero-sum game."""
+    size = len(matrix)
+    solved = linprog(
+        c=[*[0] * size, -1],
+        A_ub=np.hstack([-matrix, np.ones((size, 1))]),
+        b_ub=np.zeros(size),
+        A_eq=[[*[1] * size, 0]],
+        b_eq=[1],
+        bounds=[*[(0, None)] * size, (None, None)],
+    )
+    return float(-solved.fun)
+
+
+def _second_order(
+    dynamics: Dynamics, mutants: list[int], attractor: Attractor
+) -> Prediction[np.ndarray]:
+    rest = attractor.equilibrium
+    if rest is None:
+        reason = "the residents are not at an equilibrium"
+    elif rest.inner is None:
+        reason = "the flow has no Jacobian at the residents' equilibrium"
+    elif not (rest.inner.real < 0).all():
+        reason = "the residents' equilibrium does not attract at first order"
+    elif lineages(dynamics, mutants, rest.course).reach.sum() > len(mutants):
+        reason = "the mutants turn into or give birth to one another"
+    elif (matrix := _reduced(dynamics, mutants, rest)) is None:
+        reason = "the flow has a kink or a switch where the mutants enter"
+    else:
+        return Prediction(matrix)
+    return Prediction(None, f"There is no second-order matrix: {reason}.")
+
+
+def _reduced(dynamics: Dynamics, mutants: list[int], rest: Equilibrium) -> np.ndarray | None:
+    states, residents = beside(dynamics, rest.state), np.flatnonzero(dynamics.movable(rest.state))
+    if dynamics.exact_slopes(rates_per_head):
+        states[:, mutants] = _FEW * min(rest.state[list(rest.present)], default=1.0)
+    slopes = dynamics.slopes(rates_per_head, states)
+    invaders, others = slopes[:, mutants], slopes[:, residents]
+    direct = invaders[..., mutants]
+    indirect = invaders[..., residents] @ np.linalg.solve(
+        others[..., residents], others[..., mutants]
+    )
+    sides, size = direct - indirect, (np.abs(direct) + np.abs(indirect)).max()
+    if not np.abs(sides - sides[0]).max() <= 1e-3 * size:
+        return None
+    matrix = sides.mean(axis=0)
+    return np.where(np.abs(matrix) <= _CANCELLED * size, 0.0, matrix)
