@@ -32,7 +32,7 @@ def diagnose(
     compiled = function(outputs, [*system.states, TIME])
     values = compiled([*state, time], compiled.constants(inputs))
     checks = values[: 2 * len(system.checks)].reshape(-1, 2)
-    path, problem = _first_problem(system, checks, values[checks.size :].reshape(-1, 4))
+    path, problem = first_problem(system, checks, values[checks.size :].reshape(-1, 4))
     return failure(spec, path, problem, state / inputs[SIZE], time, who)
 
 
@@ -45,7 +45,7 @@ def failure(
     return SimulationError(f"{spec.locate(path)}: {problem}. {when}")
 
 
-def _first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) -> tuple[str, str]:
+def first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) -> tuple[str, str]:
     for check, (failed, value) in zip(system.checks, checks, strict=True):
         if failed:
             return check.path, check.problem.format(value=f"{value:.6g}")

@@ -6,13 +6,11 @@ its value, then its value before the last step, then its lowest and its highest 
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 from abm.engines import step, streams
 from abm.engines.native import vector_math
 from abm.engines.native.builder import Builder, module
 from abm.engines.native.emit import Constants, Emitter
-from abm.engines.native.link import Library, vector_width
+from abm.engines.native.link import Library, shared, vector_width
 from abm.model.expr import Expr, walk
 from abm.model.resolve import TIME
 from abm.model.system import System
@@ -116,4 +114,4 @@ def _leave(b: Builder, rounds: str, flags: str) -> None:
     b.do(f"ret i64 {b.let(f'or i64 {shifted}, {flags}')}")
 
 
-kernel = lru_cache(maxsize=64)(Kernel)
+kernel = shared(Kernel, 64)

@@ -138,10 +138,25 @@ class Resolver:
             formula = self.spec.environment[name]
             return self._once(f"environment.{name}", None, lambda: self.formula(formula))
         if name in self._groups or name in self.spec.species:
-            return total(map(state, self.members(name))) / SIZE
+            return self._once(name, None, lambda: total(map(state, self.members(name))) / SIZE)
         return {"t": TIME, "pi": const(math.pi)}[name]
 
     def _aggregate(self, part: Expr, scope: Scope) -> Expr:
+        """One that reads nobody outside it is worked out once, not once for every actor."""
+        if self._reads_outside(part, scope):
+            return self._over_members(part, scope)
+        if part not in self._known:
+            self._known[part] = self._over_members(part, Scope())
+        return self._known[part]
+
+    def _reads_outside(self, part: Expr, scope: Scope) -> bool:
+        populations = self.spec.populations
+        outer = {name for owner in scope.owners for name in populations[owner.population].traits}
+        for index in self.members(part.data)[:1]:
+            outer -= set(populations[index].traits)
+        return any(e.op == "victim" or (e.op == "name" and e.data in outer) for e in walk([part]))
+
+    def _over_members(self, part: Expr, scope: Scope) -> Expr:
         def body(member: Individual) -> Expr:
             return self.formula(part.args[0], replace(scope, owners=(*scope.owners, member)))
 

@@ -7,7 +7,6 @@ payoff in each own trait, each decision's payoff, then each decision's softness.
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any
 
 import numba
@@ -17,6 +16,7 @@ from abm.engines.equilibrium.many_traits import solve_many
 from abm.engines.equilibrium.one_trait import solve_one
 from abm.engines.native.games import HEADER
 from abm.engines.native.jit import callback, inlined
+from abm.engines.native.link import shared
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _SIGNATURE = numba.void(
@@ -54,7 +54,9 @@ def _each_lane_many(record: Any, gathered: Any, results: Any, width: int, lanes:
                 found[j, lane] = played[j]
 
 
-@cache
-def solver(one_trait: bool) -> Any:
+def _solver(one_trait: bool) -> Any:
     """The compiled solver, with the `address` that a game's record points to."""
     return callback(_each_lane_one if one_trait else _each_lane_many, _SIGNATURE)
+
+
+solver = shared(_solver, 2)

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 from abm.engines.mean_field.switches import find_switches, held, mode
 from abm.engines.native.function import Function
+from abm.engines.native.link import shared
 from abm.model.algebra import NotDifferentiableError, derivative
 from abm.model.channels import drift, failed, growth_and_inflow, total_rate
 from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, walk, where
@@ -123,4 +123,4 @@ def _along(guards: Sequence[Expr], point: Sequence[Expr], velocity: Sequence[Exp
         return [(a - b) / (2 * _DIFFERENCE_STEP) for a, b in zip(ahead, behind, strict=True)]
 
 
-field = lru_cache(maxsize=32)(Field)
+field = shared(Field, 32)

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from abm.engines.native.builder import Builder, module
 from abm.engines.native.emit import Constants, Emitter
-from abm.engines.native.link import Library
+from abm.engines.native.link import Library, shared
 from abm.model.expr import Expr
 
 _POINTERS = "ptr noalias %arguments, ptr noalias %constants, ptr noalias %results"
@@ -21,7 +20,8 @@ _ROWS = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 class Function:
     """Outputs as a function of argument variables and of inputs, which `constants` packs.
 
-    In compiled code: `jit.call(function.address, (arguments, constants, results))`.
+    In compiled code, for as long as this object is kept:
+    `jit.call(function.address, (arguments, constants, results))`.
     """
 
     def __init__(self, outputs: Sequence[Expr], arguments: Sequence[Expr]) -> None:
@@ -81,4 +81,4 @@ def function(outputs: Sequence[Expr], arguments: Sequence[Expr]) -> Function:
     return _function(tuple(outputs), tuple(arguments))
 
 
-_function = lru_cache(maxsize=256)(Function)
+_function = shared(Function, 256)

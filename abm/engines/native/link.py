@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import TypeVar
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -12,12 +14,21 @@ from numba.core.registry import cpu_target
 from abm.engines.native import store
 
 
+_Built = TypeVar("_Built")
+
+
+def shared(build: Callable[..., _Built], most: int) -> Callable[..., _Built]:
+    """Remember what `build` makes. Threads that ask together get one object, built once."""
+    return global_compiler_lock(lru_cache(maxsize=most)(build))
+
+
 @cache
 def _target() -> tuple[str, str, str]:
     """Triple, processor and features as Numba sees them, so that NUMBA_CPU_NAME applies too."""
-    context = cpu_target.target_context
-    context.refresh()  # also makes the C library's mathematics visible to loaded code
-    return context.codegen().magic_tuple()
+    with global_compiler_lock:  # a thread that compiles must not see a half-refreshed Numba
+        context = cpu_target.target_context
+        context.refresh()  # also makes the C library's mathematics visible to loaded code
+        return context.codegen().magic_tuple()
 
 
 def vector_width() -> int:
