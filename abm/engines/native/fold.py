@@ -146,7 +146,7 @@ class Folder:
 
 
 def never_negative(roots: Sequence[Expr], counts: Sequence[Expr]) -> list[Expr]:
-    """For each root, a uniform condition under which it cannot be negative; ZERO if none is known."""
+    """For each root, a uniform condition under which it is not negative; ZERO if none is known."""
     sure = dict.fromkeys(counts, ONE)
     for part in walk(roots, lambda e: not e.uniform):
         if part.uniform:

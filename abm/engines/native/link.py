@@ -13,7 +13,6 @@ from numba.core.registry import cpu_target
 
 from abm.engines.native import store
 
-
 _Built = TypeVar("_Built")
 
 
