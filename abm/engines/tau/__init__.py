@@ -4,6 +4,6 @@
 `single` takes exact steps, and `drive` carries each replicate through a stretch.
 """
 
-from abm.engines.tau.drive import DEFAULT_ACCURACY, advance
+from abm.engines.tau.drive import COARSEST_ACCURACY, DEFAULT_ACCURACY, advance
 
-__all__ = ["DEFAULT_ACCURACY", "advance"]
+__all__ = ["COARSEST_ACCURACY", "DEFAULT_ACCURACY", "advance"]

@@ -12,8 +12,9 @@ from abm.engines.mean_field.switches import FREE
 from abm.engines.native.jit import compiled
 from abm.engines.tau.leap import try_leap
 from abm.engines.tau.network import Network, network
+from abm.engines.tau.routines import lend, routine
 from abm.engines.tau.single import exact_steps
-from abm.engines.tau.workspace import DISTURBANCE, HERE, Workspace, copy, routine, workspace
+from abm.engines.tau.workspace import DISTURBANCE, HERE, Workspace, copy, workspace
 from abm.errors import InputError
 from abm.model.expr import Expr
 from abm.model.system import System
@@ -61,9 +62,8 @@ def _drive(
     for row in rows:
         copy(all_of.state[row], here)
         here[net.width] = all_of.time[row]
-        reason = _follow(
-            net, work, limits, stretch, all_of.samples[row], all_of.stream[row], control
-        )
+        samples, stream = all_of.samples[row], all_of.stream[row]
+        reason = _follow(lend(net), lend(work), limits, lend(stretch), samples, stream, control)
         copy(here[: net.width], all_of.state[row])
         all_of.time[row], all_of.stop[row] = here[net.width], reason
         all_of.events[row] = int(min(all_of.events[row] + notes.events, _MOST_EVENTS))

@@ -16,6 +16,7 @@ from abm.engines.streams import uniform
 from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, STATE, Network
 from abm.engines.tau.pace import before_change, before_limits, before_relaxation, choose_leapers
 from abm.engines.tau.poisson import poisson
+from abm.engines.tau.routines import routine
 from abm.engines.tau.single import happen
 from abm.engines.tau.switches import before_switches, fluxes_at
 from abm.engines.tau.workspace import (
@@ -33,7 +34,6 @@ from abm.engines.tau.workspace import (
     copy,
     flow,
     jump,
-    routine,
     totals,
 )
 

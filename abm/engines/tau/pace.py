@@ -9,6 +9,7 @@ import numpy as np
 from abm.engines.native.jit import call
 from abm.engines.streams import uniform
 from abm.engines.tau.network import CHANNEL, SIDE, STATE, Network
+from abm.engines.tau.routines import routine
 from abm.engines.tau.workspace import (
     DISTURBANCE,
     DRIFT,
@@ -25,7 +26,6 @@ from abm.engines.tau.workspace import (
     flow,
     jump,
     motion,
-    routine,
 )
 
 _LEAST_ROOM = 8

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from abm.engines.streams import uniform
-from abm.engines.tau.workspace import routine
+from abm.engines.tau.routines import routine
 
 _SMALL = 10.0
 

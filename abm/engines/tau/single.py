@@ -11,7 +11,8 @@ from abm.engines.job import INVALID, RUNNING
 from abm.engines.native.jit import call
 from abm.engines.streams import uniform
 from abm.engines.tau.network import STATE, Network
-from abm.engines.tau.workspace import ENVELOPE, HERE, START, Workspace, jump, routine
+from abm.engines.tau.routines import routine
+from abm.engines.tau.workspace import ENVELOPE, HERE, START, Workspace, jump
 
 _BURST = 100
 _WINDOWS_PER_RUN = 256
@@ -24,7 +25,7 @@ _MOST_BLIND_STEPS = 10_000
 def happen(
     net: Network, flux: np.ndarray, level: float, state: np.ndarray, stream: np.ndarray
 ) -> int:
-    """Make the event at which the running total of rates passes the level. Gives how many: 0 or 1."""
+    """Make the event, if any, whose rate takes the running total past the level. Gives 1 or 0."""
     channel, running = 0, 0.0
     for each in range(net.channels):
         running += flux[each]

@@ -14,6 +14,7 @@ import numpy as np
 from abm.engines.mean_field.switches import ABOVE, BELOW, FREE
 from abm.engines.native.jit import call
 from abm.engines.tau.network import FACTOR, FLUX, GRADIENT, GUARD, STATE, TREND, Network
+from abm.engines.tau.routines import routine
 from abm.engines.tau.workspace import (
     CORNERS,
     END,
@@ -29,7 +30,6 @@ from abm.engines.tau.workspace import (
     Workspace,
     copy,
     motion,
-    routine,
 )
 
 _PULL_PER_LEAP = 0.5
@@ -139,7 +139,7 @@ def _sides(net: Network, work: Workspace, j: int) -> tuple[float, float, float]:
 
 @routine
 def _mix(net: Network, work: Workspace, point: np.ndarray, flux: np.ndarray) -> None:
-    """The fluxes on every choice of sides, averaged so that each guard decays at the pull's rate."""
+    """Average the fluxes over the choices of sides, so that each guard decays at the pull."""
     slides, count, modes = work.slides, work.notes.sliding, point[net.width + 2 :]
     call(net.guard_code, (point, net.constants[1], work.guards))
     for corner in range(1 << count):

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, GRADIENT, STATE, Network
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from abm.engines.tau.routines import routine
 
 MOST_SLIDING = 4
 """Switches that can be slid on at once. Each one doubles the cost of the rates."""
@@ -29,12 +26,6 @@ _NOTES = np.dtype(
         ("several", np.int64),
     ]
 )
-
-
-def routine(function: _Function) -> _Function:
-    """Compile a part of the driver. It cannot allocate, so it need not count references."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(_Function, numba.njit(error_model="numpy", **options)(function))
 
 
 class Workspace(NamedTuple):
