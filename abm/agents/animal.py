@@ -20,20 +20,21 @@ class Animal(mesa.Agent):
     `unique_id`, or None. Each trait is an attribute too. The `on_` methods are there to override.
     """
 
-    parent: int | None = None
-    died: float | None = None
-    _values: Values = {}  # noqa: RUF012  (never changed in place)
+    parent: int | None
+    died: float | None
     _herd: Herd
+    _values: Values
     _place: int
 
     def __init__(self, model: Ecosystem, population: str, **traits: float) -> None:
         community = model._community
-        herd = community.herd(population)
-        values = self._values or herd.values
+        if not hasattr(self, "_values"):  # a newborn comes with its heritage
+            self._herd = community.herd(population)
+            self._values, self.parent = self._herd.values, None
         if traits:
-            values = community.revised(herd, values, traits)
-        self.born = community.time
-        community.join(self, herd, values)
+            self._values = community.revised(self._herd, self._values, traits)
+        self.born, self.died = community.time, None
+        community.join(self)
         super().__init__(model)
 
     @property

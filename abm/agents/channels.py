@@ -62,6 +62,8 @@ class Channel:
         self.actors, self.victims = (herd and herd.animals for herd in self._parties)
         self.personal = bool(rate.kinds & ROLES)
         self.thinned = self.personal or "time" in rate.kinds
+        if self.thinned:
+            self._rate = formula(community, rate, "time", "actor", "victim")
 
     def fire(self, actor: Animal | None, victim: Animal | None) -> None:
         raise NotImplementedError
@@ -69,7 +71,7 @@ class Channel:
     def accepts(self, actor: Animal | None, victim: Animal | None, threshold: float) -> bool:
         """Whether a proposal comes true: the threshold is uniform between 0 and the bound."""
         rate = self._rate(self.community.time, actor and actor._values, victim and victim._values)
-        if not -ROUNDING * (1 + threshold) <= rate < math.inf:
+        if not 0.0 <= rate < math.inf and not -ROUNDING * (1 + threshold) <= rate < 0.0:
             audit(self.community)
         return rate > threshold
 
@@ -91,10 +93,6 @@ class Channel:
         ((_, high),) = bounds([self.rate], {TIME: (TIME, HORIZON)})
         return formula(self.community, high, "time", "horizon", "actor", "victim")
 
-    @cached_property
-    def _rate(self) -> Formula:
-        return formula(self.community, self.rate, "time", "actor", "victim")
-
     def _pairs(self, actors: Pool, victims: Pool) -> int:
         sizes = [1 if pool is None else len(pool) for pool in (actors, victims)]
         overlap = self.actors is not None and self.actors is self.victims
@@ -113,23 +111,27 @@ class Happening(Channel):
         self.reaction = reaction
         self._into, self._becomes = self._herd(reaction.into), self._herd(reaction.becomes)
         self._offspring = formula(community, reaction.offspring, "time", "actor", "victim")
-        # Most events have the same whole number of offspring every time, usually none or one.
-        fixed = self._offspring(0.0, None, None) if reaction.offspring.uniform else None
-        self._sure_litter = int(fixed) if fixed in (0.0, 1.0) else None
+        # Most events bring at most one newborn, with a chance that never changes.
+        fixed = self._offspring(0.0, None, None) if reaction.offspring.uniform else math.nan
+        self._chance = fixed if 0 <= fixed <= 1 else None
 
     def fire(self, actor: Animal | None, victim: Animal | None) -> None:
         community, reaction, into = self.community, self.reaction, self._into
         community.events += 1
-        if (litter := self._sure_litter) is None:
+        if (chance := self._chance) is None:
             litter = self._litter(actor, victim)
+        else:
+            litter = 1 if chance and community.model.random.random() < chance else 0
         if victim is not None:
             victim.remove()
             if actor is not None:
                 actor.on_kill(victim)
             victim.on_death(reaction.event, actor)
         while litter and into:
-            inherits = actor and reaction.inherits and actor._herd is into
-            community.give_birth(into, actor, actor._values if actor and inherits else into.values)
+            if actor is not None and reaction.inherits and actor._herd is into:
+                community.give_birth(into, actor, actor._values)
+            else:
+                community.give_birth(into, actor, into.values)
             litter -= 1
         if actor is not None and actor.died is None:
             if reaction.dies:

@@ -90,13 +90,16 @@ class Community:
         for lag in self.system.lags:
             self.state[lag.index] = formula(self, lag.start, "time")(self.time)
 
-    def join(self, animal: Animal, herd: Herd, values: Values) -> None:
-        animal._herd, animal._values, animal._place = herd, values, len(herd.animals)
+    def join(self, animal: Animal) -> None:
+        herd = animal._herd
+        if herd.unused:
+            herd.unused, self.rates = False, None
+        animal._place = len(herd.animals)
         herd.animals.append(animal)
         self.state[herd.index] += 1.0
         self.total += 1
         self.disturbed = True
-        if (herd.moments or herd.spans) and herd.count_in(values):
+        if herd.watched and herd.count_in(animal._values):
             self.widened = True
 
     def leave(self, animal: Animal) -> None:
@@ -107,20 +110,22 @@ class Community:
         self.state[herd.index] -= 1.0
         self.total -= 1
         self.disturbed = True
-        if herd.moments or herd.spans:
+        if herd.watched:
             herd.count_out(animal._values)
 
     def move(self, animal: Animal, herd: Herd, values: Values) -> None:
         if animal.died is None:
             self.leave(animal)
-            self.join(animal, herd, values)
+            animal._herd, animal._values = herd, values
+            self.join(animal)
 
     def give_birth(self, herd: Herd, parent: Animal | None, values: Values) -> None:
         if herd.mutations and parent is not None:
             values = self._mutated(herd, values)
         # Its heritage is in place before __init__, so a subclass need not pass it along.
         newborn = herd.agent_class.__new__(herd.agent_class)
-        newborn._values, newborn.parent = values, None if parent is None else parent.unique_id
+        newborn._herd, newborn._values = herd, values
+        newborn.parent = None if parent is None else parent.unique_id
         herd.agent_class.__init__(newborn, self.model, herd.name)
         newborn.on_birth(parent)
 

@@ -76,7 +76,7 @@ class Ecosystem(mesa_versions.Model):
         return self._community.time
 
     @property
-    def events(self) -> int:
+    def event_count(self) -> int:
         """How many events have happened."""
         return self._community.events
 

@@ -49,7 +49,7 @@ _TEMPLATES = {
     "not": "0.0 if {0} else 1.0",
     "if": "{1} if {0} else {2}",
     "weigh": "{0} * {1} if {0} else 0.0",
-    "step": "0.5 if abs({0}) <= {1} else 1.0 if {0} > 0.0 else 0.0 if {0} < 0.0 else nan",
+    "step": "0.5 if abs({0}) <= {1} or not {0} else nan if {0} != {0} else float({0} > 0.0)",
 }
 
 _READINGS = {

@@ -6,9 +6,10 @@ A rate that reads the time, or a trait that differs between animals, is thinned 
 
 from __future__ import annotations
 
+import sys
 from bisect import bisect
 from collections.abc import Callable
-from itertools import accumulate
+from itertools import accumulate, repeat
 from math import inf, log
 from typing import TYPE_CHECKING
 
@@ -41,13 +42,14 @@ class Gillespie:
         self._misses = self._stalls = self._fewest = 0
         self._pending: Proposal | None = None
 
-    def advance(self, end: float, proposals: float = inf) -> None:
+    def advance(self, end: float, proposals: int = sys.maxsize) -> None:
         """Go on to the time `end`, or until that many proposals have been made."""
         community, random = self.community, self.community.model.random.random
         # Keeping the event that lay past the last pause makes a run the same however it is sampled.
         kept = None if community.disturbed else self._pending
-        while proposals and community.time < end:
-            proposals -= 1
+        for _ in repeat(None, proposals):
+            if community.time >= end:
+                return
             rates = community.rates or community.prepared()
             time, index, actor, victim, threshold = proposal = kept or self._propose(rates, random)
             kept = self._pending = None

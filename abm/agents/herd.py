@@ -37,7 +37,11 @@ class Span:
 
 
 class Herd:
-    """`values` are the population's own traits. `mutations` holds (trait, chance, sd)."""
+    """`values` are the population's own traits. `mutations` holds (trait, chance, sd).
+
+    A herd is `watched` once a formula reads one of its moments or spans. It is `unused`, and
+    its rates are left out, until the first animal joins it.
+    """
 
     def __init__(
         self, index: int, population: Population, species: Species, agent_class: type[Animal]
@@ -53,6 +57,7 @@ class Herd:
         self.mutations: list[tuple[str, float, float]] = []
         self.moments: dict[Expr, Moment] = {}
         self.spans: dict[str, Span] = {}
+        self.watched, self.unused = False, True
         self._left = 0
 
     def __getstate__(self) -> dict[str, object]:
@@ -60,13 +65,13 @@ class Herd:
 
     def moment(self, key: Expr, term: Callable[[Values], float]) -> Moment:
         if key not in self.moments:
-            self.moments[key] = Moment(term)
+            self.moments[key], self.watched = Moment(term), True
             self._add_up(self.moments[key])
         return self.moments[key]
 
     def span(self, trait: str) -> Span:
         if trait not in self.spans:
-            self.spans[trait] = Span(0.0, 0.0)
+            self.spans[trait], self.watched = Span(0.0, 0.0), True
             self._measure(trait)
         return self.spans[trait]
 

@@ -11,12 +11,12 @@ Everywhere else, as while a population is small, the exact loop runs.
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Sequence
 from functools import lru_cache
-from math import inf
+from itertools import accumulate
+from math import inf, log
 from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
 
 from abm.agents.channels import HORIZON, ROLES, draw
 from abm.agents.formulas import formula
@@ -143,38 +143,35 @@ class _Bound:
     def take(self, leap: _Leap) -> None:
         community = self.community
         community.disturbed, community.widened = True, False
-        first = np.array(self._paces(community.time))
+        first = self._paces(community.time)
         if self._play(leap, first, (community.time + leap.end) / 2):
-            middle = np.array(self._paces(community.time))
-            if np.isfinite(middle).all():
-                self._play(leap, np.maximum(2 * middle - first, 0), leap.end)
+            middle = self._paces(community.time)
+            if sum(middle) < inf:
+                self._play(leap, [2 * m - f for m, f in zip(middle, first, strict=True)], leap.end)
 
-    def _play(self, leap: _Leap, paces: np.ndarray, end: float) -> bool:
+    def _play(self, leap: _Leap, paces: list[float], end: float) -> bool:
         """Events at steady rates until `end`. False if the leap had to stop before then."""
         community, rates, touched = self.community, self.rates, self._touched
-        rng, random = community.model.rng, community.model.random.random
         counts, scales, low, high = community.state, leap.scales, leap.low, leap.high
-        numbers = rng.poisson(paces * scales * (end - community.time))
-        order = rng.permutation(np.repeat(np.arange(len(numbers)), numbers))
-        times = np.sort(rng.uniform(community.time, end, len(order)))
-        for index, time in zip(order.tolist(), times.tolist(), strict=True):
-            channel = rates.channels[index]
-            if community.rates is not rates or community.widened:
-                return False
+        steady = [max(pace, 0.0) * scale for pace, scale in zip(paces, scales, strict=True)]
+        levels, random = list(accumulate(steady)), community.model.random.random
+        overall = levels[-1]
+        while community.rates is rates and not community.widened:
+            time = community.time - log(1.0 - random()) / overall if overall else inf
+            if time > end:
+                community.time = end
+                return True
+            index = bisect(levels, random() * overall)
             for population in touched[index]:
                 if not low[population] <= counts[population] <= high[population]:
                     return False
-            community.time = time
+            community.time, channel = time, rates.channels[index]
             actor, victim = draw(channel.actors, channel.victims, random)
-            if channel.personal:
-                ceiling = scales[index] * self._pairs[index]()
-                if not channel.accepts(actor, victim, random() * ceiling):
-                    continue
-            channel.fire(actor, victim)
-        if community.rates is not rates or community.widened:
-            return False
-        community.time = end
-        return True
+            if not channel.personal or channel.accepts(
+                actor, victim, random() * scales[index] * self._pairs[index]()
+            ):
+                channel.fire(actor, victim)
+        return False
 
 
 @lru_cache(maxsize=64)

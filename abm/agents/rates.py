@@ -12,7 +12,7 @@ from abm.agents.channels import HORIZON, ROLES, Channel, Happening, Revision
 from abm.agents.formulas import Formula, formula
 from abm.model.algebra import expand, is_affine, variables
 from abm.model.channels import partners, total_rate
-from abm.model.expr import ONE, ZERO, Expr, combine, make, total, var, where
+from abm.model.expr import ONE, ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.model.intervals import Range, bounds
 from abm.model.resolve import SIZE, TIME, state
 from abm.model.system import Lag, Reaction, System
@@ -49,7 +49,8 @@ class Rates:
             for each in sources(system)
         ]
         self.timed = any("time" in channel.rate.kinds for channel in self.channels)
-        self.levels = formula(community, _levels(system), "time", "horizon")
+        unused = frozenset(herd.index for herd in community.herds if herd.unused)
+        self.levels = formula(community, _levels(system, unused), "time", "horizon")
 
     @cached_property
     def ceilings(self) -> Formula:
@@ -112,8 +113,8 @@ def _ceilings(system: System) -> tuple[Expr, ...]:
 
 
 @lru_cache(maxsize=64)
-def _levels(system: System) -> tuple[Expr, ...]:
-    *ceilings, alarm = _ceilings(system)
+def _levels(system: System, unused: frozenset[int]) -> tuple[Expr, ...]:
+    *ceilings, alarm = substitute(_ceilings(system), {state(index): ZERO for index in unused})
     *levels, overall = accumulate(ceilings, initial=ZERO)
     for ceiling in ceilings:
         alarm = where(make("gt", 0, ceiling), 1, alarm)
@@ -122,11 +123,15 @@ def _levels(system: System) -> tuple[Expr, ...]:
 
 @lru_cache(maxsize=64)
 def _doubt(system: System) -> Expr:
-    doubts = [
-        make("not", make("ge", make("weigh", source.pairs, intensity_range(source, {})[0]), 0))
-        for source in sources(system)
-        if source.rate.kinds & ROLES
-    ]
+    doubts = []
+    for source in sources(system):
+        if isinstance(cause := source.cause, Reaction) and source.rate.kinds & ROLES:
+            # Bounds pass over the points where a root, logarithm or power has no value.
+            parts = walk([source.intensity], lambda part: bool(part.kinds & ROLES))
+            operands = [part.args[0] for part in parts if part.op in ("sqrt", "log", "pow")]
+            ranges = spans(source.intensity, actor=cause.actor, victim=cause.victim)
+            for low, _ in (intensity_range(source, {}), *bounds(operands, ranges)):
+                doubts.append(make("not", make("ge", make("weigh", source.pairs, low), 0)))
     doubts += [
         bounds([check.failed], spans(check.failed, actor=check.population))[0][1]
         for check in system.checks
