@@ -7,7 +7,6 @@ import io
 import json
 import os
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -64,13 +63,6 @@ def reported(resumable: bool = False) -> Iterator[None]:
 
 def _leave(status: int, message: str) -> None:
     say(message)
-    # A thread that is compiling cannot be told to stop, and Python would wait for it.
-    for thread in threading.enumerate():
-        if thread.name.startswith("abm_"):
-            thread.join(0.2)
-            if thread.is_alive():
-                sys.stdout.flush()
-                os._exit(status)
     sys.exit(status)
 
 
@@ -88,8 +80,8 @@ def answer(command: str, options: Mapping[str, Any]) -> None:
         function = getattr(abm, command)
         try:
             result = function(options["scenario"], **given(options))
-        except KeyboardInterrupt as interruption:
-            if (finished := getattr(interruption, "result", None)) is not None:
+        except (KeyboardInterrupt, SimulationError) as ending:
+            if (finished := getattr(ending, "result", None)) is not None:
                 show(finished)
             raise
         show(result)

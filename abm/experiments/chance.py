@@ -65,7 +65,7 @@ def tally_fates(batch: Batch, job: Job) -> Tally:
 class Fates(Ensemble):
     """`watched` counts the replicates that each watch stopped. Those in `which` are successes."""
 
-    chunk_factor = 16  # lengths differ, and lanes stand idle while a chunk's longest ones end
+    chunk_factor = 32  # lengths differ, and lanes stand idle while a chunk's longest ones end
 
     def __init__(self, job: Job, which: Sequence[int], effort: Effort) -> None:
         super().__init__(job, effort.replicates or 0)
@@ -130,7 +130,7 @@ class ChanceStudy(Study):
         self.split = rare.estimate(self._fates, self._effort, runner, name)
 
     def split_answer(self, undecided: float) -> Answer:
-        """`undecided` is a chance. Counts of replicates mean nothing here, since each has a weight."""
+        """`undecided` is a chance. Counts mean nothing here, since each replicate has a weight."""
         assert self.split is not None
         low, high = self.split.interval
         data = {

@@ -170,7 +170,9 @@ class _Invasion(ChanceStudy):
             _example_times(spec, goal), np.linspace(goal.entry, spec.until, _EVEN_TIMES)
         )
         field = try_mean_field(spec, times) if depth.slow else MeanField()
-        counts = None if field.path is None else field.path.densities * spec.size
+        with np.errstate(over="ignore", invalid="ignore"):
+            counts = None if field.path is None else field.path.densities * spec.size
+            predicted = _prediction(goal, times, counts)
         theory, theory_notes = self._theory(depth)
         found = self._split(self.split.undecided) if self.split else self._plain()
         notes, doubts = found.notes, found.doubts
@@ -179,7 +181,7 @@ class _Invasion(ChanceStudy):
             "introduced": goal.introduced,
             "target": goal.target,
             "theory": theory,
-            "mean_field": _prediction(goal, times, counts),
+            "mean_field": predicted,
         }
         tables: dict[str, Any] = {"summary": [flat(data)]}
         if self.drawn and self.attempts.courses:
@@ -191,8 +193,9 @@ class _Invasion(ChanceStudy):
                 f"The target of {goal.target:,} is no more than the {goal.introduced:,} mutants "
                 "introduced. Raise --target, or introduce fewer."
             )
-        notes = [*self.notes, *notes, *field.notes, *theory_notes, depth.excuse]
-        return Answer(data, tables, notes, doubts + field.doubts)
+        notes = [*self.notes, *notes, *theory_notes, depth.excuse]
+        # What the mean field does long after the goal is no reason to doubt the estimate.
+        return Answer(data, tables, notes + field.notes + field.doubts, doubts)
 
     def _plain(self) -> Answer:
         attempts = self.attempts

@@ -21,7 +21,16 @@ class Progress:
         self._unit, self._may_advise = unit, leaps_would_pay
         self._began = time.monotonic()
         self._first_news: tuple[float, float] | None = None
+        self._resumed = False
         self._bar: Any = None
+
+    def resume(self, size: int) -> None:
+        """Count work that an earlier run had saved."""
+        if not self._resumed:
+            self._resumed = True
+            self._say("Continuing from the work saved in the folder.")
+        self.finished += size
+        self._first_news = None
 
     def show(self, unfinished: float) -> None:
         """`unfinished` is the work done so far on chunks that are still running."""
@@ -45,7 +54,7 @@ class Progress:
             initial=done,
             unit=self._unit,
             bar_format=_BAR,
-            leave=False,
+            leave=not live,
             miniters=0,
             smoothing=0,
             mininterval=0.2 if live else _LOG_EVERY,
@@ -67,9 +76,9 @@ class Progress:
 
     def _advise(self, finding: str) -> None:
         self._may_advise = False
-        self.say(f"{finding} {_LEAPS}")
+        self._say(f"{finding} {_LEAPS}")
 
-    def say(self, message: str) -> None:
+    def _say(self, message: str) -> None:
         from tqdm import tqdm
 
         tqdm.write(message, file=sys.stderr)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import secrets
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from abm.errors import InputError, ModelWarning
+from abm.errors import InputError, ModelWarning, SimulationError
 from abm.experiments.options import flag
 from abm.model.catalogue import PathLike, ScenarioLike, resolve
 from abm.model.problems import is_number, shown
@@ -74,7 +75,7 @@ class Request:
         """From the answers to the first points, or all. `shared` adds top-level JSON keys."""
         doubts = _gathered([answer.doubts for answer in answers])
         for doubt in doubts:
-            warnings.warn(doubt, ModelWarning, stacklevel=5)
+            warnings.warn(doubt, ModelWarning, stacklevel=_callers_level())
         notes = doubts + _gathered([answer.notes for answer in answers])
         data, tables = answers[0].data, answers[0].tables
         if self.vary:
@@ -155,8 +156,20 @@ def deliver(
         except Exception:
             folder.abandon_if_empty()
             raise
-        folder.write(result)
+        try:
+            folder.write(result)
+        except SimulationError as failure:
+            failure.result = result  # type: ignore[attr-defined]
+            raise
     return result
+
+
+def _callers_level() -> int:
+    """The stack level of the line, outside this package, that asked."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("abm."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def _choose_seed(request: Request, stored: int | None) -> None:

@@ -33,14 +33,6 @@ Runner = Callable[[Iterable[Chunk], int], Generator[tuple[Chunk, Any], None, Non
 """Given chunks and the sum of their sizes, yields each with its outcome, in order."""
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C. `result` is from the replicates that had finished, or None if there were none."""
-
-    def __init__(self, result: Result | None) -> None:
-        super().__init__()
-        self.result = result
-
-
 @dataclass(frozen=True)
 class Depth:
     """How much theory to work out: the `quick` kind, and the `slow` kind too."""
@@ -135,7 +127,7 @@ def _accuracy(method: str, given: float | None) -> float | None:
         return None
     from abm.engines.tau import DEFAULT_ACCURACY
 
-    return DEFAULT_ACCURACY if given is None else checks.positive("accuracy", given, below=1)
+    return DEFAULT_ACCURACY if given is None else checks.positive("accuracy", given)
 
 
 class _Conduct:
@@ -148,6 +140,7 @@ class _Conduct:
             for settings in plan.request.settings()
         ]
         self.checkpoints = Checkpoints(plan.request.checkpoints)
+        self.absorbing: int | None = None
         self.open: dict[int, Study] = {}
         self.answers: dict[int, Answer] = {}
         for index, scenario in enumerate(plan.points):
@@ -177,8 +170,9 @@ class _Conduct:
                     self._answer(index)
                 while self.open:
                     self._round()
-        except KeyboardInterrupt:
-            raise Interrupted(self._so_far()) from None
+        except KeyboardInterrupt as interruption:
+            interruption.result = self._so_far()  # type: ignore[attr-defined]
+            raise
         return self._assemble([self.answers[index] for index in range(len(self.answers))])
 
     def _run(self, chunks: Iterable[Chunk], size: int) -> Generator[tuple[Chunk, Any], None, None]:
@@ -193,8 +187,10 @@ class _Conduct:
         with contextlib.closing(self._run(self._chunks(), size)) as outcomes:
             for chunk, tally in outcomes:
                 index, ensemble = chunk.owner
+                self.absorbing = index
                 with self._at(index):
                     ensemble.absorb(tally)
+                self.absorbing = None
                 if ensemble.done == ensemble.wanted:
                     ensemble.review()
                     if all(each.done == each.wanted for each in self.open[index].ensembles):
@@ -214,16 +210,18 @@ class _Conduct:
         del self.open[index]
 
     def _so_far(self) -> Result | None:
+        """After Ctrl-C, the result of the replicates that had finished, if there are any."""
+        self.plan.record(interrupted=True)  # so that, if saved, it is not taken for the whole
         answers = []
         for index in range(len(self.plan.points)):
             ensembles = self.open[index].ensembles if index in self.open else ()
             if index in self.answers:
                 answers.append(self.answers[index])
-            elif ensembles and all(each.done for each in ensembles):
+            elif ensembles and index != self.absorbing and all(each.done for each in ensembles):
                 answers.append(self.open[index].answer(Depth(False, False)))
             else:
                 break
-        note = "Interrupted: this is from the replicates that had finished, and lacks theory."
+        note = "Interrupted: this is from the replicates that had finished, and may lack theory."
         return self._assemble(answers, interrupted=True, notes=[note]) if answers else None
 
     def _assemble(self, answers: list[Answer], **more: Any) -> Result:

@@ -149,7 +149,7 @@ class Workers:
         if (saved := checkpoints.fetch(chunk.name)) is not None:
             future = futures.Future()
             future.set_result(saved)
-            progress.finished += chunk.size
+            progress.resume(chunk.size)
             return future
         if isinstance(self._executor, futures.ThreadPoolExecutor):
             future = self._executor.submit(chunk.work, chunk.control)

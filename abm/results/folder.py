@@ -12,6 +12,7 @@ import os
 import platform
 import re
 import shutil
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
@@ -20,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 import filelock
 
 import abm
-from abm.errors import InputError, SimulationError
+from abm.errors import InputError, ModelWarning, SimulationError
 from abm.model.catalogue import PathLike
 from abm.model.problems import printable, shown
 from abm.results.identity import difference
@@ -112,10 +113,8 @@ class Folder:
             shutil.rmtree(self.unfinished, ignore_errors=True)
 
     def write(self, result: Result) -> None:
-        from abm.results.style import png
-
-        tables = tables_of(result)
-        names = [SUMMARY, FIGURE, *(f"{name}.parquet" for name in tables), RESULT]
+        tables, figure = tables_of(result), _figure(result)
+        names = [SUMMARY, *[FIGURE] * bool(figure), *(f"{name}.parquet" for name in tables), RESULT]
         self.refuse_others_files(names)
         document = heading(result.command, result.scenario.to_dict(), result.options)
         document |= {"tables": [*tables], "result": result.to_dict()}
@@ -125,7 +124,7 @@ class Folder:
             for name, table in tables.items():
                 table().to_parquet(drafts / f"{name}.parquet", index=False)
             _without_formulas(result.summary).to_csv(drafts / SUMMARY, index=False)
-            (drafts / FIGURE).write_bytes(png(result.plot()))
+            (drafts / FIGURE).write_bytes(figure)
             (drafts / RESULT).write_bytes(_json(document))
             self._place(names, document)
 
@@ -151,7 +150,7 @@ def claim(folder: PathLike) -> Iterator[Folder]:
     claimed = Folder(_path(folder))
     if claimed.path.exists() and not claimed.path.is_dir():
         raise InputError(f"{claimed.name}: this is a file. Name a folder for the result.")
-    lock = filelock.FileLock(claimed.path / _LOCK)
+    lock, new = filelock.FileLock(claimed.path / _LOCK), not claimed.path.exists()
     with _writing(claimed.name, InputError):
         claimed.path.mkdir(parents=True, exist_ok=True)
         claimed.refuse_others_files(_USUAL_FILES)
@@ -165,6 +164,8 @@ def claim(folder: PathLike) -> Iterator[Folder]:
     try:
         yield claimed
     finally:
+        if new and {each.name for each in claimed.path.glob("*")} <= {_LOCK}:
+            shutil.rmtree(claimed.path, ignore_errors=True)  # a refused command leaves no trace
         lock.release()
 
 
@@ -194,6 +195,16 @@ def read(folder: PathLike) -> Result:
     seed = {} if document["seed"] is None else {"seed": document["seed"]}
     options = document["options"] | seed
     return Result(document["command"], document["scenario"], options, document["result"], tables)
+
+
+def _figure(result: Result) -> bytes:
+    from abm.results.style import png
+
+    try:
+        return png(result.plot())
+    except Exception as error:  # the numbers matter more than their picture
+        warnings.warn(f"The figure could not be drawn: {error}", ModelWarning, stacklevel=2)
+        return b""
 
 
 def _read_table(folder: Folder, name: str) -> pd.DataFrame:

@@ -123,7 +123,7 @@ def drawn(draw: Callable[[Result, Figure], None], result: Result) -> Figure:
         FigureCanvasAgg(figure)
         draw(result, figure)
         if title := result.scenario.title:
-            lines = textwrap.wrap(printable(title), 90)
+            lines = textwrap.wrap(printable(title), int(12 * figure.get_figwidth()))
             figure.suptitle("\n".join(map(literal, lines)), fontsize=_FONT_SIZE + 2)
         for axes in figure.axes:  # ticks are made later, outside these settings
             axes.tick_params(which="both", labelsize=_FONT_SIZE - 1)

@@ -66,7 +66,7 @@ def draw(result: Result, figure: Figure) -> None:
         return
     curved, several = not result.options["rare"], len(result.of) > 1
     widths = [2.4] * curved + [1] + [1.4] * several
-    figure.set_size_inches(style.WIDTH, 3.4)
+    figure.set_size_inches(style.WIDTH / (1 if len(widths) > 1 else 2), 3.4)
     panels = [*figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]]
     if curved:
         _survival(panels.pop(0), result)

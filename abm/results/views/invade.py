@@ -79,11 +79,15 @@ def draw(result: Result, figure: Figure) -> None:
     if "vary" in result.options:
         sweep.draw(result, figure, _measures(result))
         return
-    figure.set_size_inches(style.WIDTH, 3.7)
     theory = {label: result.theory[key] for key, label in _THEORY.items()}
-    markers = 1 + sum(value is not None for value in theory.values())
-    courses, chance = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
-    _courses(courses, result)
+    if result.options["rare"]:  # no replicate is followed from start to end
+        figure.set_size_inches(style.WIDTH / 2, 3.7)
+        chance = figure.subplots()
+    else:
+        figure.set_size_inches(style.WIDTH, 3.7)
+        markers = 1 + sum(value is not None for value in theory.values())
+        courses, chance = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
+        _courses(courses, result)
     style.estimate_panel(chance, result.probability, result.interval, theory)
     chance.set_ylabel("probability of " + ("establishment" if result.target else "fixation"))
     style.legend_below(figure, columns=5)

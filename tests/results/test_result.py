@@ -1,0 +1,133 @@
+import json
+import pickle
+from functools import partial
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+
+import abm
+from abm.results import folder
+from abm.results.style import png
+from tests.cases import assert_same, lineage, logistic
+from tests.sampling import deaths, model
+
+TITLE = r"<script>1</script> costs $\nonsense^$"
+RESULTS = {
+    "traits": partial(abm.run, "patch-choice", size=20, until=3, replicates=3),
+    "evolving": partial(abm.run, "refuge", preset="evolving", size=20, until=3, points=4),
+    "ode-sweep": partial(abm.run, logistic(), method="ode", vary="x.density=1,2"),
+    "invade": partial(abm.invade, lineage(title=TITLE), replicates=20),
+    "invade-map": partial(abm.invade, lineage(), replicates=20, vary=["b=0.5,2", "d=1,1.5"]),
+    "invade-curves": partial(
+        abm.invade, lineage(), replicates=20, vary=["b=2,3", "d=1,1.5", "x.count=1,2"]
+    ),
+    "extinction": partial(abm.extinction, "mobility", size=10, replicates=20),
+    "rare": partial(abm.extinction, logistic(until=2), rare=True, replicates=20),
+    "extinction-sweep": partial(abm.extinction, logistic(), vary="size=2,5,200", replicates=20),
+    "converge": partial(abm.converge, logistic(until=1), sizes=[10, 100], replicates=5),
+}
+
+
+@pytest.fixture(scope="module")
+def result():
+    return RESULTS["invade"](seed=1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", RESULTS)
+def test_every_kind_of_result_is_saved_drawn_and_read_back_whole(name, tmp_path):
+    made = RESULTS[name](seed=1)
+    json.dumps(made.to_dict(), allow_nan=False)
+    assert_same(pickle.loads(pickle.dumps(made)), made)
+    made.save(tmp_path)
+    found = abm.read(tmp_path)
+    assert_same(found, made)
+    assert (str(found), found.scenario, found.options) == (str(made), made.scenario, made.options)
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+    assert found.plot().axes
+    assert pd.read_csv(tmp_path / "summary.csv").shape == made.summary.shape
+
+
+def test_a_folder_of_format_one_still_opens():
+    found = abm.read(Path(__file__).parent / "format-1")
+    assert (found.command, found.seed, found.established) == ("invade", 1, 24)
+    assert found.summary.probability[0] == found.probability == 0.6
+    assert "0.6" in str(found)
+    assert png(found.plot(), dpi=30)
+
+
+def test_attributes_are_listed_and_a_wrong_one_gets_a_hint(result):
+    assert {"probability", "summary", "plot"} <= {*dir(result)}
+    with pytest.raises(AttributeError, match='Did you mean "probability"'):
+        _ = result.probabilty
+    with pytest.raises(abm.InputError, match="agents"):
+        result.newick()
+
+
+def test_a_title_is_never_markup_and_drawing_changes_no_settings(result):
+    settings = matplotlib.rcParams.copy()
+    page = result._repr_html_()
+    assert "<script>" not in page
+    assert all(part in page for part in ("&lt;script&gt;", "<table", "<img"))
+    assert matplotlib.rcParams == settings
+
+
+def test_no_text_in_a_csv_is_a_formula(tmp_path):
+    scenario = model(
+        {"death": deaths("u")},
+        {"x": {"count": 2, "u": 1}},
+        species={"x": {"traits": {"u": [0, 9]}}},
+    )
+    abm.run(scenario, vary={"x.u": ["+x", "-x + 3"]}, replicates=2, out=tmp_path)
+    assert {*pd.read_csv(tmp_path / "summary.csv")["x.u"]} == {"'+x", "'-x + 3"}
+    assert {*abm.read(tmp_path).summary["x.u"]} == {"+x", "-x + 3"}
+
+
+@pytest.mark.parametrize("name", ["result.json", "summary.csv", "figure.png", "expected.parquet"])
+def test_somebody_elses_file_is_never_replaced(name, result, tmp_path):
+    (tmp_path / name).write_text('{"mine": 1}')
+    with pytest.raises(abm.InputError, match=name):
+        result.save(tmp_path, force=True)
+    assert (tmp_path / name).read_text() == '{"mine": 1}'
+
+
+def test_force_replaces_all_of_our_result_and_nothing_else(result, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    result.save(tmp_path)
+    other = RESULTS["converge"](seed=1)
+    with pytest.raises(abm.InputError, match="--force"):
+        other.save(tmp_path)
+    other.save(tmp_path, force=True)
+    names = {each.name for each in tmp_path.glob("[!.]*")}
+    assert names == {"notes.txt", "result.json", "summary.csv", "summary.parquet", "figure.png"}
+
+
+def test_a_save_that_is_cut_short_is_not_read_and_can_be_repeated(result, tmp_path, monkeypatch):
+    replace = Path.replace
+
+    def fail_at_the_last(draft, target):
+        if target.name == folder.RESULT:
+            raise KeyboardInterrupt
+        replace(draft, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", fail_at_the_last)
+        with pytest.raises(KeyboardInterrupt):
+            result.save(tmp_path)
+    with pytest.raises(abm.InputError):
+        abm.read(tmp_path)
+    assert_same(abm.read(result.save(tmp_path)), result)
+
+
+def test_damaged_or_newer_folders_are_refused_clearly(result, tmp_path):
+    document = json.loads((result.save(tmp_path) / "result.json").read_text())
+    assert (document["format"], document["seed"]) == (1, 1)
+    (tmp_path / "summary.parquet").write_bytes(b"PAR1")
+    with pytest.raises(abm.InputError, match=r"summary\.parquet is missing or damaged"):
+        abm.read(tmp_path)
+    (tmp_path / "result.json").write_text(json.dumps(document | {"format": 2}))
+    for attempt in (abm.read, partial(result.save, force=True)):
+        with pytest.raises(abm.InputError, match=r"format 2.*Upgrade"):
+            attempt(tmp_path)
