@@ -63,8 +63,17 @@ def _find(scenario: PathLike) -> tuple[Path, str]:
 def load(scenario: PathLike, preset: str | None = None) -> Scenario:
     """The scenario with this catalogue name or in this file, with one of its presets if named."""
     path, source = _find(scenario)
-    data, lines = parse_toml(read_text(path), source)
-    loaded = from_file(data, source, lines)
+    text, guessed = read_text(path)
+    try:
+        data, lines = parse_toml(text, source)
+        loaded = from_file(data, source, lines)
+    except InputError as error:
+        if not guessed or str(error).isascii():
+            raise
+        raise InputError(
+            f"{error}\n{source}: it is not all UTF-8, so it was read as Windows-1252. "
+            "If the letters above look wrong, save it as UTF-8."
+        ) from None
     return loaded if preset is None else with_preset(loaded, preset)
 
 
@@ -89,7 +98,7 @@ def resolve(
 
 def list_scenarios() -> builtins.list[Entry]:
     """The catalogue: each scenario's name, title, citation and presets."""
-    tables = {name: tomllib.loads(read_text(path)) for name, path in _catalogue().items()}
+    tables = {name: tomllib.loads(read_text(path).text) for name, path in _catalogue().items()}
     return [
         Entry(
             name=name,
@@ -116,7 +125,7 @@ def new(
     if isinstance(scenario, Scenario | Mapping) or preset is not None or set:
         text = tomli_w.dumps(resolve(scenario, preset, set).to_dict())
     else:
-        text = read_text(_find(scenario)[0])
+        text = read_text(_find(scenario)[0]).text
     return write_new(file, text, force=force)
 
 

@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,10 +27,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ODD_SPACES = re.compile("[\x85\xa0\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_NOT_ASCII = re.compile(r"[^\0-\x7f]")
 _STRING_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|#.*""")
 
 # Tried in order on the faulty line, with its strings emptied and its comment removed.
 _CAUSES = (
+    (r"^\s*```", "this line marks a code block, and is no part of the scenario. Remove it."),
     (r"[“”‘’„«»]", 'these are curly quotes. Write straight ones: "...".'),
     (r"[\"'](?<!\"\")(?!\")", "a quote is not closed."),
     (r"=\s*[-+]?[\d.]+,\d", f"this looks like a decimal comma. {DECIMAL_COMMA}"),
@@ -54,7 +57,14 @@ _CAUSES = (
 )
 
 
-def read_text(path: Path) -> str:
+class Text(NamedTuple):
+    """`guessed` is set where nothing in the file settled its encoding."""
+
+    text: str
+    guessed: bool
+
+
+def read_text(path: Path) -> Text:
     """The file's text, whatever its encoding and line ends."""
     source = printable(str(path))
     try:
@@ -66,26 +76,40 @@ def read_text(path: Path) -> str:
         raise InputError(
             f"{source}: the file is above the limit of {limits.FILE_BYTES:,} bytes for a scenario."
         )
-    text = _decode(raw)
-    if text is None or "\0" in text or text.startswith("{\\rtf"):
+    text, guessed = _decode(raw)
+    if _UNDECODED.search(text) or "\0" in text or text.startswith("{\\rtf"):
         raise InputError(f"{source}: this is not a plain text file. Save it as text, in UTF-8.")
     text = re.sub("\r+\n?", lambda ends: "\n" * (1 if "\n" in ends[0] else len(ends[0])), text)
     if "\n" not in text.rstrip():  # elsewhere, these came in with pasted text and end no line
         text = re.sub("[\x85\u2028\u2029]", "\n", text)
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    return _ODD_SPACES.sub(" ", text)
+    if not text.strip():
+        raise InputError(f"{source}: the file is empty. Start from a copy, made with abm new.")
+    return Text(_ODD_SPACES.sub(" ", text), guessed)
 
 
-def _decode(raw: bytes) -> str | None:
-    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
+def _decode(raw: bytes) -> Text:
+    """Bytes that cannot be decoded are left as surrogates."""
+    encodings = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
     if not encodings and b"\0" in raw[:2]:  # UTF-16 without its mark
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    if encodings:
         try:
-            return raw.decode(encoding)
+            return Text(raw.decode(encodings[0]), False)
         except UnicodeDecodeError:
-            continue
-    return None
+            return Text("\udcff", False)
+    text = raw.decode("utf-8", "surrogateescape")
+    strays = len(_UNDECODED.findall(text))
+    if not strays:
+        return Text(text, False)
+    # Mostly UTF-8, with a few characters from another editor; or else Windows-1252 throughout.
+    if not raw.startswith(codecs.BOM_UTF8) and len(_NOT_ASCII.findall(text)) <= 2 * strays:
+        text = raw.decode("ascii", "surrogateescape")
+    return Text(_UNDECODED.sub(_as_windows, text), True)
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode("ascii", "surrogateescape").decode("cp1252", "surrogateescape")
 
 
 def parse_toml(text: str, source: str) -> tuple[dict[str, Any], dict[str, int]]:

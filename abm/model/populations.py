@@ -38,7 +38,7 @@ def declare_groups(names: Names, species: dict[str, Any], populations: dict[str,
         if owner:
             names.members[owner].append(name)
     for name, owner in owners.items():
-        if name != owner:
+        if not owner or name != owner:
             names.declare(f"populations.{name}", name, "population")
             names.species_of.setdefault(name, owner)
             names.members.setdefault(name, [name])

@@ -6,12 +6,13 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from abm.model import limits
+from abm.model.algebra import magnitude
 from abm.model.channels import effect, total_rate
-from abm.model.expr import ONE, ZERO, Expr, const, evaluate, make, node, var, walk, where
+from abm.model.expr import ONE, ZERO, Expr, clip, const, evaluate, make, node, var, walk, where
 from abm.model.history import mutating, parameter_ranges
 from abm.model.intervals import bounds
 from abm.model.problems import Problems
@@ -26,16 +27,23 @@ from abm.model.symbols import (
     option_formulas,
     quantity_names,
     symbol,
+    symbols_in,
     variable_names,
 )
 from abm.model.system import Reaction, System, build_system, inputs
+from abm.model.writing import TESTS
 
 MOST_LITTER_SIZES = 50
+
+SWITCH_WIDTH = 1e-4
+"""A best response switches over this share of the payoffs. On a true jump that the mean field
+slides along, CVODE fails or silently goes wrong, as it does at 1e-5 with its default tolerance."""
 
 CHOICES = {"gt": ("if_above", ">"), "ge": ("if_at_least", ">="), "eq": ("if_equal", "==")}
 """The functions that every `if` goes through. libRoadRunner 2.12 cannot load a model that first
 reads an assignment rule inside a piecewise branch, but works out a function's arguments early."""
 
+_WIDTH = var("input", "switch width")
 _REPEATED_NODES = 6
 _RESERVED = {
     *("avogadro", "exponentiale", "pi", "time"),  # constants, to programs that turn MathML to text
@@ -108,9 +116,9 @@ def network(spec: Spec) -> Network:
     problems.raise_any()
     ids = Ids()
     named = quantity_names(spec, system)
-    chosen = ids.all_new(variable_names(spec) | named | {SIZE: "size"})
+    chosen = ids.all_new(variable_names(spec) | named | {SIZE: "size", _WIDTH: "switch_width"})
     leaves = {leaf: symbol(name) for leaf, name in chosen.items() if leaf not in named}
-    given = dict.fromkeys(system.states, 0.0) | inputs(spec)
+    given = dict.fromkeys(system.states, 0.0) | inputs(spec) | {_WIDTH: SWITCH_WIDTH}
     start = {chosen[leaf]: given[leaf] for leaf in leaves}
     events = _events(spec, leaves)
     if at_once := events.pop(0.0, None):
@@ -125,6 +133,8 @@ def network(spec: Spec) -> Network:
     problems.raise_any()
     leaves |= option_formulas(spec, leaves) | {SELF: ONE, TIME: node("time")}
     laws, rules = _lowered([each.law for each in transitions], leaves, chosen, ranges, ids)
+    if chosen[_WIDTH] not in symbols_in([*laws, *rules.values()]):
+        del start[chosen[_WIDTH]]
     counts = {chosen[each]: start.pop(chosen[each]) for each in system.states}
     transitions = [replace(each, law=law) for each, law in zip(transitions, laws, strict=True)]
     return Network(ids, counts, start, rules, transitions, events)
@@ -241,17 +251,22 @@ def _transitions(
 
 
 def _lowered(
-    laws: Iterable[Expr],
+    laws: list[Expr],
     leaves: Mapping[Expr, Expr],
     names: Mapping[Expr, str],
     ranges: _Ranges,
     ids: Ids,
 ) -> tuple[list[Expr], Definitions]:
     """The laws in symbols and MathML's operations, and the assignment rules that they read."""
+    # A step that decides between the cases of a game has to stay at 0, 1/2 or 1.
+    logic = [part for part in walk(laws) if part.op in TESTS or part.op == "if"]
+    deciding = {arg for part in logic for arg in part.args[: 1 if part.op == "if" else 2]}
 
     def lower(part: Expr, args: list[Expr]) -> Expr:
         if part.op == "pick":
             return const(math.nan)
+        if part.op == "step" and part not in deciding:
+            return clip(0.5 + args[0] / (leaves[_WIDTH] * magnitude(args[0]) + 1e-300), 0, 1)
         if part.op == "step":
             gain, tie = args
             return where(make("gt", gain, tie), 1, where(make("gt", -tie, gain), 0, 0.5))

@@ -112,6 +112,10 @@ def test_a_flood_of_mistakes_is_cut_short():
     assert str(caught.value).count("\n") == limits.PROBLEMS_LISTED
 
 
+def test_an_empty_name(refusal):
+    assert '"" cannot be a name' in refusal("predator = {", '"" = {')
+
+
 def test_a_trait_cannot_pass_for_a_missing_density():
     species = {"x": {"traits": {"intensity": [0, 1]}}}
     with pytest.raises(abm.InputError, match='"density" is missing'):

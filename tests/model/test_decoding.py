@@ -56,6 +56,22 @@ def test_typography_outside_formulas(edited, change):
     assert edited(*change) == edited()
 
 
+def test_a_stray_byte_leaves_the_rest_as_utf_8(edited):
+    clean = edited("r = 1.5", "λ = 1.5", "r * p", "λ * p")
+    Path("my.toml").write_bytes(Path("my.toml").read_bytes() + b"# caf\xe9")
+    assert abm.load("my.toml") == clean
+
+
+def test_another_code_page_is_named_as_the_cause(refusal):
+    assert "save it as UTF-8" in refusal("Křivan", "Krivan", "r = 1.5", "λ = 1.5", encoding="gbk")
+
+
+def test_an_empty_file(tmp_path):
+    (tmp_path / "my.toml").write_bytes(b"\xef\xbb\xbf\n")
+    with pytest.raises(abm.InputError, match="the file is empty"):
+        abm.load(tmp_path / "my.toml")
+
+
 def test_greek_keys_need_no_quotes(edited):
     assert edited("r = 1.5", "λ1 = 1.5", "r * p", "λ1 * p").parameters["λ1"] == 1.5
 
@@ -77,6 +93,7 @@ def test_an_accent_may_be_a_letter_of_its_own(edited):
         ("r = 1.5", "r = 3/2", 4, "plain number"),
         ("r = 1.5", "r: 1.5", 4, '"="'),
         ("r = 1.5", "r =", 4, "missing"),
+        ("title =", "```toml\ntitle =", 1, "code block"),
         ("K = 2", "r = 2", 5, "twice"),
         ("p = 0.5 }", "p = 0,5 }", 32, "decimal comma"),
         ("[0, 1]", "[0, 0,5]", 9, "decimal comma"),

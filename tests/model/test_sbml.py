@@ -38,8 +38,10 @@ def runner(text):
     return found
 
 
-def ode(text, scenario):
+def ode(text, scenario, **parameters):
     spec, solver = spec_of(scenario), runner(text)
+    for name, value in parameters.items():
+        solver[name] = value
     solver.integrator.relative_tolerance = 1e-10
     solver.integrator.maximum_num_steps = 10**6
     return np.array(solver.simulate(0, spec.until, spec.points)) / spec.size
@@ -62,6 +64,15 @@ def gillespie(text, scenario, replicates):
 def test_the_ode_is_our_mean_field(name, exported):
     scenario = abm.load(name).set({"run.until": 25, "run.points": 4})
     assert ode(exported(scenario), scenario) == pytest.approx(densities(scenario), 1e-5, 1e-9)
+
+
+@pytest.mark.parametrize("name", ["patch-choice", "diet-choice", "activity-game"])
+def test_the_ode_slides_along_a_switch(name, exported):
+    scenario = abm.load(name)
+    text, ours = exported(scenario), densities(scenario)
+    as_it_comes = np.array(runner(text).simulate(0, spec_of(scenario).until, 101)) / 1000
+    assert as_it_comes == pytest.approx(ours, abs=1e-2)
+    assert ode(text, scenario, switch_width=1e-6) == pytest.approx(ours, abs=1e-4)
 
 
 def test_a_soft_choice_has_our_mean_field(exported):
