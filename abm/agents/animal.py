@@ -124,7 +124,7 @@ class _TraitAttribute:
         if self._is_trait(animal):
             animal.traits = {self.name: value}
         else:
-            vars(animal)[self.name] = value
+            animal.__dict__[self.name] = value
 
     def _is_trait(self, animal: Animal) -> bool:
         return hasattr(animal, "_herd") and self.name in animal._herd.species.traits

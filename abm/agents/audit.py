@@ -58,7 +58,7 @@ def _reactions(community: Community, most: int | None) -> list[list[Row]]:
 
 
 def _error(community: Community, checks: list[Row], reactions: list[Row]) -> SimulationError:
-    from abm.engines.diagnosis import first_problem, failure
+    from abm.engines.diagnosis import failure, first_problem
 
     path, problem = first_problem(
         community.system, np.reshape(checks, (-1, 2)), np.reshape(reactions, (-1, 4))

@@ -59,7 +59,7 @@ class Channel:
     ) -> None:
         self.community, self.rate = community, rate
         self._parties = self._herd(actor), self._herd(victim)
-        self.actors, self.victims = (herd and herd.animals for herd in self._parties)
+        self.actors, self.victims = (herd.animals if herd else None for herd in self._parties)
         self.personal = bool(rate.kinds & ROLES)
         self.thinned = self.personal or "time" in rate.kinds
         if self.thinned:

@@ -25,7 +25,7 @@ from abm.model.problems import is_number, shown, suggestion
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Intervention, Population, Spec
 
-METHODS = {"exact": Gillespie, "tau": Leaper}
+METHODS: dict[str, type[Gillespie | Leaper]] = {"exact": Gillespie, "tau": Leaper}
 _SAME_TIME = 1 + 1e-14
 
 

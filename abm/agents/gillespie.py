@@ -123,10 +123,10 @@ class Gillespie:
         """Give the window's end, and size the next one to hold a few proposals."""
         now, window = self.community.time, self._window
         fitting = _PROPOSALS_PER_WINDOW / total if total else inf
-        if now + fitting / _PROPOSALS_PER_WINDOW == now:
-            self._stall()
-        else:
+        if now + fitting / _PROPOSALS_PER_WINDOW > now:
             self._stalls = 0
+        elif not self._misses:  # after misses, the bound may just be loose
+            self._stall()
         self._window = min(2 * window, self._widest, max(window / 4, fitting, self._narrowest))
         return now + window
 

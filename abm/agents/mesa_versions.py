@@ -29,5 +29,5 @@ def show_last_sample_to_batch_run(model: mesa.Model) -> None:
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__") != "mesa.batchrunner":
         frame = frame.f_back
-    if frame and frame.f_locals.get("model") is model:
+    if frame:
         model.steps += 1

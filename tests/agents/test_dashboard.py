@@ -132,12 +132,14 @@ def serving(scenario, folder):
     needs_the_extra()
     (folder / "scenario.toml").write_text(tomli_w.dumps(scenario.to_dict()), encoding="utf-8")
     code = (
-        "import signal, abm; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "abm.dashboard('scenario.toml', seed=1, port=0, browser=False)"
+        "import signal, abm.cli; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "abm.cli.main()"
     )
+    arguments = ["dashboard", "scenario.toml", "--seed", "1", "--port", "0", "--no-browser"]
+    command = [sys.executable, "-c", code, *arguments]
     offline = os.environ | {"SOLARA_ASSETS_CDN": "none:"}
     with subprocess.Popen(
-        [sys.executable, "-c", code], cwd=folder, env=offline, stdout=subprocess.PIPE, text=True
+        command, cwd=folder, env=offline, stdout=subprocess.PIPE, text=True
     ) as process:
         try:
             yield process, re.search(r"http://\S+/", process.stdout.readline())[0]
@@ -295,7 +297,7 @@ def test_ctrl_c_ends_it_in_the_middle_of_a_long_step(browser, tmp_path):
         opened.press("Step")
         (server,) = psutil.Process(process.pid).children()
         process.send_signal(signal.SIGINT)
-        process.wait(timeout=30)
+        assert process.wait(timeout=30) == 130
         server.wait(timeout=30)
         assert not server.is_running()
         opened.page.close()

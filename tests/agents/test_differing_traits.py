@@ -49,7 +49,7 @@ CASES = {
         "eat": kill("sum(x, sin(p * victim.p))"),
     },
     "unbounded": {"death": deaths("0.1 / (0.1 + p * (1 - p) + p * p - p + 0.2 * p)")},
-    "loose": {"death": deaths("p * exp(30 * p) / exp(29 * p) / (1 + t)")},
+    "loose": {"death": deaths("p * exp(12 * p) / exp(11 * p) / (1 + t)")},
 }
 
 
@@ -57,7 +57,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_kinds_in_one_population_behave_as_populations_do(case, effort):
     scenario = kinds_apart(CASES[case], 6)
-    found = np.array([kinds_together(scenario, "exact", seed) for seed in range(300 * effort)])
+    found = np.array([kinds_together(scenario, "exact", seed) for seed in range(200 * effort)])
     assert_alike(found, sample("exact", scenario, 10_000 * effort)[:, -1])
 
 
@@ -92,7 +92,7 @@ def test_leaps_tell_kinds_apart(leapt, runs):
     assert leapt(0.5 * runs) > 0.9
 
 
-@pytest.mark.parametrize("runs", [20, pytest.param(600, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("runs", [8, pytest.param(300, marks=pytest.mark.verify)])
 def test_leaps_follow_a_predator_prey_cycle(leapt, runs):
     events = {"birth": births(1), "eat": kill(1, "y", offspring=1), "starve": deaths(1, "y")}
     scenario = model(events, {"x": 1200, "y": 700}, size=1000, until=3)

@@ -307,7 +307,7 @@ def test_a_population_called_time_keeps_its_column():
     assert table(ecosystem).iloc[0].to_dict() == {"time": 0, "time (density)": 3}
 
 
-@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.verify)])
 def test_batch_run_reports_the_last_sample(processes):
     scenario = abm.load("refuge").set({"size": 50, "until": 2, "points": 5})
     parameters = {"scenario": scenario, "K": [1, 2], "mutant.p": 0.7, "seed": [1, 2]}

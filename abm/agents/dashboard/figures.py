@@ -20,10 +20,10 @@ def densities(snapshot: Snapshot) -> Figure:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     axes, field = figure.subplots(), snapshot.mean_field
     for index, name in enumerate(snapshot.spec.names[:MOST_CURVES]):
-        look = {"color": style.colour(index), "label": style.literal(name), "clip_on": False}
-        axes.plot(snapshot.times, snapshot.densities[index], marker="o", markevery=[-1], **look)
+        colour, run = style.colour(index), (snapshot.times, snapshot.densities[index])
+        axes.plot(*run, "-o", c=colour, label=style.literal(name), markevery=[-1], clip_on=False)
         if field.densities is not None:
-            axes.plot(field.times, field.densities[:, index], "--", c=look["color"], linewidth=0.9)
+            axes.plot(field.times, field.densities[:, index], "--", c=colour, linewidth=0.9)
     if field.densities is not None:
         axes.plot([], [], "--", color=style.GREY, label="mean field")
     axes.set(xlabel="time", ylabel="density", xlim=(0, snapshot.spec.until), ylim=(0, None))
