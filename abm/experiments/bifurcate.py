@@ -23,8 +23,8 @@ from abm.theory.seasons import steady_from
 
 _SMALLEST_LOG = math.log(1e-307)
 _UNSETTLED = (
-    "The path reaches neither an equilibrium nor a cycle: it may be chaotic, quasi-periodic or slow "
-    "to settle. Range and exponent are over the second half of the run, which --until can lengthen."
+    "The path reaches neither an equilibrium nor a cycle: it may be chaotic, quasi-periodic or "
+    "slow to settle. Range and exponent are over the second half of the run, which --until sets."
 )
 
 

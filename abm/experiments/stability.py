@@ -155,8 +155,8 @@ def _resident(
     if attractor.left:
         densities = _named(names, attractor.left.state[others].tolist(), others)
         return {"densities": densities, "stable": False, "attractor": reached}, (
-            "The residents are balanced on an unstable equilibrium. Nudged off it, their mean field "
-            f"{attractor.described()}, and that is where mutants are judged."
+            "The residents are balanced on an unstable equilibrium. Nudged off it, their mean "
+            f"field {attractor.described()}, and that is where mutants are judged."
         )
     stable, note = rest.stable(attractor.involved) if rest else False, ""
     if rest is None:

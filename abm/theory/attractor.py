@@ -36,6 +36,7 @@ _FIRST_SPELL = 30  # in units of the fastest rate
 _MOST_SPELLS = 26
 _EFFORT = 60_000
 _STIFF = 3000  # steps for each peak
+_DEEP = 50  # below its peak, in a log density
 _CLOSE, _STILL = 1e-3, 1e-6
 _NUDGE = 1e-2
 _NEGLIGIBLE = math.log(1e-9)
@@ -84,8 +85,8 @@ class Attractor:
         low, high = self.stretch.low, self.stretch.high
         if self.equilibrium:
             low = high = self.logs
-        elif self.stretch.switched and self.kind != UNBOUNDED:
-            # Extremes often sit at a switch, where even fine samples would miss them.
+        elif self.stretch.stretching is None and self.kind != UNBOUNDED:
+            # The general solver only samples, and extremes often sit at a switch.
             times = np.linspace(self.time, self.time + self.span, 4 * _CELLS_PER_PERIOD)
             finer = self.motion.run(self.logs, self.time, np.union1d(times, self.stretch.crossings))
             low, high = finer.low, finer.high
@@ -174,30 +175,46 @@ class _Pursuit:
         span = _FIRST_SPELL / self.dynamics.pace(self.dynamics.plain(self.logs), self.time)
         if until is not None:  # so that the last spell is the second half
             span = until / 2 ** max(1, math.ceil(math.log2(until / span)))
-        began, spells = self.time, 0
+        began, spells = self.time, []
         while True:
             if self.period:
                 span = math.ceil((self.time + span) / self.period - 1e-9) * self.period - self.time
             stretch = self.motion.run(self.logs, self.time, np.array([self.time + span]))
-            self.peak, spells = np.fmax(self.peak, stretch.high), spells + 1
-            spell = self._found(IRREGULAR, span, stretch)
+            self.peak = np.fmax(self.peak, stretch.high)
+            spells.append(self._found(IRREGULAR, span, stretch))
             if stretch.escaped:
-                return self._found(UNBOUNDED, span, stretch)
+                return replace(spells[-1], kind=UNBOUNDED)
             self.logs, self.time = stretch.states[-1], self.time + span
             if self.time >= self.steady and (found := self._recognise(stretch, span)):
                 return found
-            if self.time >= until * (1 - 1e-9) if until else self._spent(stretch, spells):
-                rising = (stretch.states[-1] > spell.logs + 0.3)[: self.dynamics.populations].any()
-                endless = spells == _MOST_SPELLS and rising and not stretch.turns
-                return self._found(UNBOUNDED, span, stretch) if endless else spell
+            if self.time >= until * (1 - 1e-9) if until else self._spent(stretch, len(spells)):
+                return self._unsettled(spells)
             span = self.time - began
 
     def _spent(self, stretch: Stretch, spells: int) -> bool:
         self.work += stretch.work
-        crawling = stretch.stretching is not None and stretch.work > _STIFF * (stretch.turns + 1)
-        if self.work > _EFFORT and crawling:
-            self.motion.stiff, self.work = True, 0
-        return spells == _MOST_SPELLS or self.work > _EFFORT
+        if spells == _MOST_SPELLS or self.work <= _EFFORT:
+            return spells == _MOST_SPELLS
+        # Long dips also take many steps for each peak, but an implicit solver is no help there.
+        dipping = ((stretch.low > -np.inf) & (stretch.low < self.peak - _DEEP)).any()
+        if self.motion.stiff or dipping or stretch.work < _STIFF * (stretch.turns + 1):
+            return True
+        self.motion.stiff, self.work = True, 0
+        return False
+
+    def _unsettled(self, spells: list[Attractor]) -> Attractor:
+        """The last spell, and earlier ones too while that misses the peak of a dipping population."""
+        last = spells[-1]
+        rising = self.logs > last.logs + 0.3
+        if len(spells) == _MOST_SPELLS and rising.any() and not last.stretch.turns:
+            return replace(last, kind=UNBOUNDED)
+        for earlier in spells[-2::-1]:
+            low, high = last.stretch.low, last.stretch.high
+            if not ((self.logs > low + 1) & (high < self.peak - _DEEP / 5)).any():
+                break
+            stretch = earlier.stretch.then(last.stretch)
+            last = replace(earlier, span=earlier.span + last.span, stretch=stretch)
+        return last
 
     def _found(self, kind: str, span: float, stretch: Stretch) -> Attractor:
         involved = self.peak > -np.inf
@@ -233,7 +250,7 @@ class _Pursuit:
         for gone in np.unique([0 * fading, fading & faint, fading], axis=0).astype(bool):
             start = dynamics.plain(np.where(gone, -np.inf, self.logs))
             near = 100 * _STILL if stretch.notes else _STILL
-            on = mixture(dynamics, start, near=near, resting=True)
+            on = mixture(dynamics, start, dynamics.late, near=near, resting=True)
             (solved,) = rest_points(dynamics, start[None], on, 6)
             if not distance(dynamics, solved, start) < _CLOSE:
                 continue

@@ -24,7 +24,7 @@ from abm.theory.motion import Motion
 from abm.theory.prediction import Prediction
 from abm.theory.seasons import steady_from
 
-_CELLS_PER_EVENT = 8
+_CELLS_PER_EVENT = 20
 _FEWEST_CELLS, _MOST_CELLS = 200, 20_000
 _STEP = 0.2  # in units of the fastest rate
 _MOST_STEPS = 2e7
@@ -245,7 +245,7 @@ def _integrate(
 
 @compiled
 def _any_lasts(lasting: np.ndarray, left: np.ndarray, into: int, litter: float) -> float:
-    """Of those left after an event and its newborns. Built up so that small chances keep their digits."""
+    """Of those that an event leaves. It is built up so that small chances keep their digits."""
     chance = 0.0
     for j in range(len(lasting)):
         for _ in range(int(left[j])):

@@ -150,7 +150,9 @@ class _Tracer:
         fewer, more = sorted((each[each.real > 0] for each in (before.inner, after.inner)), key=len)
         if len(more) > len(fewer):
             critical = more[more.real.argmin()]
-            if critical.real < 1e-3 * before.dynamics.pace(before.state):  # else it leapt a kink
+            if critical.real < 1e-3 * before.dynamics.pace(
+                before.state, 0.0
+            ):  # else it leapt a kink
                 kind = HOPF if critical.imag else TRANSCRITICAL
                 found.append(
                     Threshold(kind, at, before.state, (), _calm(self.among, before, after))

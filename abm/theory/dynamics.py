@@ -33,7 +33,7 @@ _DIFFERENCE_STEP = 1e-5
 
 @dataclass(frozen=True)
 class Survey:
-    """Along the last axis. `rates` are per head for populations, and `turnover` is their gross size.
+    """Along the last axis. `rates` are per head for populations, and `turnover` their gross size.
 
     A switch lies where its guard is zero, and `scales` are the sizes of the guards' terms.
     """
@@ -56,6 +56,7 @@ class Dynamics:
         self.populations = self.system.populations
         self.width = self.populations + len(self.system.lags)
         self.switches = len(switches_of(self.system))
+        self.late = 2 * spec.until  # equilibria are read then, after any passing change of rates
         self._constants: dict[Function, np.ndarray] = {}
 
     def start(self, without: Sequence[int] = ()) -> np.ndarray:
@@ -102,7 +103,7 @@ class Dynamics:
         self,
         formulas: Formulas,
         states: np.ndarray,
-        time: float | np.ndarray = 0.0,
+        time: float | np.ndarray,
         modes: float | np.ndarray = FREE,
     ) -> np.ndarray:
         """The formulas along the last axis. `modes` holds switches on a side."""
@@ -132,7 +133,7 @@ class Dynamics:
         return lambda state, time: evaluate(state, time).reshape(self.width, -1).T
 
     def survey(
-        self, states: np.ndarray, time: float | np.ndarray = 0.0, modes: float | np.ndarray = FREE
+        self, states: np.ndarray, time: float | np.ndarray, modes: float | np.ndarray = FREE
     ) -> Survey:
         rows, w, k = self.evaluate(_surveyed, states, time, modes), self.width, self.switches
         return Survey(
@@ -144,12 +145,12 @@ class Dynamics:
             invalid=rows[..., -1] != 0,
         )
 
-    def pace(self, state: np.ndarray, time: float = 0.0) -> float:
+    def pace(self, state: np.ndarray, time: float) -> float:
         """The fastest gross rate per head, which sets the scale of times and of rounding errors."""
         turnover = self.survey(state, time).turnover[self.movable(state)]
         return float(turnover[np.isfinite(turnover)].max(initial=0)) or 1.0
 
-    def slopes(self, formulas: Formulas, states: np.ndarray, time: float = 0.0) -> np.ndarray:
+    def slopes(self, formulas: Formulas, states: np.ndarray, time: float) -> np.ndarray:
         """Derivatives by formula and coordinate, for each state. NaN where they cannot be had."""
         if self.exact_slopes(formulas):
             found = self.evaluate(_derivatives(formulas), states, time)

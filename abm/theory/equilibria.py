@@ -99,7 +99,7 @@ def _starts(
 
 def _meetings(dynamics: Dynamics, states: np.ndarray) -> Iterator[list[Surface]]:
     """Sets of the surfaces that have some of the states on either side, smallest first."""
-    guards = dynamics.survey(states).guards
+    guards = dynamics.survey(states, dynamics.late).guards
     guards = np.where(np.isfinite(guards), guards, 0)
     crossed = np.flatnonzero((guards > 0).any(axis=0) & (guards < 0).any(axis=0)).tolist()
     crossed = [each for each in crossed if _matters(dynamics, states, each)]
@@ -135,7 +135,9 @@ def _assemble(
 
 
 def _matters(dynamics: Dynamics, states: np.ndarray, switch: int) -> bool:
-    below, above = dynamics.survey(states, 0.0, corners(dynamics, [{switch: False}])[:, None]).drift
+    below, above = dynamics.survey(
+        states, dynamics.late, corners(dynamics, [{switch: False}])[:, None]
+    ).drift
     return not np.array_equal(below, above, equal_nan=True)
 
 

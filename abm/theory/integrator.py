@@ -37,10 +37,12 @@ def _stages(
     """Given the first row of `slopes`, fill the rest. Leaves the step's end in `arguments`."""
     for stage in range(1, _STAGES + 1):
         for i in range(len(point)):
-            change = 0.0
-            for earlier in range(stage):
-                change += tableau[stage, earlier] * slopes[earlier, i]
-            arguments[i] = point[i] + step * change
+            arguments[i] = point[i]
+        for earlier in range(stage):
+            weight = step * tableau[stage, earlier]
+            if weight != 0:
+                for i in range(len(point)):
+                    arguments[i] += weight * slopes[earlier, i]
         arguments[len(point)] = time + step * tableau[_STAGES + 3, stage]
         call(address, (arguments, constants, slopes[stage]))
 
@@ -168,7 +170,7 @@ def _keep_records(
     spare: np.ndarray,
     records: np.ndarray,
 ) -> None:
-    """Steps are long, so a turn within one that may set a record is visited by a step of its own."""
+    """Steps are long, so a turn within one that may set a record gets a step of its own."""
     for i in range(records.shape[1]):
         leaving, arriving = step * slopes[0, i], step * slopes[_STAGES, i]
         end = turn = slopes[_STAGES + 1, i]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _BLOCKS = 8
 
 
 def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
-    """Of the fastest growing among the mutants, at the attractor that the residents' start leads to."""
+    """Of the fastest growing mutant, at the attractor that the residents' start leads to."""
     dynamics = Dynamics(spec)
     try:
         each = fitnesses(dynamics, mutants, residents(dynamics, mutants))
@@ -101,20 +102,20 @@ def _growth(
     if not lives.bounded(group):
         return Prediction(
             None,
-            "There is no invasion fitness: a rate per head has no limit as the mutants become rare.",
+            "There is no invasion fitness: a rate per head has no limit as they become rare.",
         )
     value, note = lives.exponent(group), ""
     error = lives.turnover(group) * dynamics.tolerance
     if attractor.kind == CYCLE:
         error = lives.turnover(group) * _AVERAGING_ERROR
-        note = f"Invasion fitness is the average over the residents' cycle, of period {attractor.span:.6g}."
+        note = f"Invasion fitness is the average over one period, {attractor.span:.6g}."
     elif attractor.kind == IRREGULAR:
         cuts = np.linspace(0, len(lives.widths), _BLOCKS + 1).astype(int)
-        blocks = [lives.exponent(group, slice(*ends)) for ends in zip(cuts, cuts[1:], strict=False)]
+        blocks = [lives.exponent(group, slice(*ends)) for ends in pairwise(cuts)]
         error = max(error, 3 * float(np.std(blocks, ddof=1)) / _BLOCKS**0.5)
         note = (
-            f"The residents' mean field {attractor.described()}. Invasion fitness is its average from "
-            f"t = {attractor.time:.4g}, good to about {error:.1g}; a smaller value is given as 0."
+            f"The residents' mean field {attractor.described()}. Invasion fitness is its average "
+            f"from t = {attractor.time:.4g}, good to about {error:.1g}; less is given as 0."
         )
     elif attractor.kind != EQUILIBRIUM:
         note = "The residents grow without bound, but the mutants' rates do not depend on them."

@@ -40,7 +40,7 @@ class Lineages:
     """Events of a branching process whose types are the rare populations, in the order given.
 
     In cell c of the course, event e befalls a `focal[e]` at `rates[c, e]`. It changes the counts by
-    `change[e]`, and adds on average `litters[c, e]` newborns to `into[e]` (-1 if they are not rare).
+    `change[e]`, and adds on average `litters[c, e]` newborns to `into[e]` (-1 if that is not rare).
     """
 
     widths: np.ndarray

@@ -99,7 +99,7 @@ def _drift_and_noise(system: System) -> list[Expr]:
         for i, first in channel.change.items():
             for j, second in channel.change.items():
                 terms[i * width + j].append(make("weigh", channel.rate, first * second))
-    # A revision moves a lagging trait by its gap over the count, which here is a density below 1 too.
+    # A revision moves a lagging trait by its gap over the count: here a density, even below 1.
     counts = {
         make("max", system.states[lag.population], 1): system.states[lag.population]
         for lag in system.lags
@@ -161,7 +161,7 @@ class _Equations:
         return found, ""
 
     def _allowed(self) -> np.ndarray:
-        """Absolute errors: none for a density that cannot start from zero, so that dips are followed."""
+        """Absolute errors: none for a density that nothing feeds, so that dips are followed."""
         sizes = np.maximum(np.abs(self.dynamics.typical()), 1e-6)
         own = 1e-13 * sizes
         own[: len(self.fed)][~self.fed] = 1e-100
@@ -200,6 +200,6 @@ class _Equations:
                 jumps |= bool(mixture(dynamics, state, time, near=near, resting=False).surfaces)
         if jumps:
             raise _DeclinedError(
-                f"the mean field meets a switching surface by t = {time:.4g}, where it has no Jacobian"
+                f"the mean field meets a switching surface by t = {time:.4g}, and has no Jacobian"
             )
         return guards

@@ -7,7 +7,7 @@ have stretched it. That gives the largest Lyapunov exponent (Benettin et al. 198
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -67,6 +67,18 @@ class Stretch:
     def escaped(self) -> bool:
         return not (self.states[-1] < CEILING).all()
 
+    def then(self, later: Stretch) -> Stretch:
+        """Both as one, with the later one's samples."""
+        first, second = self.stretching, later.stretching
+        return replace(
+            later,
+            low=np.minimum(self.low, later.low),
+            high=np.maximum(self.high, later.high),
+            turns=self.turns + later.turns,
+            stretching=None if first is None or second is None else first + second,
+            crossings=self.crossings + later.crossings,
+        )
+
 
 class Motion:
     """Set `stiff` to leave everything to the general solver."""
@@ -117,8 +129,9 @@ class Motion:
         records = np.array([point[:width], point[:width], np.zeros(width)])
         slopes, spare = np.zeros((2, len(integrator.TABLEAU), equations.outputs))
         outcome, steps = integrator.integrate(
-            equations.address, dynamics.constants(equations), integrator.TABLEAU, arguments, allowed,
-            stops, _MOST_STEPS + len(stops), CEILING, samples, records, slopes, spare, point,
+            equations.address, dynamics.constants(equations), integrator.TABLEAU, arguments,
+            allowed, stops, _MOST_STEPS + len(stops), CEILING, samples, records, slopes, spare,
+            point,
         )  # fmt: skip
         if outcome in (integrator.SWITCHED, integrator.FAILED):
             self.stiff = steps > _MOST_STEPS

@@ -67,7 +67,9 @@ class _Search:
     def _linearise(self, points: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Residuals and their slopes, with each equation divided by the size of its terms."""
         near, count = points[:, None] + self.moves, points.shape[1]
-        survey = self.dynamics.survey(self._states(near)[..., None, :], 0.0, self.modes)
+        survey = self.dynamics.survey(
+            self._states(near)[..., None, :], self.dynamics.late, self.modes
+        )
         values = np.concatenate([survey.rates, survey.guards[..., self.guards]], axis=-1)
         weights = corner_weights(near[..., self.dynamics.width :])
         sizes = np.concatenate([survey.turnover[:, 0], survey.scales[:, 0][..., self.guards]], -1)
@@ -77,7 +79,7 @@ class _Search:
         return mixed[:, 0], np.where(np.abs(slopes) < _NOISE, 0, slopes)
 
     def _step(self, residual: np.ndarray, jacobian: np.ndarray, reach: np.ndarray) -> np.ndarray:
-        """Least squares with a little damping, so that it also lands on a continuum of solutions."""
+        """Least squares with a little damping, so that it can land on a continuum of solutions."""
         sizes = np.maximum(np.linalg.norm(jacobian, axis=1), _NOISE)
         scaled = (jacobian / sizes[:, None]).swapaxes(1, 2)
         damping = np.clip((residual**2).sum(axis=1), 1e-12, 1e-4)[:, None, None]
@@ -92,7 +94,7 @@ class _Search:
     def _feasible(self, points: np.ndarray) -> np.ndarray:
         """Whether the rates are valid, nobody arrives in an empty population, and mixes exist."""
         states = self._states(points)
-        survey = self.dynamics.survey(states[:, None], 0.0, self.modes)
+        survey = self.dynamics.survey(states[:, None], self.dynamics.late, self.modes)
         filling = ~self.dynamics.movable(states)[:, None] & (survey.drift != 0)
         mixable = (np.abs(points[:, self.dynamics.width :] - 0.5) <= 0.5 + 1e-9).all(axis=1)
         return mixable & ~survey.invalid.any(axis=1) & ~filling.any(axis=(1, 2))

@@ -128,7 +128,7 @@ def _reduced(dynamics: Dynamics, mutants: list[int], rest: Equilibrium) -> np.nd
     states, residents = beside(dynamics, rest.state), np.flatnonzero(dynamics.movable(rest.state))
     if dynamics.exact_slopes(rates_per_head):
         states[:, mutants] = _FEW * min(rest.state[list(rest.present)], default=1.0)
-    slopes = dynamics.slopes(rates_per_head, states)
+    slopes = dynamics.slopes(rates_per_head, states, dynamics.late)
     invaders, others = slopes[:, mutants], slopes[:, residents]
     direct = invaders[..., mutants]
     indirect = invaders[..., residents] @ np.linalg.solve(

@@ -27,7 +27,7 @@ STEEP = (
 
 @dataclass(frozen=True)
 class Invader:
-    """Missing populations that lead to one another. `eigenvalues` is None if their rates blow up."""
+    """Missing populations that lead to one another. `eigenvalues` is None if rates blow up."""
 
     members: tuple[int, ...]
     eigenvalues: np.ndarray | None
@@ -62,7 +62,7 @@ class Equilibrium:
         return _standing(self.dynamics, self.state, self.mixture)
 
     def eigenvalues(self, among: np.ndarray | None = None) -> np.ndarray | None:
-        """Largest real part first. `among` marks the populations that may appear: by default, all."""
+        """Largest real part first. `among` marks the populations that may appear, if not all."""
         blocks = [self.inner, *(each.eigenvalues for each in self._invaders(among))]
         known = [block for block in blocks if block is not None]
         return np.sort_complex(np.concatenate(known))[::-1] if len(known) == len(blocks) else None
@@ -84,7 +84,7 @@ class Equilibrium:
     def at_rest(self) -> bool:
         """Checks a solution against the surfaces that really pass through it."""
         movable = self.dynamics.movable(self.state)
-        survey = self.dynamics.survey(self.state, 0.0, self.mixture.modes)
+        survey = self.dynamics.survey(self.state, self.dynamics.late, self.mixture.modes)
         net = self.mixture.weights @ survey.rates[:, movable]
         return bool((np.abs(net) <= 1e-7 * survey.turnover[:, movable].max(axis=0)).all())
 
@@ -105,14 +105,14 @@ def directions(width: int, count: int) -> np.ndarray:
 
 
 def distance(dynamics: Dynamics, states: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """The largest difference in a log density or a lagging trait. Infinite if others are present."""
+    """The largest gap in a log density or a lagging trait. Infinite if others are present."""
     first, second = dynamics.logs(states), dynamics.logs(other)
     with np.errstate(invalid="ignore"):
         return np.where(first == second, 0, np.abs(first - second)).max(axis=-1)
 
 
 def linearise(dynamics: Dynamics, state: np.ndarray) -> Equilibrium:
-    mix = mixture(dynamics, state, near=_ON_SURFACE, resting=True)
+    mix = mixture(dynamics, state, dynamics.late, near=_ON_SURFACE, resting=True)
     inner, reason = None, ON_SURFACE
     if not mix.surfaces:
         movable = dynamics.movable(state)
@@ -120,7 +120,7 @@ def linearise(dynamics: Dynamics, state: np.ndarray) -> Equilibrium:
         if matrix is None:
             reason = KINKED
         else:
-            gross = dynamics.survey(state).turnover[movable]
+            gross = dynamics.survey(state, dynamics.late).turnover[movable]
             inner, reason = _eigenvalues(dynamics, matrix, gross), ""
     invaders = _invaders(dynamics, state, mix)
     reason = reason or (STEEP if any(each.eigenvalues is None for each in invaders) else "")
@@ -136,11 +136,11 @@ def jacobian(dynamics: Dynamics, state: np.ndarray) -> np.ndarray | None:
     """Among the movable coordinates, in relative densities. None at a kink."""
     movable = dynamics.movable(state)
     units = np.where(np.arange(dynamics.width) < dynamics.populations, state, 1)[movable]
-    sides = dynamics.slopes(drift, beside(dynamics, state))[:, movable][..., movable]
+    sides = dynamics.slopes(drift, beside(dynamics, state), dynamics.late)[:, movable][..., movable]
     sides = sides * units / units[:, None]
     if not np.isfinite(sides).all():
         return None
-    allowed = _KINK * (np.abs(sides).max(initial=0) + dynamics.pace(state))
+    allowed = _KINK * (np.abs(sides).max(initial=0) + dynamics.pace(state, dynamics.late))
     return sides.mean(axis=0) if np.abs(sides - sides[0]).max(initial=0) <= allowed else None
 
 
@@ -156,7 +156,12 @@ def _eigenvalues(dynamics: Dynamics, matrix: np.ndarray, gross: np.ndarray) -> n
 
 
 def _standing(dynamics: Dynamics, state: np.ndarray, mix: Mixture) -> Course:
-    return course_through(np.array([1 / dynamics.pace(state)]), state[None], np.zeros(1), [mix])
+    return course_through(
+        np.array([1 / dynamics.pace(state, dynamics.late)]),
+        state[None],
+        np.array([dynamics.late]),
+        [mix],
+    )
 
 
 def _invaders(dynamics: Dynamics, state: np.ndarray, mix: Mixture) -> list[Invader]:

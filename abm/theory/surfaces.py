@@ -66,7 +66,7 @@ def merge_parallel(switches: Iterable[int], vectors: np.ndarray) -> list[Surface
 def mixture(
     dynamics: Dynamics,
     state: np.ndarray,
-    time: float = 0.0,
+    time: float,
     *,
     near: float | np.ndarray,
     resting: bool,

@@ -31,7 +31,8 @@ def text(result: Result) -> str:
         ]
         for point in result.points
     ]
-    return f"{table([key, 'long run', *names, 'Lyapunov'], rows)}\n\n{_thresholds(key, result.thresholds)}"
+    header = [key, "long run", *names, "Lyapunov"]
+    return f"{table(header, rows)}\n\n{_thresholds(key, result.thresholds)}"
 
 
 def _shown(result: Result) -> list[str]:
