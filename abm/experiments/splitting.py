@@ -181,8 +181,10 @@ def _doubts(chances: np.ndarray, precision: float | None) -> list[str]:
     if (chances / chances.mean()).std() > 1:
         notes.append(
             "A few repeats carry most of the estimate, so it and its interval may be too low. "
-            "Raise --effort."
+            "Raise --replicates."
         )
     if precision is not None and _half_width(chances) > precision:
-        notes.append(f"The precision was not reached in {len(chances):,} repeats. Raise --effort.")
+        notes.append(
+            f"The precision was not reached in {len(chances):,} repeats. Raise --replicates."
+        )
     return notes

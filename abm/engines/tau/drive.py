@@ -6,14 +6,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from abm.engines.counts import Replicates, Stretch, stop_reason
-from abm.engines.job import CANCELLED, DONE, EVENTS, INVALID, RUNNING, UNTIL, Job
+from abm.engines import exact
+from abm.engines.counts import Replicates, Stretch
+from abm.engines.job import CANCELLED, CAP, DONE, EVENTS, INVALID, RUNNING, UNTIL, Job
 from abm.engines.mean_field.switches import FREE
 from abm.engines.native.jit import compiled
 from abm.engines.tau.leap import try_leap
 from abm.engines.tau.network import Network, network
 from abm.engines.tau.routines import lend, routine
-from abm.engines.tau.single import exact_steps
+from abm.engines.tau.single import exact_steps, stop_reason
 from abm.engines.tau.workspace import DISTURBANCE, HERE, Workspace, copy, workspace
 from abm.errors import InputError
 from abm.model.expr import Expr
@@ -24,6 +25,8 @@ DEFAULT_ACCURACY = 0.05
 
 COARSEST_ACCURACY = 0.2
 _MOST_EVENTS = 2.0**62
+_FEW_PER_POPULATION, _FEW = 150, 1000
+"""Below both of these totals, the exact engine's side-by-side steps are faster than leaps."""
 
 
 def advance(
@@ -41,7 +44,17 @@ def advance(
             f"accuracy: must be above 0 and at most {COARSEST_ACCURACY}, not {accuracy:g}. "
             f"The default is {DEFAULT_ACCURACY}; smaller is more accurate and slower."
         )
-    net = network(job.spec, system, inputs)
+    few = min(_FEW_PER_POPULATION * system.populations, _FEW, stretch.cap)
+    small = rows[replicates.state[rows, : system.populations].sum(axis=1) <= few]
+    if len(small):
+        exact.advance(job, system, inputs, stretch._replace(cap=few), replicates, small, control)
+        grown = small[replicates.stop[small] == CAP]
+        replicates.stop[grown] = RUNNING
+        control[DONE] -= (1 - replicates.time[grown] / stretch.until).sum()
+        rows = rows[replicates.stop[rows] == RUNNING]
+        if not len(rows) or control[CANCELLED] or (replicates.stop[small] == INVALID).any():
+            return
+    net, _loaded_code = network(job.spec, system, inputs)
     limits = np.zeros((len(stretch.low) + 1, net.width + 2))
     limits[:-1, : net.populations], limits[-1, : net.populations] = stretch.members, 1
     limits[:, -2], limits[:, -1] = [*stretch.low, -1], [*stretch.high, stretch.cap + 1]

@@ -66,7 +66,10 @@ class _Channel(NamedTuple):
     yields: dict[int, Expr]
 
 
-def network(spec: Spec, system: System, inputs: Mapping[Expr, float]) -> Network:
+def network(
+    spec: Spec, system: System, inputs: Mapping[Expr, float]
+) -> tuple[Network, list[Function]]:
+    """The network, and its code, which stays loaded only while somebody holds it."""
     code, moves, first, switches = _compile(system)
     packed = [each.constants(inputs) for each in code]
     constants = np.zeros((len(code), max(map(len, packed)) + 1))
@@ -77,7 +80,7 @@ def network(spec: Spec, system: System, inputs: Mapping[Expr, float]) -> Network
         for (index, name), trait in system.traits.items()
     }
     limits = [(0.0, math.inf)] * system.populations + [ranges[state(e.index)] for e in system.lags]
-    return Network(
+    net = Network(
         flux_code=code[0].address,
         guard_code=code[1].address,
         envelope_code=code[2].address,
@@ -92,6 +95,7 @@ def network(spec: Spec, system: System, inputs: Mapping[Expr, float]) -> Network
         switches=switches,
         timed=system.timed,
     )
+    return net, code
 
 
 @lru_cache(maxsize=32)

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from abm.engines.counts import Stretch, stop_reason
+from abm.engines import counts
+from abm.engines.counts import Stretch
 from abm.engines.job import INVALID, RUNNING
 from abm.engines.native.jit import call
 from abm.engines.streams import uniform
@@ -19,6 +20,8 @@ _WINDOWS_PER_RUN = 256
 _NARROWEST_WINDOW = 2.0**-42
 _CANDIDATES_PER_WINDOW = 4
 _MOST_BLIND_STEPS = 10_000
+
+stop_reason = routine(counts.stop_reason.py_func)  # type: ignore[attr-defined]
 
 
 @routine
