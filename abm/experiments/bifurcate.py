@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from abm.errors import InputError, SimulationError
 from abm.experiments.counting import counted_off
+from abm.experiments.options import whole
 from abm.experiments.request import Answer, Request, Settings, ask, deliver
+from abm.experiments.workers import local_cores
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.problems import is_number, printable, shown
 from abm.model.scenario import spec_of
@@ -19,8 +22,11 @@ from abm.theory.continuation import Diagram, Point, Threshold, diagram
 from abm.theory.dynamics import Dynamics
 from abm.theory.invasion import caveats
 from abm.theory.lyapunov import largest_exponent
+from abm.theory.peaks import peaks
 from abm.theory.seasons import steady_from
 
+_MOST_THREADS = 8  # beyond that they queue for the interpreter
+_SPARE_RUNS, _MOST_REPEATS = 150, 15  # a short sweep can afford better exponents
 _SMALLEST_LOG = math.log(1e-307)
 _UNSETTLED = (
     "The path reaches neither an equilibrium nor a cycle: it may be chaotic, quasi-periodic or "
@@ -36,6 +42,7 @@ def bifurcate(
     set: Settings | None = None,
     size: float | None = None,
     until: float | None = None,
+    workers: int | None = None,
     out: PathLike | None = None,
     force: bool = False,
 ) -> Result:
@@ -56,16 +63,22 @@ def bifurcate(
             raise InputError(
                 f"--vary {printable(key)}: bifurcate needs numbers, not {shown(value)}."
             )
-    return deliver(request, lambda: _result(request, key, values), out, force)
+    threads = local_cores() if workers is None else whole("workers", workers)
+    return deliver(request, lambda: _result(request, key, values, threads), out, force)
 
 
-def _result(request: Request, key: str, values: list[float]) -> Result:
+def _result(request: Request, key: str, values: list[float], threads: int) -> Result:
     points = [Dynamics(spec_of(each)) for each in request.points()]
-    names, involved = points[0].spec.names, np.zeros(points[0].populations, bool)
-    answers = [
-        _long_run(each, request.options["until"], involved)
-        for each in counted_off(points, "values")
-    ]
+    names, until = points[0].spec.names, request.options["until"]
+    repeats = 0 if until else min(_SPARE_RUNS // len(points), _MOST_REPEATS)
+    outcomes = [_long_run(points[0], until, repeats)]  # alone, so that compiling is done once
+    pool = ThreadPoolExecutor(min(threads, _MOST_THREADS))
+    try:
+        running = [pool.submit(_long_run, each, until, repeats) for each in points[1:]]
+        outcomes += [each.result() for each in counted_off(running, "values")]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    answers, involved = [each for each, _ in outcomes], np.any([each for _, each in outcomes], 0)
     found = _diagram(request, key, values, points, involved)
     for answer in answers:
         answer.notes += found.notes
@@ -76,10 +89,10 @@ def _result(request: Request, key: str, values: list[float]) -> Result:
     )
 
 
-def _long_run(dynamics: Dynamics, until: float | None, involved: np.ndarray) -> Answer:
-    """Marks in `involved` the populations that take part."""
+def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[Answer, np.ndarray]:
+    """The answer, and which populations take part."""
     names, start = dynamics.spec.names, dynamics.start()
-    involved |= start[: len(names)] > 0
+    involved = start[: len(names)] > 0
     data: dict[str, Any] = {
         "range": dict.fromkeys(names),
         "lyapunov": None,
@@ -88,9 +101,11 @@ def _long_run(dynamics: Dynamics, until: float | None, involved: np.ndarray) -> 
     }
     try:
         attractor = follow(dynamics, dynamics.logs(start), until=until)
-        extremes, exponent = attractor.extremes(), largest_exponent(attractor)
+        extremes, exponent = attractor.extremes(), largest_exponent(attractor, repeats)
     except SimulationError as error:
-        return Answer(data, {"summary": _rows(data)}, doubts=[f"The mean field fails: {error}"])
+        return Answer(
+            data, {"summary": _rows(data), "peaks": []}, doubts=[f"The mean field fails: {error}"]
+        ), involved
     involved |= attractor.involved[: len(names)]
     data |= {"lyapunov": exponent.value, "kind": attractor.kind}
     notes = [exponent.note, *attractor.stretch.notes, *caveats(dynamics.spec)]
@@ -103,7 +118,13 @@ def _long_run(dynamics: Dynamics, until: float | None, involved: np.ndarray) -> 
         data["period"] = attractor.span
     elif attractor.kind == IRREGULAR:
         notes.append(_UNSETTLED)
-    return Answer(data, {"summary": _rows(data)}, notes)
+    heights = [
+        {"name": name, "kind": kind, "height": height}
+        for name, turns in peaks(attractor).items()
+        for kind, found in zip(("min", "max"), turns, strict=True)
+        for height in found.tolist()
+    ]
+    return Answer(data, {"summary": _rows(data), "peaks": heights}, notes), involved
 
 
 def _rows(data: dict[str, Any]) -> list[dict[str, Any]]:

@@ -33,7 +33,7 @@ from abm.theory.surfaces import mixture, unmixed
 EQUILIBRIUM, CYCLE, IRREGULAR, UNBOUNDED = "equilibrium", "cycle", "irregular", "unbounded"
 
 _FIRST_SPELL = 30  # in units of the fastest rate
-_MOST_SPELLS = 26
+_MOST_SPELLS, _MOST_STIFF_SPELLS = 26, 10
 _EFFORT = 60_000
 _STIFF = 3000  # steps for each peak
 _DEEP = 50  # below its peak, in a log density
@@ -48,9 +48,9 @@ _REMEMBERED = 128
 class Attractor:
     """The flow is at `logs` at `time`, and `stretch` runs from there for `span`: a cycle's period.
 
-    At an equilibrium the span is 0. `involved` marks the populations that took part, and `decay` is
-    the slowest rate at which one of them dwindles on a cycle. `left` is an unstable equilibrium
-    that the flow was balanced on, and was nudged off.
+    At an equilibrium the span is 0. `involved` marks the populations not wiped out outright, and
+    `decay` is the slowest rate at which one of them dwindles on a cycle. `left` is an unstable
+    equilibrium that the flow was balanced on, and was nudged off.
     """
 
     kind: str
@@ -192,7 +192,7 @@ class _Pursuit:
             span = self.time - began
 
     def _spent(self, stretch: Stretch, spells: int) -> bool:
-        self.work += stretch.work
+        self.work += max(stretch.work, self.motion.stiff * _EFFORT // _MOST_STIFF_SPELLS)
         if spells == _MOST_SPELLS or self.work <= _EFFORT:
             return spells == _MOST_SPELLS
         # Long dips also take many steps for each peak, but an implicit solver is no help there.
@@ -203,7 +203,7 @@ class _Pursuit:
         return False
 
     def _unsettled(self, spells: list[Attractor]) -> Attractor:
-        """The last spell, and earlier ones too while that misses the peak of a dipping population."""
+        """The last spell, with earlier ones while it misses the peak of a dipping population."""
         last = spells[-1]
         rising = self.logs > last.logs + 0.3
         if len(spells) == _MOST_SPELLS and rising.any() and not last.stretch.turns:
@@ -217,7 +217,7 @@ class _Pursuit:
         return last
 
     def _found(self, kind: str, span: float, stretch: Stretch) -> Attractor:
-        involved = self.peak > -np.inf
+        involved = (self.logs > -np.inf) | (stretch.states[-1] > -np.inf)
         return Attractor(
             kind, self.motion, self.logs, self.time, span, stretch, involved, left=self.left
         )
@@ -226,8 +226,8 @@ class _Pursuit:
         counted = np.arange(self.dynamics.width) < self.dynamics.populations
         faint = counted & (stretch.high < self.peak + _NEGLIGIBLE)
         if not self.period and (rest := self._rest(stretch, counted, faint)):
-            self.logs = self.dynamics.logs(rest.state)
-            return replace(self._found(EQUILIBRIUM, 0.0, stretch), equilibrium=rest)
+            found = self._found(EQUILIBRIUM, 0.0, stretch)
+            return replace(found, logs=self.dynamics.logs(rest.state), equilibrium=rest)
         if not self.period and stretch.turns < 2:
             return None
         window = span * min(1, 12 / max(stretch.turns, 1))
@@ -235,14 +235,13 @@ class _Pursuit:
         if orbit is None:
             return None
         period, decay = orbit
-        if decay > -np.inf:
-            self.logs = np.where(faint, -np.inf, self.logs)
-        once = self.motion.run(self.logs, self.time, np.array([self.time + period]))
-        return replace(self._found(CYCLE, period, once), decay=decay)
+        logs = np.where(faint, -np.inf, self.logs)
+        once = self.motion.run(logs, self.time, np.array([self.time + period]))
+        return replace(self._found(CYCLE, period, once), logs=logs, decay=decay)
 
     def _rest(self, stretch: Stretch, counted: np.ndarray, faint: np.ndarray) -> Equilibrium | None:
         """An equilibrium that the flow is sure to reach, or has kept to for the whole spell."""
-        dynamics, involved = self.dynamics, self.peak > -np.inf
+        dynamics, alive = self.dynamics, self.logs > -np.inf
         with np.errstate(invalid="ignore"):
             falling = self.logs < stretch.high - _CLOSE
             wander = np.where(self.logs > -np.inf, stretch.high - stretch.low, 0)
@@ -255,11 +254,16 @@ class _Pursuit:
             if not distance(dynamics, solved, start) < _CLOSE:
                 continue
             rest = linearise(dynamics, solved)
-            stable, still = rest.stable(involved), wander[~gone].max(initial=0) < near
+            stable, still = rest.stable(alive), wander[~gone].max(initial=0) < near
             if stable is False and still and not gone.any() and not self.left:
                 push = _NUDGE * directions(dynamics.width, 1)[0] * counted
                 self.logs, self.left = self.logs + push, rest  # as any noise would
                 return None
-            if rest.at_rest() and (stable or (stable is None and still and faint[gone].all())):
+            # A neutral population fades as 1 / t, so it halves in a spell and is never faint.
+            halving = gone.any() and (self.logs < stretch.high - 0.3)[gone].all()
+            spent = (still and faint[gone].all()) or (
+                halving and wander[~gone].max(initial=0) < _CLOSE
+            )
+            if rest.at_rest() and (stable or (stable is None and spent)):
                 return rest
         return None

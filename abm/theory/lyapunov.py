@@ -9,10 +9,14 @@ from abm.theory.prediction import Prediction
 from abm.theory.seasons import steady_from
 
 _LAPS = 400
+_CHAOTIC = 20  # e-foldings; on a torus the tangent grows only in proportion to time
 
 
-def largest_exponent(attractor: Attractor) -> Prediction[float]:
-    """Per unit time, for disturbances of the populations that took part."""
+def largest_exponent(attractor: Attractor, repeats: int = 0) -> Prediction[float]:
+    """Per unit time, for disturbances of the populations that took part.
+
+    A chaotic path is followed on for `repeats` times its span, which steadies the average.
+    """
     stretch, motion = attractor.stretch, attractor.motion
     if rest := attractor.equilibrium:
         values = rest.eigenvalues(attractor.involved)
@@ -36,7 +40,17 @@ def largest_exponent(attractor: Attractor) -> Prediction[float]:
         return (
             Prediction(attractor.decay) if attractor.decay > -np.inf else _none("Nobody is there.")
         )
-    return Prediction(max(stretch.stretching / span, attractor.decay))
+    if attractor.kind == CYCLE or stretch.stretching < _CHAOTIC:
+        return Prediction(max(stretch.stretching / span, attractor.decay))
+    stretched, logs = [stretch.stretching], stretch.states[-1]
+    for lap in range(1, repeats + 1):
+        start = attractor.time + lap * span
+        more = motion.run(logs, start, np.array([start + span]))
+        if more.stretching is None or more.escaped:
+            break
+        stretched.append(more.stretching)
+        logs = more.states[-1]
+    return Prediction(float(np.mean(stretched)) / span)
 
 
 def _none(reason: str) -> Prediction[float]:

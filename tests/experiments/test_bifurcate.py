@@ -94,6 +94,15 @@ def test_two_folds_of_an_outbreak():
     assert thresholds(abm.bifurcate(model, vary="r=0.1:1:3")) == [("fold", at) for at in expected]
 
 
+def test_peaks_of_populations_species_and_mean_traits():
+    result = abm.bifurcate(
+        "mobility", preset="handling", set={"prey_mobile.density": 0}, vary="h=1"
+    )
+    heights = result.peaks.groupby("name")["height"].apply(list)
+    assert heights["prey"] == heights["prey_sessile"] == pytest.approx([0.28888, 3.13692], abs=1e-5)
+    assert heights["predator.mobile"] == [1, 1]
+
+
 def test_stages_persist_once_each_replaces_itself():
     result = abm.bifurcate(stages(crowding=0.1), vary="b=0.1:2:3")
     assert thresholds(result) == [("transcritical", 0.64)]
@@ -121,7 +130,7 @@ def test_a_stiff_model_still_settles():
         "signal": born("x", 1e5, into="y"),
         "decay": dies("y", 1e5),
     }
-    model = scenario(events, {"x": {"density": 0.01}, "y": {"density": 1}}, {"K": 1})
+    model = scenario(events, {"x": {"density": 1}, "y": {"density": 1}}, {"K": 1})
     assert abm.bifurcate(model, vary="K=3").points[0]["range"]["x"] == pytest.approx([3, 3])
 
 

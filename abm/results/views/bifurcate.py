@@ -102,6 +102,9 @@ def _draw_population(
         markersize=3.5,
         label="long-run extremes",
     )
+    if len(peaks := result.peaks):
+        own = peaks[peaks["name"] == name]
+        axes.plot(own.iloc[:, 0], own["height"], ".", color=BLUE, markersize=1.2, markeredgewidth=0)
     top = np.fmax.reduce(high, initial=0.0)
     for branch in result.branches:
         density = np.array(branch["densities"][name], float)
