@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from abm.model import limits
 from abm.model.expr import Expr, walk
+from abm.model.names import references
 from abm.model.problems import Problems
 from abm.model.spec import Spec
 
@@ -28,28 +29,48 @@ def check_extent(spec: Spec, problems: Problems) -> None:
             "with a death whose rate uses sum(...).",
         )
         return
-    terms = {f"environment.{name}": _terms(e, members) for name, e in spec.environment.items()}
+    counter = _TermCounter(spec, members)
+    terms = {f"environment.{name}": counter.count(e) for name, e in spec.environment.items()}
     for event, copies in channels.items():
-        written = _terms(event.rate, members) + _terms(event.offspring, members)
-        terms[f"events.{event.name}"] = copies * written
+        parts = (event.rate, event.offspring)
+        terms[f"events.{event.name}"] = sum(counter.count(part, copies) for part in parts)
     for population in spec.populations:
         for trait, value in population.traits.items():
             if isinstance(value, Expr):
-                terms[f"populations.{population.name}.{trait}"] = _terms(value, members)
+                terms[f"populations.{population.name}.{trait}"] = counter.count(value)
     if (count := sum(terms.values())) > limits.TERMS:
         problems.add(
             max(terms, key=terms.__getitem__),
             f"written out for every population, the formulas have {count:,} terms, above the "
             f"limit of {limits.TERMS:,}, and this one has most. Move what is the same for "
-            "everybody, such as a sum or a species' density, to [environment].",
+            "everybody to [environment].",
         )
 
 
-def _terms(formula: Expr, members: Mapping[str, int]) -> int:
-    count = 0
-    for part in walk([formula], lambda each: each.op not in _SUMS):
-        if part.op in _SUMS:
-            count += members[part.data] * (1 + _terms(part.args[0], members))
-        else:
-            count += members.get(part.data, 1) if part.op == "name" else 1
-    return count
+class _TermCounter:
+    """A sum that reads nobody but its own members is written out once, as the resolver does."""
+
+    def __init__(self, spec: Spec, members: Mapping[str, int]) -> None:
+        self._members = members
+        self._traits = {name: species.traits for name, species in spec.species.items()}
+        self._traits |= {each.name: self._traits[each.species] for each in spec.populations}
+        self._all_traits = {trait for species in spec.species.values() for trait in species.traits}
+        self._written: set[Expr] = set()
+
+    def count(self, formula: Expr, copies: int = 1) -> int:
+        count = copies * len(walk([formula]))
+        for part in walk([formula], lambda each: each.op not in _SUMS):
+            if part.op in _SUMS and part not in self._written:
+                alone = self._self_contained(part)
+                self._written.update([part] if alone else [])
+                count += self.count(
+                    part.args[0], self._members[part.data] * (1 if alone else copies)
+                )
+        return count
+
+    def _self_contained(self, part: Expr) -> bool:
+        return not any(
+            op == "victim"
+            or (name in self._all_traits and all(name not in self._traits[g] for g in groups))
+            for op, name, groups in references(part)
+        )

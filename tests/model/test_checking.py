@@ -193,12 +193,26 @@ def crowd(populations, events, **tables):
     )
 
 
+def two_crowds(rate):
+    species = {"x": {"traits": {"p": [0, 1]}}, "y": {"traits": {"q": [0, 1]}}}
+    populations = {
+        f"{name}{i}": {"species": name, "count": 1, trait: 0.5}
+        for name, trait in ("xp", "yq")
+        for i in range(limits.POPULATIONS // 2)
+    }
+    return model({"e": deaths(rate)}, populations, species=species)
+
+
+def test_a_sum_that_is_the_same_for_every_actor_counts_once():
+    assert len(two_crowds("p * x * sum(y, abs(1 - q) * t)").populations) == limits.POPULATIONS
+
+
 @pytest.mark.parametrize(
     ("make", "limit"),
     [
         (lambda: crowd(limits.POPULATIONS + 1, {}), limits.POPULATIONS),
         (lambda: crowd(150, {"fight": {"actor": "x", "victim": "x", "rate": 1}}), limits.CHANNELS),
-        (lambda: crowd(500, {"e": deaths("sum(x, sum(x, sum(x, 1)))")}), limits.TERMS),
+        (lambda: two_crowds("sum(y, abs(p - q) * t)"), limits.TERMS),
         (lambda: crowd(500, {"e": deaths("+".join(["t"] * 5000))}), limits.TERMS),
         (lambda: crowd(1, {"e": deaths("sum(x, " * 4 + "1))))")}), limits.NESTED_SUMS),
         (
