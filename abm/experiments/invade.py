@@ -190,8 +190,8 @@ class _Invasion(ChanceStudy):
             tables["expected"] = {"time": times, "count": counts[:, [*goal.mutants]].sum(axis=1)}
         if goal.target is not None and goal.target <= goal.introduced:
             doubts.append(
-                f"The target of {goal.target:,} is no more than the {goal.introduced:,} mutants "
-                "introduced. Raise --target, or introduce fewer."
+                f"The target of {goal.target:,} is no more than the number introduced "
+                f"({goal.introduced:,}). Raise --target, or introduce fewer."
             )
         notes = [*self.notes, *notes, *theory_notes, depth.excuse]
         # What the mean field does long after the goal is no reason to doubt the estimate.

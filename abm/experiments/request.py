@@ -103,7 +103,7 @@ def ask(
     *,
     preset: str | None = None,
     set: Settings | None = None,
-    size: float | None = None,
+    size: float | str | None = None,
     until: float | None = None,
     points: int | None = None,
     vary: Settings | None = None,

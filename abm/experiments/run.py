@@ -178,7 +178,9 @@ class _Run(Study):
     def _large_tables(self, kept: np.ndarray, field: MeanField) -> dict[str, Any]:
         spec, courses = self.spec, self.courses
         listed = kept if len(kept) <= self.kept else kept[: self.kept].copy()
-        tables = {"trajectories": partial(run_tables.trajectories, spec, listed, courses.changing)}
+        tables: dict[str, Any] = {
+            "trajectories": partial(run_tables.trajectories, spec, listed, courses.changing)
+        }
         if courses.histograms is not None and evolving(spec):
             counts = courses.histograms / courses.done
             tables["distribution"] = partial(

@@ -14,13 +14,12 @@ import re
 import shutil
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import filelock
 
-import abm
 from abm.errors import InputError, ModelWarning, SimulationError
 from abm.model.catalogue import PathLike
 from abm.model.problems import printable, shown
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 PROGRAM = "predprey-abm"
 RESULT, SUMMARY, FIGURE = "result.json", "summary.csv", "figure.png"
+_VERSION = import_module("abm").__version__  # the root also names the layers above this one
 UNFINISHED = "abm-unfinished"
 _EXPERIMENT, _PLACING, _LOCK = "experiment.json", "placing.json", ".abm.lock"
 _USUAL_FILES = (RESULT, SUMMARY, FIGURE, "summary.parquet", "trajectories.parquet")
@@ -53,7 +53,7 @@ def heading(
         "scenario": scenario,
         "options": {key: value for key, value in options.items() if key != "seed"},
         "seed": options.get("seed"),
-        "versions": {PROGRAM: abm.__version__, "python": platform.python_version()}
+        "versions": {PROGRAM: _VERSION, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
     }
 
@@ -98,7 +98,7 @@ class Folder:
     def begin(self, asked: Mapping[str, Any]) -> None:
         """Record what is being run. Chunks from anything else are thrown away."""
         there = self.pending()
-        same_program = there and there["versions"].get(PROGRAM) == abm.__version__
+        same_program = there and there["versions"].get(PROGRAM) == _VERSION
         if there and same_program and not difference(there, asked):
             return
         with _writing(self.name, InputError):
@@ -238,7 +238,7 @@ def _document(path: Path) -> dict[str, Any] | None:
             f"version's format {FORMAT}. Upgrade {PROGRAM} to open it."
         )
     document = {"tables": [], "seed": None} | document
-    tables = document["tables"]
+    tables: Any = document["tables"]
     parts = ["scenario", "options", "versions"] + ["result"] * (path.name == RESULT)
     sound = (
         document.get("command") in _COMMANDS

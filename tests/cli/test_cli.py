@@ -66,7 +66,7 @@ def test_json_is_the_python_result():
         ("extinction refuge --of mutant,predator --size 10 --replicates 50", "mean_time"),
         ("converge refuge --sizes 10,100 --until 2 --method tau --accuracy 0.1", "slope"),
         ("stability refuge", "equilibria"),
-        ("bifurcate refuge --vary K=1:2:2", "thresholds"),
+        ("bifurcate prey-games --vary d=1.1:1.2:2 --until 50", "thresholds"),
     ],
 )
 def test_commands_print_json_or_text(line, key):

@@ -93,13 +93,13 @@ def _densities(axes: Axes, rows: Any, examples: Any, colour: str) -> None:
         axes.plot(time, rows["mean"], color=colour, label=label)
     simulated = axes.dataLim.y1
     if rows["mean_field"].notna().any():
-        alone = {} if "mean" in rows else {"color": colour, "linestyle": "-"}
+        alone: dict[str, Any] = {} if "mean" in rows else {"color": colour, "linestyle": "-"}
         axes.plot(time, rows["mean_field"], **style.MEAN_FIELD | alone, label="mean field")
     if "mean" in rows and rows["running"].min() == 0 and simulated > 0:
         axes.set_ylim(0, 1.5 * simulated)  # the mean field goes on where the cap stopped them all
     if "sd_theory" in rows and rows["sd_theory"].notna().any():
         axes.set_ylim(axes.get_ylim())  # linear noise may grow without bound, and must not set it
-        dotted = style.MEAN_FIELD | {"linestyle": ":", "linewidth": 0.9}
+        dotted: dict[str, Any] = style.MEAN_FIELD | {"linestyle": ":", "linewidth": 0.9}
         for side in (-style.NINETY, style.NINETY):
             limit = rows["mean_field"] + side * rows["sd_theory"]
             axes.plot(time, limit.where(limit >= 0), **dotted, label="5% and 95% in theory")

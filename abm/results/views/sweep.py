@@ -106,7 +106,10 @@ def _curves(axes: Axes, result: Result, measure: Measure) -> None:
         for (source, read), dashes in zip(measure.references.items(), ("--", ":"), strict=False):
             expected = np.array([read(point) for point in points], float)
             if np.isfinite(expected).any():
-                look = {"linestyle": dashes, "color": colour if others else style.BLACK}
+                look: dict[str, Any] = {
+                    "linestyle": dashes,
+                    "color": colour if others else style.BLACK,
+                }
                 axes.plot(x, expected, **style.MEAN_FIELD | look, label=source)
     values = np.array([measure.value(point) for point in result.points], float)
     if _spans_decades(values) and np.nanmax(values) > 1e3 * np.nanmin(values):
