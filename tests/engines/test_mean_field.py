@@ -200,6 +200,15 @@ def test_interventions_change_counts_and_parameters():
     assert densities(scenario)[:, 0] == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("birth", [2, 3])
+def test_exponential_growth_is_followed_until_it_outgrows_a_double(birth):
+    events = {"birth": births(birth), "death": deaths(1)}
+    found = trajectory(model(events, {"x": 1}, until=1000), points=11)
+    assert found.logs[1, 0] == pytest.approx(100 * (birth - 1))
+    assert np.isnan(found.densities[3:]).all()
+    assert "without bound" in found.notes[0]
+
+
 def test_a_blow_up_is_reported_and_has_no_values():
     found = trajectory(model({"birth": births("x")}, {"x": 1}, until=2), points=5)
     assert found.densities[:2, 0] == pytest.approx([1, 2])

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from abm.engines.mean_field.switches import find_switches, held, mode
+from abm.engines.mean_field.switches import FREE, TIED, find_switches, held, mode
 from abm.engines.native.function import Function
 from abm.engines.native.link import shared
 from abm.model.algebra import NotDifferentiableError, derivative
@@ -18,6 +18,8 @@ from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, wa
 from abm.model.resolve import TIME
 from abm.model.system import System
 
+ROUNDING = 1e-13
+"""A guard this small beside its scale is zero."""
 SMALLEST_LOG = -690.0
 _SMALLEST_SPECIES_LOG = -300.0
 _OVERSHOOT = 1e-7
@@ -29,7 +31,7 @@ class Field:
     """Two functions of (coordinates, time, whether each population is in logs, switches' modes).
 
     `velocity` gives the coordinates' rates of change. `survey` gives those and then, as its slices
-    say, each guard, its scale, its rate of change, the traits, the states, and two flags.
+    say, each guard, its scale, rate of change and margin, the traits, two flags and the states.
     """
 
     def __init__(self, system: System, species: tuple[str, ...]) -> None:
@@ -66,13 +68,13 @@ class Field:
         split = self.width + 2 * count
         arguments = [*point, TIME, *in_logs, *map(mode, range(count))]
         self.velocity = Function(velocity, arguments)
-        self.survey = Function(
-            [*outputs[:split], *_along(guards, point, velocity), *outputs[split:]], arguments
+        margins = map(_margin, guards, outputs[self.width + count : split], map(mode, range(count)))
+        speeds = _along(guards, point, velocity)
+        self.survey = Function([*outputs[:split], *speeds, *margins, *outputs[split:]], arguments)
+        self.guards, self.scales, self.speeds, self.margins = (
+            slice(self.width + k * count, self.width + (k + 1) * count) for k in range(4)
         )
-        self.guards, self.scales, self.speeds = (
-            slice(self.width + k * count, self.width + (k + 1) * count) for k in range(3)
-        )
-        self.traits = slice(self.speeds.stop, self.speeds.stop + len(system.traits))
+        self.traits = slice(self.margins.stop, self.margins.stop + len(system.traits))
         self.invalid, self.several = self.traits.stop, self.traits.stop + 1
         self.states = slice(self.traits.stop + 2, None)
         self.in_logs = slice(self.width + 1, self.width + 1 + populations)
@@ -101,6 +103,14 @@ def _densities(
             where(logged, make("exp", make("max", coordinate + lift[name], SMALLEST_LOG)), linear)
         )
     return densities
+
+
+def _margin(guard: Expr, scale: Expr, side: Expr) -> Expr:
+    """Negative once the guard has left the side that its switch is held on."""
+    signed = where(make("eq", side, TIED), -make("abs", guard), guard * (2 * side - 1))
+    margin = signed + ROUNDING * scale
+    watched = make("and", make("eq", margin, margin), make("not", make("eq", side, FREE)))
+    return where(watched, margin, math.inf)
 
 
 def _invalid(system: System) -> Expr:

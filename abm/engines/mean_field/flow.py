@@ -6,15 +6,15 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.integrate import LSODA
 
-from abm.engines.diagnosis import diagnose
 from abm.engines.mean_field import field as fields
 from abm.engines.mean_field.pacing import knots, stages
+from abm.engines.mean_field.probe import Probe
 from abm.engines.mean_field.regime import Regime, choose_regime
-from abm.engines.mean_field.small_steps import march
 from abm.engines.mean_field.switches import FREE
 from abm.errors import SimulationError
 from abm.model.channels import drift
@@ -24,7 +24,7 @@ from abm.model.system import build_system, inputs
 _TOLERANCE = 1e-11
 _NEAR_ZERO_TOLERANCE = 1e-17
 _BACK_TO_LOGS_ABOVE = 1e-7
-_LARGEST_LOG = 340.0
+_LARGEST_LOG = 230.0  # a rate can still multiply three such densities
 _STALLED_STEP = 1e-12
 _STEPS_PER_REVIEW = 600
 _MOST_STEPS = 3_000_000
@@ -76,14 +76,10 @@ class _Integration:
     def __init__(
         self, flow: Flow, state: np.ndarray, start: float, times: np.ndarray, tolerance: float
     ) -> None:
-        self.flow, self.layout, self.times, self.tolerance = flow, flow.field, times, tolerance
+        self.layout, self.times, self.tolerance = flow.field, times, tolerance
         self.populations = flow.system.populations
-        self.constants = flow.field.survey.constants(flow.inputs)
-        self.arguments = np.zeros(flow.field.survey.arguments)
-        self.velocity = flow.field.velocity.bound(
-            self.arguments, flow.field.velocity.constants(flow.inputs)
-        )
-        self.in_logs = self.arguments[self.layout.in_logs]
+        self.probe = Probe(flow.spec, flow.field, flow.inputs)
+        self.in_logs = self.probe.in_logs
         self.in_logs[:] = state[: self.populations] > -np.inf
         self.point, self.start, self.time = np.where(state > -np.inf, state, 0.0), start, start
         self.path = Path(
@@ -92,71 +88,28 @@ class _Integration:
             np.zeros(len(times), bool),
         )
         self.recorded = self.steps = self.close_calls = 0
-        self.regime = Regime(np.full(self.layout.switches, FREE))
-        self.undefined_at: tuple[np.ndarray, float] | None = None
         self.review = (start, 0, 0.0)  # time, crossings and distance moved at the last review
         self.ended = False
-        timed = flow.system.timed and times[-1] > start
-        self.knots = (
-            knots(drift(flow.system), flow.inputs, start, times[-1]) if timed else np.empty(0)
-        )
+        self.knots = np.empty(0)
+        if flow.system.timed and times[-1] > start:
+            self.knots = knots(drift(flow.system), flow.inputs, start, times[-1])
 
     def run(self) -> Path:
         self._choose_regime(None, [])
         self._check(self.point, self.time)
         self._record(self.time, lambda _: self.point)
-        for end, longest in (
-            stages(self.knots) if len(self.knots) > 1 else [(self.times[-1], np.inf)]
-        ):
+        whole = [(self.times[-1], np.inf)]
+        for end, longest in stages(self.knots) if len(self.knots) > 1 else whole:
             limit = longest
             while self.time < end and not self.ended:
                 limit = self._solve(end, min(longest, limit))
         return self.path
 
-    # Evaluating the field
-
-    def _survey(self, point: np.ndarray, time: float, modes: np.ndarray) -> np.ndarray:
-        rows = np.empty((len(modes), len(self.arguments)))
-        rows[:, : len(point)], rows[:, len(point)] = point, time
-        rows[:, self.layout.in_logs], rows[:, self.layout.modes] = self.in_logs, modes
-        return self.layout.survey(rows, self.constants)
-
-    def _rate(self, point: np.ndarray, time: float) -> np.ndarray:
-        regime, width = self.regime, len(point)
-        if regime.surfaces:
-            rate = regime.mix(self.layout, self._survey(point, time, regime.corners))[:width]
-        else:
-            self.arguments[:width], self.arguments[width] = point, time
-            rate = self.velocity()
-        if not math.isfinite(rate.sum()):  # a branch may be undefined just beyond its switch
-            rate = self._survey(point, time, np.full((1, self.layout.switches), FREE))[0, :width]
-            if not math.isfinite(rate.sum()):
-                self.undefined_at = self.undefined_at or (point.copy(), time)
-                return np.zeros(width)
-        return rate
-
-    def _margins(self, point: np.ndarray, time: float) -> np.ndarray:
-        return self.regime.margins(self.layout, self._survey(point, time, self.regime.corners))
-
-    def _strayed(self) -> bool:
-        rows = self._survey(self.point, self.time, self.regime.corners)
-        return self.regime.strayed(self.layout, rows)
-
     def _check(self, point: np.ndarray, time: float) -> None:
-        rows = self._survey(point, time, self.regime.corners)
+        rows = self.probe.corners(point, time)
         self.path.several |= bool(rows[:, self.layout.several].any())
         if rows[:, self.layout.invalid].any():
-            self._fail_if_invalid(point, time)
-
-    def _fail_if_invalid(self, point: np.ndarray, time: float) -> None:
-        row, flow = (
-            self._survey(point, time, np.full((1, self.layout.switches), FREE))[0],
-            self.flow,
-        )
-        if row[self.layout.invalid]:
-            raise diagnose(
-                flow.spec, flow.system, flow.inputs, row[self.layout.states], time, "the mean field"
-            )
+            self.probe.fail_if_invalid(point, time)
 
     # Stepping
 
@@ -165,34 +118,30 @@ class _Integration:
         origin = self.time  # counting from here lets steps be far smaller than the time's rounding
         absolute = np.full(len(self.point), self.tolerance)
         absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
+        pace = max(1e-3, np.abs(self.probe.rate(self.point, origin)).max())
         solver = LSODA(
-            lambda elapsed, point: self._rate(point, origin + elapsed),
+            lambda elapsed, point: self.probe.rate(point, origin + elapsed),
             0.0,
             self.point,
             end - origin,
-            first_step=min(
-                longest,
-                end - origin,
-                1e-6 / max(1e-3, np.abs(self._rate(self.point, origin)).max()),
-            ),
+            first_step=min(longest, end - origin, 1e-6 / pace),
             max_step=longest,
             rtol=self.tolerance / 10,
             atol=absolute,
         )
         crawling = 0
         while solver.status == "running":
-            self.undefined_at, before = None, solver.t
+            self.probe.undefined_at, before = None, solver.t
             solver.step()
-            if self.undefined_at:
-                return self._back_off(self.undefined_at)
+            if self.probe.undefined_at:
+                return self._back_off(self.probe.undefined_at)
             crawling = crawling + 1 if solver.t - before <= _STALLED_STEP * solver.t else 0
             if solver.status == "failed" or crawling > 20 or not np.isfinite(solver.y).all():
                 self._rescue()
                 break
             reached = end if solver.status == "finished" else min(origin + solver.t, end)
-            if not self._accept(reached, solver, origin) or (
-                solver.t > 8 * longest > 0 and not len(self.knots)
-            ):
+            past_trouble = solver.t > 8 * longest > 0 and not len(self.knots)
+            if not self._accept(reached, solver, origin) or past_trouble:
                 break
         return np.inf
 
@@ -206,6 +155,9 @@ class _Integration:
             curve[:] = curve or [solver.dense_output()]
             return curve[0](time - origin)
 
+        if self._too_large(solver.y):
+            self._end_at_the_ceiling(at, reached)
+            return False
         stop = self._first_exit(at, reached) if self.layout.switches else None
         time = reached if stop is None else stop
         point = np.array(at(time))
@@ -216,9 +168,9 @@ class _Integration:
         self.point, self.time, self.steps = point, time, self.steps + 1
         if stop is not None:
             self.path.crossings.append(time)
-            crossed = np.flatnonzero(self._margins(point, time)[: self.layout.switches] < 0)
-            self._choose_regime(self.regime, crossed.tolist())
-        elif self.regime.surfaces and self.steps % 4 == 0 and self._strayed():
+            crossed = np.flatnonzero(self.probe.margins(point, time)[: self.layout.switches] < 0)
+            self._choose_regime(self.probe.regime, crossed.tolist())
+        elif self.probe.regime.surfaces and self.steps % 4 == 0 and self._strayed():
             self._take_small_steps()
             return False
         carry_on = not self._change_coordinates() and stop is None
@@ -227,24 +179,17 @@ class _Integration:
     def _first_exit(self, at: Callable[[float], np.ndarray], reached: float) -> float | None:
         """The first time in this step that is just outside the regime."""
 
-        def margin(time: float) -> float:
-            return float(self._margins(at(time), time).min())
+        def outside(time: float) -> bool:
+            return bool(self.probe.margins(at(time), time).min() < 0)
 
-        inside = self.time
-        for outside in (
-            *self.knots[slice(*np.searchsorted(self.knots, [inside, reached]))],
-            reached,
-        ):
-            if margin(outside) < 0:
-                break
-            inside = outside
-        else:
-            return None
-        while inside < (
-            middle := 0.5 * (inside + outside)
-        ) < outside and outside - inside > 1e-12 * (reached - self.time):
-            inside, outside = (inside, middle) if margin(middle) < 0 else (middle, outside)
-        return outside
+        inside, passed = self.time, slice(0)
+        if len(self.knots):
+            passed = slice(*np.searchsorted(self.knots, [inside, reached]))
+        for time in (*self.knots[passed], reached):
+            if outside(time):
+                return _first(outside, inside, time, 1e-12 * (reached - self.time))
+            inside = time
+        return None
 
     def _record(
         self, time: float, at: Callable[[float], np.ndarray], surveyed: np.ndarray | None = None
@@ -252,43 +197,43 @@ class _Integration:
         while self.recorded < len(self.times) and self.times[self.recorded] <= time:
             moment = self.times[self.recorded]
             point = at(moment)
-            row = surveyed
-            if row is None:
-                row = self.regime.mix(self.layout, self._survey(point, moment, self.regime.corners))
+            row = self.probe.mixed(point, moment) if surveyed is None else surveyed
             state = self.path.states[self.recorded]
             state[:] = point
             coordinates = point[: self.populations]
-            plain = np.where(
-                coordinates > _NEAR_ZERO_TOLERANCE * bool(self.regime.surfaces), coordinates, 0
-            )
+            sliding = bool(self.probe.regime.surfaces)
+            plain = np.where(coordinates > _NEAR_ZERO_TOLERANCE * sliding, coordinates, 0)
             state[: self.populations] = np.where(self.in_logs, coordinates, np.log(plain))
             self.path.traits[self.recorded] = row[self.layout.traits]
-            self.path.sliding[self.recorded] = surveyed is not None or bool(self.regime.surfaces)
+            self.path.sliding[self.recorded] = sliding or surveyed is not None
             self.recorded += 1
 
     def _choose_regime(self, before: Regime | None, crossed: list[int]) -> None:
         if not self.layout.switches:
             return
 
-        def survey(modes: np.ndarray) -> np.ndarray:
-            return self._survey(self.point, self.time, modes)
-
-        regime = choose_regime(self.layout, survey, before, crossed, trapped=self.close_calls > 6)
-        self.regime = regime or Regime(np.full(self.layout.switches, FREE))
-        self.close_calls = self.close_calls + 1 if np.count_nonzero(self.regime.slack) > 1 else 0
-        self.arguments[self.layout.modes] = self.regime.modes
+        survey = partial(self.probe.survey, self.point, self.time)
+        trapped = self.close_calls > 6
+        self.probe.enter(choose_regime(self.layout, survey, before, crossed, trapped=trapped))
+        near_several = np.count_nonzero(self.probe.regime.slack) > 1
+        self.close_calls = self.close_calls + 1 if near_several else 0
 
     # Trouble
 
+    def _too_large(self, point: np.ndarray) -> bool:
+        return bool((point[: self.populations] * self.in_logs).max() > _LARGEST_LOG)
+
+    def _end_at_the_ceiling(self, at: Callable[[float], np.ndarray], reached: float) -> None:
+        self.time = _first(lambda time: self._too_large(at(time)), self.time, reached, 0)
+        self._record(self.time, at)
+        self._give_up("grows without bound")
+
+    def _strayed(self) -> bool:
+        return self.probe.regime.strayed(self.layout, self.probe.corners(self.point, self.time))
+
     def _change_coordinates(self) -> bool:
-        """Return to logs what has left zero, and stop at what has outgrown a double."""
+        """Return to logs what has left zero."""
         coordinates = self.point[: self.populations]
-        if (
-            coordinates.max() > _LARGEST_LOG
-            and (coordinates[self.in_logs != 0] > _LARGEST_LOG).any()
-        ):
-            self._give_up("grows without bound")
-            return True
         grown = (self.in_logs == 0) & (coordinates > _BACK_TO_LOGS_ABOVE)
         if not grown.any():
             return False
@@ -301,20 +246,19 @@ class _Integration:
         distance = where[1] - self.time
         if distance > 1e-9 * abs(self.time) + 1e-200:
             return distance / 4
-        if where[0][: self.populations].max() < _LARGEST_LOG:
-            self._fail_if_invalid(*where)
+        if not self._too_large(where[0]):
+            self.probe.fail_if_invalid(*where)
         self._rescue()
         return np.inf
 
     def _rescue(self) -> None:
         """Steps have shrunk to nothing: a density is reaching zero or infinity, or leaving zero."""
         self._check(self.point, self.time)
-        rate = self._rate(self.point, self.time)[: self.populations] * self.in_logs
+        rate = self.probe.rate(self.point, self.time)[: self.populations] * self.in_logs
         logs = self.point[: self.populations]
         instant = np.abs(rate) * (self.time - self.start) > 1e7
-        leaving_logs = (
-            (self.in_logs != 0) & (logs < math.log(_BACK_TO_LOGS_ABOVE)) & self.layout.fed
-        )
+        tiny = logs < math.log(_BACK_TO_LOGS_ABOVE)
+        leaving_logs = (self.in_logs != 0) & tiny & self.layout.fed
         vanishing = instant & (rate < 0)
         if (instant & (rate > 0) & (logs > 0)).any():
             self._give_up("grows without bound")
@@ -331,7 +275,7 @@ class _Integration:
         """See whether the last steps got anywhere. True if that led to a change of method."""
         since, crossings, moved = self.review
         self.review = (self.time, len(self.path.crossings), 0.0)
-        unseen = self.layout.searches or (self.regime.modes == FREE).any()
+        unseen = self.layout.searches or (self.probe.regime.modes == FREE).any()
         jumpy = unseen or len(self.path.crossings) - crossings > 10
         if jumpy and moved < 0.1 and self.times[-1] - self.time > 30 * (self.time - since):
             self._take_small_steps()
@@ -341,35 +285,23 @@ class _Integration:
         return self.ended
 
     def _take_small_steps(self) -> None:
-        width, span = len(self.point), self.times[-1] - self.start
+        span = self.times[-1] - self.start
         step = span / _MOST_SMALL_STEPS[self.layout.searches]
-        pace = np.abs(self._rate(self.point, self.time)).max()
+        pace = np.abs(self.probe.rate(self.point, self.time)).max()
         step = max(step, min(_SMALL_STEP / pace, 10 * step))
         if step * pace > 0.05:
             self._give_up("keeps switching faster than can be followed over so long a run")
             return
         end = min(self.time + span / _SMALL_STEP_SPELLS, self.times[-1])
-        self.arguments[:width], self.arguments[width] = self.point, self.time
-        self.arguments[self.layout.modes] = FREE
-        average = np.zeros(self.layout.survey.outputs)
         for time in np.union1d(self.times[(self.times > self.time) & (self.times < end)], [end]):
-            steps = math.ceil((time - self.time) / step)
-            march(
-                self.layout.survey.address,
-                self.constants,
-                self.arguments,
-                width,
-                time,
-                steps,
-                average,
-            )
-            if not np.isfinite(self.arguments[:width]).all():
-                self._fail_if_invalid(self.point, self.time)
+            point, average = self.probe.march(self.point, self.time, time, step)
+            if not np.isfinite(point).all():
+                self.probe.fail_if_invalid(self.point, self.time)
                 raise SimulationError(
                     f"the mean field met an undefined rate just after t = {self.time:.6g}."
                 )
-            self.point, self.time = self.arguments[:width].copy(), time
-            self._fail_if_invalid(self.point, time)
+            self.point, self.time = point, time
+            self.probe.fail_if_invalid(point, time)
             self._record(time, lambda _: self.point, average)
         self.path.notes = list(dict.fromkeys([*self.path.notes, _APPROXIMATE]))
         self.review = (self.time, len(self.path.crossings), 0.0)
@@ -380,3 +312,10 @@ class _Integration:
         self.path.notes.append(
             f"The mean field {reason} at t = {self.time:.6g}, and has no values after that."
         )
+
+
+def _first(holds: Callable[[float], bool], before: float, after: float, within: float) -> float:
+    """By halving, the first time at which something holds that does at `after`."""
+    while after - before > within and before < (middle := 0.5 * (before + after)) < after:
+        before, after = (before, middle) if holds(middle) else (middle, after)
+    return after

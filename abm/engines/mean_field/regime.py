@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from abm.engines.mean_field.field import Field
+from abm.engines.mean_field.field import ROUNDING, Field
 from abm.engines.mean_field.switches import ABOVE, BELOW, FREE, TIED
 
 Survey = Callable[[np.ndarray], np.ndarray]
@@ -24,7 +24,6 @@ Surface = dict[int, bool]
 NEAR = 1e-7
 """A guard this small beside its scale is on its surface."""
 
-_ROUNDING = 1e-13
 _SLACK = 1e-9
 _MOST_SURFACES = 7
 _SLIDING = 2
@@ -41,8 +40,6 @@ class Regime:
 
     def __post_init__(self) -> None:
         self.corners = _corner_modes(self.modes, self.surfaces)
-        self.watched = self.modes != FREE
-        self.watched[[j for surface in self.surfaces for j in surface]] = False
 
     def mix(self, layout: Field, rows: np.ndarray) -> np.ndarray:
         """The survey of the sliding flow, from those of its corners. Updates the fractions."""
@@ -59,11 +56,11 @@ class Regime:
 
     def margins(self, layout: Field, rows: np.ndarray) -> np.ndarray:
         """One number per switch, then per surface, which turns negative where the regime ends."""
+        if not self.surfaces:
+            return rows[0, layout.margins] + self.slack
         self.mix(layout, rows)
-        guards = rows[:, layout.guards]
-        signed = np.where(self.modes == TIED, -np.abs(guards), guards * (2 * self.modes - 1))
-        margins = (signed + _ROUNDING * rows[:, layout.scales] + self.slack).min(axis=0)
-        margins[~self.watched | np.isnan(margins)] = np.inf
+        margins = rows[:, layout.margins].min(axis=0) + self.slack
+        margins[[j for surface in self.surfaces for j in surface]] = np.inf
         return np.concatenate([margins, 0.5 + _SLACK - np.abs(self.fractions - 0.5)])
 
 
@@ -77,14 +74,14 @@ def choose_regime(
     """
     if before is None:
         free = survey(np.full((1, layout.switches), FREE))[0]
-        before = Regime(_sides(free[layout.guards], _ROUNDING * free[layout.scales]))
+        before = Regime(_sides(free[layout.guards], ROUNDING * free[layout.scales]))
     rows = survey(before.corners)
     here = before.mix(layout, rows)
     guards, scales = rows[:, layout.guards], rows[:, layout.scales]
     close = (np.abs(guards) <= NEAR * scales + 2 * before.slack) & np.isfinite(scales)
     near = np.asarray(close.all(axis=0))
     near[crossed] |= np.ptp(guards[:, crossed], axis=0) == 0
-    still = np.abs(here[layout.speeds]) <= _ROUNDING * here[layout.scales]
+    still = np.abs(here[layout.speeds]) <= ROUNDING * here[layout.scales]
     near &= ~((before.modes == TIED) & still & ~np.isin(np.arange(layout.switches), crossed))
     guess = np.where(near, here[layout.speeds] > 0, before.modes)
     for surface, fraction in zip(before.surfaces, before.fractions, strict=True):
@@ -137,7 +134,7 @@ def _follow_guards(
     loose = np.ones(len(modes), bool)
     loose[settled or [j for surface in surfaces for j in surface]] = False
     rows = survey(_corner_modes(np.where(loose, FREE, modes), surfaces))
-    sides = _sides(rows[:, layout.guards], _ROUNDING * rows[:, layout.scales])
+    sides = _sides(rows[:, layout.guards], ROUNDING * rows[:, layout.scales])
     return np.where(loose, np.where((sides == sides[0]).all(axis=0), sides[0], FREE), modes)
 
 
