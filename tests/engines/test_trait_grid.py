@@ -26,7 +26,8 @@ def one_species(events, sd=0.02, traits=("p",), **options):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_two_types_follow_their_own_mean_field(name):
+def test_two_types_follow_their_own_mean_field(name, monkeypatch):
+    monkeypatch.setattr(trait_grid.course, "_OPERATIONS", math.inf)  # the finest fixed steps
     path, distribution, _ = solved(mutating(CASES[name]))
     low, high, y = densities(counted(CASES[name]))[-1]
     tolerance = 1e-4 if path.notes else 1e-5

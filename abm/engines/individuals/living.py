@@ -154,7 +154,7 @@ def resize(world: World, population: int, target: int, cause: int) -> bool:
     if not make_room(run, group, population, missing, missing):
         return False
     while group.count < target:
-        join(world, population, begin_life(run, now, float(NOBODY)), np.int64(0), np.bool_(False))
+        join(world, population, begin_life(run, now, float(NOBODY)), 0, False)
     while group.count > target:
         index = pick(world.stream, group, group.count)
         if run.recording:

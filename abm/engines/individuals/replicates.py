@@ -111,7 +111,7 @@ def _run_one(
     replicate: int,
     control: np.ndarray,
 ) -> int:
-    times, cells, until, sample = schedule.times, world.cells, world.run[0].until, np.int64(0)
+    times, cells, until, sample = schedule.times, world.cells, world.run[0].until, 0
     for number in range(len(schedule.segments)):
         segment = schedule.segments[number]
         members, low, high = schedule.members, schedule.low[number], schedule.high[number]
@@ -157,10 +157,10 @@ def _enter(world: World, schedule: Schedule, number: int) -> bool:
         change = schedule.changes[index]
         before = 0 if change.replaces else world.groups[change.population].count
         target = max(before + change.count, 0)
-        if not resize(world, change.population, target, np.int64(BY_INTERVENTION)):
+        if not resize(world, change.population, target, BY_INTERVENTION):
             return False
     if number == 0:
-        perform(world, run.begin, np.int64(0), np.int64(0))
+        perform(world, run.begin, 0, 0)
     run.window, run.misses, run.blind, run.scanned_at = run.widest, 0, 0, NOBODY
     for index in range(len(world.reactions)):
         world.reactions[index].scanned_at = NOBODY
@@ -212,6 +212,4 @@ def _record_survivors(world: World) -> None:
     for population in range(len(world.groups)):
         group = world.groups[population]
         for index in range(group.count):
-            end_life(
-                world, population, row(group, index), math.nan, np.int64(NOBODY), float(NOBODY)
-            )
+            end_life(world, population, row(group, index), math.nan, NOBODY, float(NOBODY))

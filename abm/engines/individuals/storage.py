@@ -6,6 +6,7 @@ import contextlib
 import ctypes
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -62,7 +63,7 @@ class Storage:
         self.rows = [np.empty((0, width)) for width in world.groups["width"]]
         self.lives = np.empty(0, life_record(traits))
         self.failure: BaseException | None = None
-        self.callback: ctypes._CFuncPtr | None = _CALLBACK(self._grow)
+        self.callback: Any = _CALLBACK(self._grow)
         self._run["grow"] = ctypes.cast(self.callback, ctypes.c_void_p).value
         self._run["life_bytes"] = self.lives.itemsize
 

@@ -199,9 +199,9 @@ def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int
     if reaction.dies or reaction.becomes != NOBODY:
         leave(world, reaction.actor, actor)
     if reaction.becomes != NOBODY:
-        if not make_room(run, groups[reaction.becomes], reaction.becomes, np.int64(1), np.int64(0)):
+        if not make_room(run, groups[reaction.becomes], reaction.becomes, 1, 0):
             return False
-        join(world, reaction.becomes, identity, np.int64(0), np.bool_(False))
+        join(world, reaction.becomes, identity, 0, False)
     return True
 
 
@@ -217,7 +217,7 @@ def _survey(world: World, control: np.ndarray) -> bool:
     run = world.run[0]
     run.window_misses = run.scanned = 0
     world.cells[HORIZON] = world.cells[NOW] + run.window
-    if perform(world, run.survey, np.int64(0), np.int64(0)) or run.scanned_at == run.events:
+    if perform(world, run.survey, 0, 0) or run.scanned_at == run.events:
         return _look_closer(world, control)
     run.blind = 0
     return True
@@ -243,7 +243,7 @@ def _look_closer(world: World, control: np.ndarray) -> bool:
                     return _blame_anybody(world, number)
             elif reaction.scanned_at == run.events or not 0 <= ceiling < math.inf:
                 routine = reaction.measure if blind else reaction.bound
-                ceiling = _scan(world, number, routine, floor, np.bool_(True), control)
+                ceiling = _scan(world, number, routine, floor, True, control)
                 if ceiling < 0:
                     return False
             world.ceilings[number] = max(ceiling, 0.0)
@@ -256,7 +256,7 @@ def _look_closer(world: World, control: np.ndarray) -> bool:
         blind = run.window <= run.narrowest
         run.window = max(run.window / 4, run.narrowest)
         cells[HORIZON] = cells[NOW] + run.window
-        perform(world, run.survey, np.int64(0), np.int64(0))
+        perform(world, run.survey, 0, 0)
     run.fault = run.fault_population = NOBODY
     return False
 
@@ -264,7 +264,7 @@ def _look_closer(world: World, control: np.ndarray) -> bool:
 @once
 def _blame_anybody(world: World, number: int) -> bool:
     """For a rate that is the same whoever takes part."""
-    _blame(world.run[0], number, np.int64(NOBODY), np.int64(0), np.int64(0))
+    _blame(world.run[0], number, NOBODY, 0, 0)
     return False
 
 
@@ -324,14 +324,14 @@ def review(world: World, control: np.ndarray) -> bool:
         group = world.groups[population]
         for index in range(group.count if group.checked else 0):
             if perform(world, group.play, row(group, index), row(group, index)):
-                _blame(run, np.int64(NOBODY), population, row(group, index), np.int64(0))
+                _blame(run, NOBODY, population, row(group, index), 0)
                 return False
     if not _survey(world, control):
         return False
     floor, scanned = -ROUNDING * (1 + world.cells[TOTAL]), run.scanned
     for number in range(len(world.reactions)):
         thinned, measure = world.reactions[number].thinned, world.reactions[number].measure
-        if thinned and _scan(world, number, measure, floor, np.bool_(False), control) < 0:
+        if thinned and _scan(world, number, measure, floor, False, control) < 0:
             return False
     run.scanned = scanned
     return True

@@ -95,13 +95,16 @@ class World(NamedTuple):
     run: np.ndarray
 
 
-# These loops allocate nothing, and counting references to so many arrays would triple their cost.
-_INTERNAL = {
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
+def _helper(function: _Function, **options: Any) -> _Function:
+    """These loops allocate nothing, so references to their many arrays need not be counted."""
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(error_model="numpy", _nrt=False, **unwrapped, **options)(function)
+    resolve = dispatcher.get_call_template
+    # Numba would otherwise compile it again for each constant that it is called with.
+    dispatcher.get_call_template = lambda args, kws: resolve(
+        tuple(map(numba.types.unliteral, args)), kws
+    )
+    return cast(_Function, dispatcher)
 
 
 def entry(function: _Function) -> _Function:
@@ -113,17 +116,17 @@ def entry(function: _Function) -> _Function:
 
 def seldom(function: _Function) -> _Function:
     """For a compiled helper that most events do not need."""
-    return cast(_Function, numba.njit(**_INTERNAL)(function))
+    return _helper(function)
 
 
 def often(function: _Function) -> _Function:
     """For a compiled helper that is copied into its callers."""
-    return cast(_Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+    return _helper(function, forceinline=True)
 
 
 def once(function: _Function) -> _Function:
     """For a large helper with one caller. Merging them early spares compiling it twice."""
-    return cast(_Function, numba.njit(inline="always", **_INTERNAL)(function))
+    return _helper(function, inline="always")
 
 
 def _pointer_to(kind: Any) -> Callable[[int], Any]:

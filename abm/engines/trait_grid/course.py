@@ -54,7 +54,10 @@ def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, np.ndarray |
             trajectory = course.run()
     except _NoSolutionError as reason:
         return None, None, f"There is no mean field: {reason}."
-    note = "The mean field solves the mutation-selection equation on a grid of trait values."
+    note = (
+        "The mean field solves the mutation-selection equation on a grid of trait values. A finite "
+        "population lacks its rarest mutants, and may evolve more slowly."
+    )
     return trajectory, course.distributions, note
 
 

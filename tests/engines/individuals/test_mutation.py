@@ -95,7 +95,8 @@ def long(*values):
         long("ideal-free", {}, "u", 2 / 3),
         # The exposed prey settle at sqrt(d / (a (k - d h))), and the hidden ones at K.
         ("refuge", {"K": 3}, "p", 1 / 4),
-        long("refuge", {"K": 0.5, "resident.p": 0.2}, "p", 2 / 3),
+        # From below, though not from p < 0.5, where the predators starve.
+        long("refuge", {"K": 0.5, "resident.p": 0.56}, "p", 2 / 3),
         long("refuge", {"a": 0.5}, "p", 2 / 3),
         long("ideal-free", {"K1": 2, "K2": 6}, "u", 1 / 4),
         long("ideal-free", {"K1": 3, "K2": 3, "r2": 3, "resident.u": 0.1}, "u", 1 / 2),
