@@ -17,8 +17,8 @@ import numpy as np
 from abm.errors import InputError
 from abm.model.algebra import variables
 from abm.model.channels import drift
-from abm.model.expr import ZERO, Expr, substitute
-from abm.model.resolve import state
+from abm.model.expr import ONE, ZERO, Expr, substitute
+from abm.model.resolve import SELF, SIZE, state
 from abm.model.spec import Spec
 from abm.model.system import System
 from abm.theory.course import Course, course_through, trace
@@ -152,7 +152,8 @@ def residents(dynamics: Dynamics, mutants: Sequence[int]) -> Attractor:
 
 @lru_cache(maxsize=32)
 def _felt_inputs(system: System, mutants: tuple[int, ...]) -> list[Expr]:
-    absent = substitute(drift(system), {state(each): ZERO for each in mutants})
+    nobody = {SIZE: ONE, SELF: ZERO} | {state(each): ZERO for each in mutants}
+    absent = substitute(drift(system), nobody)
     supplied = any(absent[each] is not ZERO for each in mutants)
     return variables(drift(system) if supplied else absent, "input")
 

@@ -5,7 +5,8 @@ from scipy.linalg import expm
 import abm
 from abm.engines.mean_field import solve
 from abm.model.scenario import spec_of
-from abm.theory.attractor import settled
+from abm.theory.attractor import residents, settled
+from abm.theory.dynamics import Dynamics
 from abm.theory.invasion import fitness
 from tests.theory.models import asked, born, dies, lone, rosenzweig_macarthur, scenario, stages
 
@@ -66,6 +67,14 @@ def test_settling_on_a_cycle_gives_a_point_of_it():
     )
     assert solve(spec_of(again), [period]).densities[0] == pytest.approx(densities, rel=1e-5)
     assert "cycle" in note
+
+
+def test_the_residents_attractor_is_found_once_for_all_mutant_traits():
+    def attractor(settings):
+        return residents(Dynamics(spec_of(abm.load("refuge").set(settings))), [1])
+
+    assert attractor({"mutant.p": 0.1}) is attractor({"mutant.p": 0.2})
+    assert attractor({"resident.p": 0.6}) is not attractor({"resident.p": 0.7})
 
 
 def test_settling_is_refused_where_there_is_no_attractor():

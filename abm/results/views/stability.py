@@ -151,17 +151,11 @@ def _sweep_table(result: Result) -> str:
 
 
 def draw(result: Result, figure: Figure) -> None:
-    from abm.results.style import legend_below, panels, say
+    from abm.results.style import say
 
     axes = [values for values in result.options.get("vary", {}).items() if len(values[1]) > 1]
     if "vary" not in result.options:
-        rows = min(max(len(result.equilibria), len(result.without)), _MOST_DRAWN)
-        ((left, right),) = panels(
-            figure, 1, 2, height=max(2.2, 0.26 * rows + 0.8), width_ratios=[3, 2]
-        )
-        _draw_eigenvalues(left, result.equilibria[:_MOST_DRAWN])
-        _draw_removals(right, result)
-        legend_below(figure)
+        _draw_one(figure, result)
     elif len(axes) == 2:
         _draw_invasibility(figure, result.points, *axes)
     elif len(axes) == 1:
@@ -170,47 +164,65 @@ def draw(result: Result, figure: Figure) -> None:
         say(figure.subplots(), "A figure needs one or two keys that vary.")
 
 
-def _draw_eigenvalues(axes: Axes, found: list[dict[str, Any]]) -> None:
+def _draw_one(figure: Figure, result: Result) -> None:
+    from abm.results.style import WIDTH, legend_below
+
+    found = sorted(result.equilibria, key=lambda each: each["stable"] is False)[:_MOST_DRAWN]
+    rates = result.invasion["fitness"] or {n: e["fitness"] for n, e in result.without.items()}
+    heights = [0.2 * len(found) + 0.5, 0.26 * min(len(rates), _MOST_DRAWN) + 0.4]
+    figure.set_size_inches(WIDTH, sum(heights) + 2.4)
+    above, below = figure.subfigures(2, 1, height_ratios=np.add(heights, [1.1, 0.7]))
+    members, spectra = above.subplots(1, 2, sharey=True, width_ratios=[2, 3])
+    _draw_equilibria(members, spectra, found)
+    if len(found) < len(result.equilibria):
+        members.set_title(f"{len(found)} of {len(result.equilibria)} equilibria")
+    verdict = result.invasion["verdict"] or _UNDECIDED
+    title = f"Mutants: {verdict}" if result.invasion["fitness"] else "Each population when rare"
+    _draw_fitness(below.subplots(), list(rates.items())[:_MOST_DRAWN], title)
+    legend_below(figure)
+
+
+def _draw_equilibria(members: Axes, spectra: Axes, found: list[dict[str, Any]]) -> None:
     from abm.results.style import BLUE, GREY, VERMILION, literal, say
 
     styles = {True: (BLUE, "stable"), False: (VERMILION, "unstable"), None: (GREY, _UNDECIDED)}
-    labels = []
     for row, each in enumerate(found):
         colour, label = styles[each["stable"]]
-        if each["eigenvalues"] is None:
-            axes.text(0, row, " no Jacobian", color=colour, va="center", fontsize=7)
-        else:
-            reals = [real for real, _ in each["eigenvalues"]]
-            axes.plot(reals, [row] * len(reals), "o", color=colour, markersize=4, label=label)
-        present = ", ".join(name for name, value in each["densities"].items() if value) or "nobody"
-        labels.append(literal(present if len(present) < 60 else f"{present[:57]}..."))
-    axes.axvline(0, color=GREY, linewidth=0.6)
-    axes.set_yticks(range(len(found)), labels)
-    axes.set(xlabel="real parts of eigenvalues", title="Equilibria", ylim=(len(found) or 1, -0.7))
+        present = np.flatnonzero(list(each["densities"].values()))
+        members.plot(present, [row] * len(present), "s", color=colour, label=label)
+        reals = [real for real, _ in each["eigenvalues"] or ()]
+        spectra.plot(reals, [row] * len(reals), "o", color=colour, markersize=4)
+        if not reals:
+            spectra.text(0, row, " no Jacobian", color=colour, va="center", fontsize=7)
+    names = list(map(literal, found[0]["densities"])) if found else []
+    if len(names) <= _MOST_DRAWN:
+        members.set_xticks(range(len(names)), names, rotation=35, ha="right")
+    members.set_yticks(range(len(found)), [""] * len(found))
+    members.set(title="Equilibria: who is present", xlim=(-0.6, len(names) - 0.4))
+    spectra.axvline(0, color=GREY, linewidth=0.6)
+    spectra.set(title="Real parts of eigenvalues", ylim=(len(found) - 0.3, -0.7))
+    for axes in (members, spectra):
+        axes.grid(axis="y", linewidth=0.3)
     if not found:
-        say(axes, "none")
+        say(members, "none")
 
 
-def _draw_removals(axes: Axes, result: Result) -> None:
-    from abm.results.style import GREY, literal, say
+def _draw_fitness(axes: Axes, rates: list[tuple[str, float | None]], title: str) -> None:
+    from abm.results.style import GREY, literal
 
-    mutants = result.invasion["fitness"]
-    rates = mutants or {name: each["fitness"] for name, each in result.without.items()}
-    shown = list(rates.items())[:_MOST_DRAWN]
-    for row, (_, rate) in enumerate(shown):
-        axes.plot(
-            [0, rate or 0], [row, row], color=GREY, marker="o", markevery=[1] * (rate is not None)
-        )
+    for row, (_, rate) in enumerate(rates):
+        if rate is not None:
+            axes.plot([0, rate], [row, row], color=GREY, marker="o", markevery=[1])
+        offset = (-8, 0) if (rate or 0) < 0 else (8, 0)
+        side = "right" if offset[0] < 0 else "left"
         axes.annotate(
-            number(rate), (rate or 0, row), (0, 5), textcoords="offset points", ha="center"
+            number(rate), (rate or 0, row), offset, textcoords="offset points", ha=side, va="center"
         )
+    reach = 1.3 * max((abs(rate or 0) for _, rate in rates), default=0) or 1
     axes.axvline(0, color=GREY, linewidth=0.6)
-    axes.margins(x=0.25)
-    axes.set_yticks(range(len(shown)), [literal(name) for name, _ in shown])
-    title = f"Mutants: {result.invasion['verdict'] or _UNDECIDED}" if mutants else "Each when rare"
-    axes.set(xlabel="invasion fitness", title=title, ylim=(len(shown) or 1, -1))
-    if not shown:
-        say(axes, "no mutants")
+    axes.set_yticks(range(len(rates)), [literal(name) for name, _ in rates])
+    axes.set(xlabel="invasion fitness", title=title)
+    axes.set(xlim=(-reach, reach), ylim=(len(rates) - 0.3, -0.7))
 
 
 def _positions(axes: Axes, side: str, key: str, values: list[Any]) -> np.ndarray:
