@@ -238,7 +238,10 @@ def bifurcate(
     preset: o.Preset = None,
     set: o.Set = None,
     size: o.Size = None,
-    until: o.Until = None,
+    until: Annotated[
+        Text, option("--until", "TIME", "Follow each value to this time, not for a fixed effort.")
+    ] = None,
+    workers: o.Workers = None,
     out: o.Out = None,
     force: o.Force = False,
     json: o.Json = False,

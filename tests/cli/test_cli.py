@@ -142,17 +142,18 @@ def test_a_run_survives_ctrl_c_and_then_a_kill(tmp_path):
 
 
 @pytest.mark.verify
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
 @pytest.mark.parametrize("name", ["invade", "extinction", "run"])
 def test_a_hundred_times_the_replicates_take_no_more_memory(name, tmp_path):
-    resource = pytest.importorskip("resource")
     file = abm.new(lineage(1, 2, until=50), tmp_path / "my.toml")
-    script = (
-        f"import abm, resource, sys; abm.{name}(sys.argv[1], replicates=sys.argv[2], workers=2); "
-        f"print(resource.getrusage({resource.RUSAGE_SELF}).ru_maxrss)"
-    )
-    _, few, many = (
-        int(subprocess.check_output([sys.executable, "-c", script, file, replicates]))
-        for replicates in ("1", "1e5", "1e7")
-    )
-    print(f"peak memory {few:,} and {many:,}")
+    getattr(abm, name)(file, replicates=1, theory=False)  # compiling has a peak of its own
+    # getrusage would report the peak of this process, which a child inherits.
+    script = f"""
+import abm, sys
+for replicates in (1e5, 1e7):
+    abm.{name}(sys.argv[1], replicates=replicates, workers=2, theory=False)
+    print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+    few, many = map(int, subprocess.check_output([sys.executable, "-c", script, file]).split())
+    print(f"peak memory {few:,} and {many:,} kB")
     assert many < 1.1 * few
