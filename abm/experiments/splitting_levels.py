@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Level:
 
 @dataclass(frozen=True)
 class Ladder:
-    """The levels on the way to the watch numbered `goal`, and the pilot's estimate of its chance."""
+    """The levels that lead to the watch numbered `goal`, and the pilot's estimate of its chance."""
 
     goal: int
     levels: tuple[Level, ...]
@@ -60,7 +61,7 @@ class Ladder:
     def variance(self) -> float:
         """The relative variance at an effort of one, if all that reach a level are alike."""
         reaches = [1.0, *(level.reach for level in self.levels), self.chance]
-        return sum(a / b - 1 for a, b in zip(reaches, reaches[1:], strict=False) if a > b > 0)
+        return sum(a / b - 1 for a, b in pairwise(reaches) if a > b > 0)
 
 
 def lay(walker: Walker, goal: int, rivals: Sequence[Watch]) -> Iterator[tuple[float, Ladder]]:

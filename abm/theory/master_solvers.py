@@ -154,9 +154,9 @@ def _by_stages(
 
 
 def _extrapolation(counts: list[int], stages: int) -> np.ndarray:
-    """Weights under which sums of so many unit exponentials have the moments of the number `stages`.
+    """Weights that give sums of so many unit exponentials the moments of the number `stages`.
 
-    The j-th moment of k is the rising factorial (k)_j, the basis used here for Lagrange's polynomials.
+    The j-th moment of k is the rising factorial (k)_j, the basis here for Lagrange's polynomials.
     """
     weights = []
     for count in counts:
@@ -192,7 +192,7 @@ def _tick(
 
 @compiled
 def _eliminate(band: np.ndarray, leaving: np.ndarray) -> None:
-    """Gaussian elimination with each pivot as a sum of rates (Grassmann, Taksar and Heyman 1985)."""
+    """Elimination with each pivot found as a sum of rates (Grassmann, Taksar and Heyman 1985)."""
     size, reach = len(band), band.shape[1] // 2
     for k in range(size):
         onward, pivot = band[k, reach + 1 :], leaving[k]

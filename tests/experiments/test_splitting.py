@@ -127,7 +127,7 @@ def test_the_default_effort_finds_one_in_a_billion(case, chance, method):
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize("case", [lambda: invasion(30), lambda: extinction(30)])
+@pytest.mark.parametrize("case", [lambda: invasion(12, death=3), lambda: extinction(25)])
 def test_estimates_are_unbiased_and_their_intervals_honest(case):
     case, seeds = case(), 100
     found, chance = [split(job_of(case, s), case[2], effort=50) for s in range(seeds)], truth(case)

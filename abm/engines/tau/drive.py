@@ -125,7 +125,7 @@ def _follow(
 def _forget(net: Network, work: Workspace) -> None:
     """No replicate may learn from the one before it."""
     notes = work.notes
-    notes.trusted = notes.window = np.inf
+    notes.trusted = notes.steady = notes.window = np.inf
     notes.relaxation = notes.events = 0.0
     notes.blind = notes.several = 0
     for i in range(net.width):

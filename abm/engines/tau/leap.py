@@ -43,6 +43,7 @@ _WORTH_A_LEAP = 20
 _HEADROOM = 1.5
 """How far above their values on the path without noise the thinned rates may go."""
 
+_RECOVERY = 1.02
 _TRAIT_SLACK = 1e-12
 
 
@@ -59,13 +60,15 @@ def try_leap(
     to_pause = pause - here[net.width]
     choose_leapers(net, work)
     length = min(to_pause, notes.trusted, before_limits(net, work, limits))
-    length = min(length, before_change(net, work))
+    smooth = before_change(net, work)
+    length = min(length, smooth)
     leaping, single = totals(work.leaps, flux)
     shortest = _WORTH_A_LEAP / leaping
     if length < shortest or _HEADROOM * single * shortest > 1:
         return False
     call(net.guard_code, (here, net.constants[1], work.guards))
-    length = min(length, before_relaxation(net, work, stream))
+    smooth = min(smooth, before_relaxation(net, work, stream))
+    length, notes.steady = min(length, smooth), min(smooth, _RECOVERY * notes.steady)
     if net.switches:
         length = before_switches(net, work, length, to_pause)
     length, ceiling = _shorten(net, work, length, shortest)

@@ -59,4 +59,4 @@ def _lend(typing_context: Any, whole: Any) -> Any:
 
 
 lend: Callable[[_Tuple], _Tuple] = intrinsic(_lend)
-"""In compiled code, a named tuple argument as one pointer, which is valid until the caller returns."""
+"""In compiled code, a named tuple argument as one pointer, valid until the caller returns."""

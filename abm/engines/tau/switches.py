@@ -53,10 +53,11 @@ def fluxes_at(net: Network, work: Workspace, point: np.ndarray, flux: np.ndarray
 def before_switches(net: Network, work: Workspace, longest: float, to_pause: float) -> float:
     """Choose the switches to slide on, and give the longest leap that the others allow.
 
+    The pull must not depend on the side that the state is on, or it would hold it off the surface.
     Slides shorten towards a pause, so that a sample lies as close to the surface as it should.
     """
     here, notes = work.points[HERE], work.notes
-    slide, allowed = min(longest, to_pause / 3), longest
+    slide, allowed = min(notes.steady, to_pause / 3), longest
     notes.pull = _PULL_PER_LEAP / slide
     for j in range(net.switches):
         work.ties[j] = 0

@@ -17,6 +17,7 @@ _NOTES = np.dtype(
         ("accuracy", float),
         ("tolerance", float),  # the error allowed in one leap, relative to each population
         ("trusted", float),  # the longest leap that recent errors allow
+        ("steady", float),  # about the shortest of the lengths that the rates lately allowed
         ("relaxation", float),  # the fastest rate at which a disturbance grows or fades
         ("window", float),  # the span of time over which exact steps bound the rates
         ("pull", float),  # the rate at which the state is drawn on to the switches it slides on
