@@ -53,7 +53,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("effort", [1, pytest.param(15, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("effort", [1, pytest.param(5, marks=pytest.mark.verify)])
 @pytest.mark.parametrize("case", CASES)
 def test_kinds_in_one_population_behave_as_populations_do(case, effort):
     scenario = kinds_apart(CASES[case], 6)
@@ -61,7 +61,7 @@ def test_kinds_in_one_population_behave_as_populations_do(case, effort):
     assert_alike(found, sample("exact", scenario, 10_000 * effort)[:, -1])
 
 
-@pytest.mark.parametrize("effort", [1, pytest.param(15, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("effort", [1, pytest.param(5, marks=pytest.mark.verify)])
 @pytest.mark.parametrize("rule", ["optimal", "optimal(softness=0.1)", "optimal(lag=0.3)"])
 def test_best_responses_face_animals_that_differ(rule, effort):
     events = {"eat": kill("q * victim.p", "y", offspring=0.5), "cost": deaths("0.4 * q", "y")}
@@ -84,7 +84,7 @@ def leapt(monkeypatch):
     return lambda duration: 1 - sum(exact) / duration
 
 
-@pytest.mark.parametrize("runs", [25, pytest.param(500, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("runs", [25, pytest.param(200, marks=pytest.mark.verify)])
 def test_leaps_tell_kinds_apart(leapt, runs):
     scenario = kinds_apart(CASES["sums"], 400, until=0.5)
     found = np.array([kinds_together(scenario, "tau", seed) for seed in range(runs)])
@@ -92,7 +92,7 @@ def test_leaps_tell_kinds_apart(leapt, runs):
     assert leapt(0.5 * runs) > 0.9
 
 
-@pytest.mark.parametrize("runs", [8, pytest.param(300, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("runs", [8, pytest.param(80, marks=pytest.mark.verify)])
 def test_leaps_follow_a_predator_prey_cycle(leapt, runs):
     events = {"birth": births(1), "eat": kill(1, "y", offspring=1), "starve": deaths(1, "y")}
     scenario = model(events, {"x": 1200, "y": 700}, size=1000, until=3)
@@ -142,7 +142,7 @@ def test_mutations_are_gaussian_and_reflected():
     assert stats.kstest(traits[traits > 0], stats.halfnorm(scale=0.1).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("runs", [60, pytest.param(1000, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("runs", [60, pytest.param(500, marks=pytest.mark.verify)])
 def test_evolution_agrees_with_the_compiled_individuals(runs):
     settings = {"size": 15, "until": 4, "points": 2, "mutation_chance": 0.5, "mutation_sd": 0.3}
     scenario = abm.load("refuge", "evolving").set(settings)

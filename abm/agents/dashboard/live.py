@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abm.agents.animal import Animal
-from abm.agents.community import SEVERAL_EQUILIBRIA
+from abm.agents.community import SEVERAL_EQUILIBRIA, Community
 from abm.agents.ecosystem import Ecosystem, column
+from abm.agents.herd import Herd
 from abm.errors import InputError, SimulationError
 from abm.model.problems import is_number, shown
 from abm.model.scenario import Scenario, spec_of
@@ -145,16 +146,20 @@ class Live:
             times=[*recorded["time"], model.now],
             densities=[[*recorded[column(name)], model.density(name)] for name in names],
             counts=[len(herd.animals) for herd in community.herds],
-            traits=[
-                {
-                    name: np.array([community.trait(animal, name) for animal in herd.animals])
-                    for name in herd.species.traits
-                }
-                for herd in community.herds
-            ],
+            traits=[_played(community, herd) for herd in community.herds],
             mean_field=self._mean_field,
             notes=notes,
         )
+
+
+def _played(community: Community, herd: Herd) -> dict[str, np.ndarray]:
+    """A best response is worked out once for all the animals that are alike."""
+    groups = herd.alike()
+    sizes = np.array([len(group) for group in groups], int)
+    return {
+        name: np.repeat([community.trait(group[0], name) for group in groups], sizes)
+        for name in herd.species.traits
+    }
 
 
 def _mean_field(spec: Spec) -> MeanField:
