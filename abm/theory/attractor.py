@@ -35,7 +35,7 @@ EQUILIBRIUM, CYCLE, IRREGULAR, UNBOUNDED = "equilibrium", "cycle", "irregular", 
 _FIRST_SPELL = 30  # in units of the fastest rate
 _MOST_SPELLS, _MOST_STIFF_SPELLS = 26, 10
 _EFFORT = 60_000
-_STIFF = 3000  # steps for each peak
+_STIFF = 3000  # steps for each peak, and lifetimes in a long run
 _DEEP = 50  # below its peak, in a log density
 _CLOSE, _STILL = 1e-3, 1e-6
 _NUDGE = 1e-2
@@ -165,6 +165,12 @@ def follow(
     return _Pursuit(dynamics, logs, time).run(until)
 
 
+def _own_rates(system: System) -> list[Expr]:
+    """Of events that need no partner. Beside the slowest, a stiff run has hardly begun."""
+    alone = [each for each in system.reactions if each.actor is not None and each.victim is None]
+    return [ZERO, *(each.intensity for each in alone)]
+
+
 class _Pursuit:
     def __init__(self, dynamics: Dynamics, logs: np.ndarray, time: float) -> None:
         self.dynamics, self.motion, self.logs, self.time = dynamics, Motion(dynamics), logs, time
@@ -198,7 +204,10 @@ class _Pursuit:
             return spells == _MOST_SPELLS
         # Long dips also take many steps for each peak, but an implicit solver is no help there.
         dipping = ((stretch.low > -np.inf) & (stretch.low < self.peak - _DEEP)).any()
-        if self.motion.stiff or dipping or stretch.work < _STIFF * (stretch.turns + 1):
+        rates = self.dynamics.evaluate(_own_rates, self.dynamics.plain(self.logs), self.time)
+        early = self.time * rates[rates > 0].min(initial=np.inf) < _STIFF
+        crawling = early and not dipping and stretch.work > _STIFF * (stretch.turns + 1)
+        if self.motion.stiff or not crawling:
             return True
         self.motion.stiff, self.work = True, 0
         return False
@@ -246,7 +255,10 @@ class _Pursuit:
         with np.errstate(invalid="ignore"):
             falling = self.logs < stretch.high - _CLOSE
             wander = np.where(self.logs > -np.inf, stretch.high - stretch.low, 0)
-        fading = counted & falling & (self.logs < self.peak + math.log(_CLOSE))
+        usual = self.peak.copy()
+        for members in map(dynamics.spec.members, dynamics.spec.species):
+            usual[members] = self.peak[members].max(initial=-np.inf)
+        fading = counted & falling & (self.logs < usual + math.log(_CLOSE))
         for gone in np.unique([0 * fading, fading & faint, fading], axis=0).astype(bool):
             start = dynamics.plain(np.where(gone, -np.inf, self.logs))
             near = 100 * _STILL if stretch.notes else _STILL

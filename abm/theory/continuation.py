@@ -103,7 +103,7 @@ class _Tracer:
 
     def _march(self, seed: Point, stations: np.ndarray) -> list[Point]:
         """Through each station in turn, halving the step onto whatever changes, or onto the end."""
-        points, found = [seed], []
+        points, found = [seed], list[Threshold]()
         largest = np.abs(seed[1].state)
         for station in stations:
             step, easy = station - points[-1][0], False

@@ -58,7 +58,7 @@ def _returns(
     for row in np.flatnonzero((height[:-1] < 0) & (height[1:] >= 0) & near):
         ends, sides = times[row : row + 2], states[row : row + 2]
         for _ in range(2):
-            finer = np.linspace(*ends, 65)
+            finer = np.linspace(ends[0], ends[1], 65)
             path = motion.run(sides[0], ends[0], finer).states
             heights = (path[:, live] - states[0, live]) @ heading
             last = min(max(int((heights < 0).sum()) - 1, 0), len(finer) - 2)

@@ -123,6 +123,15 @@ def test_switches_give_a_range_but_no_exponent():
     assert "switching surfaces" in str(result)
 
 
+def test_a_neutral_mutant_that_fades_slowly_is_seen_to_go():
+    (point,) = abm.bifurcate("refuge", vary="K=1").points
+    assert (point["kind"], point["range"]["mutant"], point["lyapunov"]) == (
+        "equilibrium",
+        [0, 0],
+        0,
+    )
+
+
 def test_a_stiff_model_still_settles():
     events = {
         "birth": born("x", 1),

@@ -67,10 +67,10 @@ def test_refuges_and_apparent_competition_together(rate, matrix, verdict):
     assert list(invasion["alone"].values()) == ["resists", verdict, "resists"]
 
 
-@pytest.mark.parametrize("rate", [0.19, 0.21])
+@pytest.mark.parametrize("rate", [0.19, 0.21, 1.05])
 def test_those_residents_are_stable_above_a_fifth(rate):
-    result = abm.stability("two-prey-refuge", set={"r1R": rate}, vary={"r2R": [rate]})
-    assert result.points[0]["resident"]["stable"] is (rate > 0.2)
+    result = abm.stability("two-prey-refuge", set={"r1R": rate, "r2R": rate})
+    assert result.resident["stable"] is (rate > 0.2)
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,8 @@ def _draw_one(figure: Figure, result: Result) -> None:
     rates = result.invasion["fitness"] or {n: e["fitness"] for n, e in result.without.items()}
     heights = [0.2 * len(found) + 0.5, 0.26 * min(len(rates), _MOST_DRAWN) + 0.4]
     figure.set_size_inches(WIDTH, sum(heights) + 2.4)
-    above, below = figure.subfigures(2, 1, height_ratios=np.add(heights, [1.1, 0.7]))
+    rows = figure.add_gridspec(2, 1, height_ratios=np.add(heights, [1.1, 0.7]))
+    above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     members, spectra = above.subplots(1, 2, sharey=True, width_ratios=[2, 3])
     _draw_equilibria(members, spectra, found)
     if len(found) < len(result.equilibria):
