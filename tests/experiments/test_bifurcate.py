@@ -31,12 +31,14 @@ def test_the_thresholds_of_handling_time(absent, expected):
         )
 
 
+@pytest.mark.verify
 def test_those_thresholds_are_found_with_everybody_present():
     found = thresholds(abm.bifurcate("mobility", preset="handling", vary="h=0.1,2.4"))
     for value in (0.2083, 0.5, 0.5866, 1.5498, 1.6667, 2.1364, 2.1667):
         assert value in [at for _, at in found]
 
 
+@pytest.mark.verify
 def test_the_end_of_the_specialists_equilibrium():
     result = abm.bifurcate("mobility", preset="specialist", vary="h=3,3.15", until=10)
     (end,) = [each for each in result.thresholds if len(each["invaders"]) == 2]

@@ -22,7 +22,7 @@ def test_at_an_equilibrium():
     ("name", "settings", "resident", "mutant"),
     [
         ("refuge", {"n": 1, "rR": 0.2, "predator.density": 2}, 0, 1),
-        ("diet-choice", {"mutant.enters": 0}, 1, 2),
+        pytest.param("diet-choice", {"mutant.enters": 0}, 1, 2, marks=pytest.mark.verify),
         ("patch-choice", {"resident.v": "optimal(softness=0.05)"}, 2, 3),
     ],
 )
