@@ -227,9 +227,9 @@ def test_names_do_not_collide(engine, name):
 @compiled_engines
 def test_large_counts_multiply_without_overflow(method):
     events = {"kill": {"actor": "y", "victim": "x", "rate": 1e-5}}
-    scenario = model(events, {"x": 100_000, "y": 100_000}, until=0.05)
-    left = math.exp(-0.05)
-    assert_moments(sample(method, scenario, 40)[:, -1, 0], 1e5 * left, 1e5 * left * (1 - left))
+    scenario = model(events, {"x": 100_000, "y": 100_000}, until=0.01)
+    left = math.exp(-0.01)
+    assert_moments(sample(method, scenario, 300)[:, -1, 0], 1e5 * left, 1e5 * left * (1 - left))
 
 
 def test_a_tau_leap_may_hold_billions_of_events():

@@ -91,6 +91,20 @@ def test_patch_choice_from_another_start_enters_and_leaves_the_surface():
     )
 
 
+def test_a_lagging_choice_swings_ever_faster_about_the_surface():
+    def field(first, second, predators, v):
+        gain = 0.3 * first * v + 0.2 * second * (1 - v)
+        aim = float(0.3 * first > 0.2 * second)
+        growth = 1.5 - v * predators, 0.5 - (1 - v) * predators, gain - 0.6
+        return *np.multiply((first, second, predators), growth), (aim - v) / 0.2
+
+    settings = {"resident.v": "optimal(lag=0.2)", "mutant.count": 0, "run.until": 10}
+    found = trajectory(abm.load("patch-choice").set(settings))
+    expected = in_small_steps(field, [3, 2, 2, 1], 10)[:3]
+    assert found.densities[-1, :3] == pytest.approx(expected, rel=2e-3)
+    assert len(found.crossings) < 1000
+
+
 def test_a_hand_written_rule_slides_like_the_derived_one():
     derived = abm.load("patch-choice")
     written = derived.set({"resident.v": "if(e1 * prey1 > e2 * prey2, 1, 0)"})

@@ -237,6 +237,15 @@ def test_a_game_without_an_equilibrium_stops_the_run():
         densities(scenario)
 
 
+def test_a_game_with_crowding_is_solved_right_up_to_where_mixing_begins():
+    tables = abm.load("habitat-game").to_dict()
+    crowding = "0.05 * (u * sum(prey, u) + (1 - u) * sum(prey, 1 - u))"
+    tables["events"]["crowding"] = deaths(crowding, "prey")
+    states = np.random.default_rng(1).lognormal(0, 1.5, (STATES, 4))
+    states[:40] = [[2 / 3 + excess, 0, 3.4, 0.17] for excess in np.geomspace(1e-13, 1e-3, 40)]
+    assert largest_gain(abm.Scenario(tables), states) < 1e-6
+
+
 def test_three_species_that_chase_one_another():
     chase = {"a": "b", "b": "c", "c": "a"}
     events = {

@@ -22,6 +22,7 @@ _DEVIATIONS = 8
 _MOST_CORNERS = 64
 _CORNER_LOGIT = 800.0
 _AT_AN_END = 40.0
+_HALVINGS, _MOST_HALVED_TRAITS, _HALVING_NOISE = 54, 3, 1e-9
 
 
 @inlined
@@ -207,6 +208,29 @@ def _trace(
 
 
 @compiled
+def _halve(game: Game, table: np.ndarray, logits: np.ndarray, scale: np.ndarray) -> None:
+    """Nested bisection: slow, but sure where a pure equilibrium is just turning mixed."""
+    traits = len(logits)
+    work, anchor, made = np.zeros((2, traits)), np.full(traits, -1), np.full(traits, 0)
+    noise, residual = work[0], work[1]
+    for j in range(traits):
+        logits[j], noise[j] = 0, max(_HALVING_NOISE * scale[j], _softness(game, table, j))
+        for i in range(traits):
+            anchor[j] = i if _together(table, i, j) else anchor[j]
+    while True:
+        _residual(game, table, logits, noise, anchor, residual)
+        j = traits - 1
+        while made[j] == _HALVINGS or anchor[j] == j:
+            j -= 1
+            if j < 0:
+                return
+        made[j] += 1
+        logits[j] += math.copysign(_AT_AN_END * 0.5 ** made[j], residual[j])
+        for inner in range(j + 1, traits):
+            logits[inner] = made[inner] = 0
+
+
+@compiled
 def _improve(game: Game, table: np.ndarray, logits: np.ndarray, scale: np.ndarray) -> bool:
     """Whether a deviant gains against these logits. If so, move them to what it plays."""
     payoffs, arguments, values = game
@@ -288,6 +312,9 @@ def solve_many(game: Game, table: np.ndarray, coupled: bool) -> tuple[np.ndarray
         solved, level = not _improve(game, table, logits, scale), 0.02
         if solved:
             break
+    if not solved and traits <= _MOST_HALVED_TRAITS:
+        _halve(game, table, logits, scale)
+        solved = not _improve(game, table, logits, scale)
     _play(game, table, logits)
     for j in range(traits):
         played[j] = game[1][j] if solved else np.nan

@@ -27,6 +27,8 @@ _BACK_TO_LOGS_ABOVE = 1e-7
 _LARGEST_LOG = 230.0  # a rate can still multiply three such densities
 _STALLED_STEP = 1e-12
 _STEPS_PER_REVIEW = 600
+_CROSSINGS_PER_REVIEW = {False: 60, True: 8}  # before and after the first small steps
+_MOST_CROSSINGS_AHEAD = 300
 _MOST_STEPS = 3_000_000
 _SMALL_STEP = 1e-5
 _MOST_SMALL_STEPS = {False: 10_000_000, True: 600_000}  # without and with numerical best responses
@@ -164,7 +166,8 @@ class _Integration:
         if (stop is None and self.steps % 4 == 0) or time >= self.times[-1]:
             self._check(point, time)
         self._record(time, at)
-        self.review = (*self.review[:2], self.review[2] + np.abs(point - self.point).max())
+        moved = np.abs(point - self.point)[: self.populations].max()
+        self.review = (*self.review[:2], self.review[2] + moved)
         self.point, self.time, self.steps = point, time, self.steps + 1
         if stop is not None:
             self.path.crossings.append(time)
@@ -174,7 +177,10 @@ class _Integration:
             self._take_small_steps()
             return False
         carry_on = not self._change_coordinates() and stop is None
-        return (self.steps % _STEPS_PER_REVIEW != 0 or not self._review()) and carry_on
+        crossed = len(self.path.crossings) - self.review[1]
+        busy = crossed >= _CROSSINGS_PER_REVIEW[_APPROXIMATE in self.path.notes]
+        due = busy or self.steps % _STEPS_PER_REVIEW == 0
+        return not (due and self._review()) and carry_on
 
     def _first_exit(self, at: Callable[[float], np.ndarray], reached: float) -> float | None:
         """The first time in this step that is just outside the regime."""
@@ -275,9 +281,15 @@ class _Integration:
         """See whether the last steps got anywhere. True if that led to a change of method."""
         since, crossings, moved = self.review
         self.review = (self.time, len(self.path.crossings), 0.0)
+        crossed = len(self.path.crossings) - crossings
+        ahead = (self.times[-1] - self.time) / max(self.time - since, 1e-300)
         unseen = self.layout.searches or (self.probe.regime.modes == FREE).any()
-        jumpy = unseen or len(self.path.crossings) - crossings > 10
-        if jumpy and moved < 0.1 and self.times[-1] - self.time > 30 * (self.time - since):
+        crawling = unseen and moved < 0.1 and ahead > 30
+        # A lag turns sliding into ever faster swings about the surface, which never end.
+        swinging = (
+            crossed >= 8 and moved < 0.1 * crossed and ahead * crossed > _MOST_CROSSINGS_AHEAD
+        )
+        if crawling or swinging:
             self._take_small_steps()
             return True
         if self.steps >= _MOST_STEPS:
