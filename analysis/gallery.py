@@ -49,7 +49,7 @@ class Gallery:
         drawn = io.BytesIO()
         figure.savefig(drawn, format="png", dpi=_DOTS_PER_INCH)
         self.folder.mkdir(parents=True, exist_ok=True)
-        image = Image.open(drawn).convert("RGB").quantize(128, dither=Image.Dither.NONE)
+        image = Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
         image.save(self.folder / f"{self.name}_{label}.png", optimize=True)
 
     def claim(self, statement: str, holds: bool) -> None:
