@@ -37,12 +37,19 @@ class Constants:
 
     def __init__(self) -> None:
         self._slots: dict[Any, int] = {}
+        self._last: tuple[dict[Expr, float] | None, np.ndarray] = None, np.empty(0)
 
     def slot(self, item: Any) -> int:
         """The place of a uniform expression, or of the `address` of some other object."""
         return self._slots.setdefault(item, len(self._slots))
 
     def __call__(self, inputs: Mapping[Expr, float]) -> np.ndarray:
+        given, packed = self._last  # every chunk of a run asks for the same ones
+        if given != inputs or len(packed) != len(self._slots):
+            given, packed = self._last = dict(inputs), self._pack(inputs)
+        return packed.copy()
+
+    def _pack(self, inputs: Mapping[Expr, float]) -> np.ndarray:
         formulas = [item for item in self._slots if isinstance(item, Expr)]
         values = iter(evaluate(formulas, inputs))
         packed = [next(values) if isinstance(i, Expr) else i.address for i in self._slots]
