@@ -162,7 +162,7 @@ def _extrapolation(counts: list[int], stages: int) -> np.ndarray:
     for count in counts:
         terms = [Fraction(1)]
         for other in set(counts) - {count}:
-            pairs = enumerate(zip([0, *terms], [*terms, 0], strict=True))
+            pairs = enumerate(zip([Fraction(0), *terms], [*terms, Fraction(0)], strict=True))
             terms = [
                 Fraction(lower - (j + other) * same, count - other) for j, (lower, same) in pairs
             ]

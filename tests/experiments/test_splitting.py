@@ -133,5 +133,4 @@ def test_estimates_are_unbiased_and_their_intervals_honest(case):
     found, chance = [split(job_of(case, s), case[2], effort=50) for s in range(seeds)], truth(case)
     assert_moments([each.probability for each in found], chance)
     covered = np.mean([each.interval[0] <= chance <= each.interval[1] for each in found])
-    print(f"covered {covered}")
     assert covered >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / seeds)

@@ -150,7 +150,8 @@ def _revisions(system: System) -> list[_Channel]:
 
 def _guards(system: System, fluxes: Sequence[Expr]) -> tuple[list[Switch], list[Expr]]:
     """A jump that is left out here is still crossed in short leaps, by the error estimate."""
-    switches, outputs = [], []
+    switches: list[Switch] = []
+    outputs: list[Expr] = []
     litters = {part for each in system.reactions for part in valid_offspring(each).args}
     for switch in find_switches(fluxes):
         if len(outputs) > _MOST_GRADIENT_ENTRIES or litters.issuperset(switch.nodes):
