@@ -5,7 +5,6 @@ A state is each population's density, then each lagging trait.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -13,12 +12,13 @@ from functools import lru_cache, partial
 import numpy as np
 
 from abm.engines.counts import starting_lags
+from abm.engines.mean_field.field import invalid
 from abm.engines.mean_field.switches import FREE, Switch, find_switches, held, mode
 from abm.engines.native.function import Function
 from abm.engines.schedule import segments
 from abm.model.algebra import NotDifferentiableError, derivative, magnitude
-from abm.model.channels import drift, failed, growth_and_inflow, total_rate
-from abm.model.expr import Expr, combine, make, total, where
+from abm.model.channels import drift, growth_and_inflow
+from abm.model.expr import Expr, make, where
 from abm.model.resolve import TIME
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
@@ -26,7 +26,6 @@ from abm.model.system import System, build_system, inputs
 Formulas = Callable[[System], Sequence[Expr]]
 """A module-level function that says what to compute. It is compiled once for each system."""
 
-_OVERSHOOT = 1e-7
 _MOST_SYMBOLIC_STATES = 24
 _DIFFERENCE_STEP = 1e-5
 
@@ -196,15 +195,6 @@ def rates_per_head(system: System) -> list[Expr]:
     parts = zip(system.states, *growth_and_inflow(system), strict=False)
     rates = [growth + where(density, _per(inflow, density), 0) for density, growth, inflow in parts]
     return [*rates, *drift(system)[system.populations :]]
-
-
-def invalid(system: System) -> Expr:
-    """Nonzero where a rate is negative or undefined, or a trait is out of its range."""
-    rates = [total_rate(reaction) for reaction in system.reactions]
-    gross = total(make("abs", rate) for rate in rates)
-    lowest = combine("min", rates) + _OVERSHOOT * (1 + gross)
-    valid = make("and", make("ge", lowest, 0), make("gt", math.inf, gross))
-    return make("or", make("not", valid), failed(system))
 
 
 def _per(amount: Expr, density: Expr) -> Expr:

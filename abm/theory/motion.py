@@ -13,15 +13,16 @@ from functools import lru_cache
 import numpy as np
 
 from abm.engines.mean_field import Flow
-from abm.engines.mean_field.field import SMALLEST_LOG
+from abm.engines.mean_field.field import densities, invalid
 from abm.engines.mean_field.switches import FREE, held, mode
 from abm.engines.native.function import Function
+from abm.errors import SimulationError
 from abm.model.algebra import NotDifferentiableError, derivative
-from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, where
+from abm.model.expr import ZERO, substitute, total, var, where
 from abm.model.resolve import TIME
 from abm.model.system import System
 from abm.theory import integrator
-from abm.theory.dynamics import Dynamics, invalid, rates_per_head, switches_of
+from abm.theory.dynamics import Dynamics, rates_per_head, switches_of
 from abm.theory.seasons import pacing
 
 CEILING = math.log(1e40)
@@ -30,7 +31,6 @@ CEILING = math.log(1e40)
 _TOLERANCE = 1e-9
 _TANGENT_TOLERANCE = 1e-5
 _MOST_STEPS = 400_000
-_SMALLEST_SPECIES_LOG = -300.0
 _FEWEST_SAMPLES = 400
 _SOLVER_WORK = {
     "run": 1000,
@@ -151,7 +151,9 @@ class Motion:
 
     def _general(self, logs: np.ndarray, start: float, times: np.ndarray) -> Stretch:
         sampled = np.union1d(times, np.linspace(start, times[-1], _FEWEST_SAMPLES))
-        path = self.flow.run(logs, start, sampled, _TOLERANCE / 10)
+        path = self.flow.run(logs, start, sampled, _TOLERANCE / 10, _MOST_STEPS)
+        if np.isnan(path.states[-1]).any() and not path.unbounded:
+            raise SimulationError(path.notes[-1])
         with np.errstate(invalid="ignore"):
             moves = np.diff(path.states, axis=0)
         turns = int(((moves[:-1] > 1e-9) & (moves[1:] <= 1e-9)).sum(axis=0).max())
@@ -179,7 +181,7 @@ def _equations(system: System, species: tuple[str, ...]) -> Function | None:
         [var(kind, i) for i in range(width)] for kind in ("coordinate", "tangent", "present")
     )
     moved = [each + along * direction for each, direction in zip(point, tangent, strict=True)]
-    states = [*_densities(moved, present, species), *moved[len(species) :]]
+    states = [*densities(moved, present, species, [False] * len(species)), *moved[len(species) :]]
     plain = [*rates_per_head(system), *(each.guard for each in switches), invalid(system)]
     outputs = substitute(held(plain, switches), dict(zip(system.states, states, strict=True)))
     rates = [where(there, rate, 0) for there, rate in zip(present, outputs, strict=False)]
@@ -193,17 +195,3 @@ def _equations(system: System, species: tuple[str, ...]) -> Function | None:
     outputs = substitute([*rates, *turning, stretching, *outputs[width:]], {along: ZERO})
     modes = map(mode, range(len(switches)))
     return Function(outputs, [*point, *tangent, var("stretching"), TIME, *present, *modes])
-
-
-def _densities(logs: list[Expr], present: list[Expr], species: tuple[str, ...]) -> list[Expr]:
-    """A species too rare for a double is lifted as a whole, so that its shares stay right."""
-    lifts = {}
-    for name in set(species):
-        members = [
-            where(present[i], logs[i], -math.inf) for i, s in enumerate(species) if s == name
-        ]
-        lifts[name] = make("max", _SMALLEST_SPECIES_LOG - combine("max", members), 0)
-    return [
-        where(present[i], make("exp", make("max", logs[i] + lifts[name], SMALLEST_LOG)), 0)
-        for i, name in enumerate(species)
-    ]

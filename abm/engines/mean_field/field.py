@@ -20,7 +20,7 @@ from abm.model.system import System
 
 ROUNDING = 1e-13
 """A guard this small beside its scale is zero."""
-SMALLEST_LOG = -690.0
+_SMALLEST_LOG = -690.0
 _SMALLEST_SPECIES_LOG = -300.0
 _OVERSHOOT = 1e-7
 """How far below zero, relative to all rates, the solver's own error may take a rate."""
@@ -40,7 +40,7 @@ class Field:
         in_logs = [var("in logs", i) for i in range(populations)]
         growth, inflow = growth_and_inflow(system)
         self.fed = [each is not ZERO for each in inflow]
-        states = [*_densities(point, in_logs, species, self.fed), *point[populations:]]
+        states = [*densities(point, in_logs, species, self.fed), *point[populations:]]
         plain = drift(system)
         in_states = [
             where(
@@ -53,7 +53,7 @@ class Field:
         in_states += [
             *plain[populations:],
             *system.traits.values(),
-            _invalid(system),
+            invalid(system),
             system.several,
         ]
         outputs = substitute(in_states, dict(zip(system.states, states, strict=True)))
@@ -81,7 +81,7 @@ class Field:
         self.modes = slice(self.in_logs.stop, None)
 
 
-def _densities(
+def densities(
     point: Sequence[Expr], in_logs: Sequence[Expr], species: Sequence[str], fed: Sequence[bool]
 ) -> list[Expr]:
     """A species too rare for a double is lifted as a whole, so that its shares stay right."""
@@ -92,17 +92,17 @@ def _densities(
         name: make("max", _SMALLEST_SPECIES_LOG - combine("max", each), 0)
         for name, each in logs.items()
     }
-    densities = []
+    found = []
     for name, coordinate, logged, can_fill in zip(species, point, in_logs, fed, strict=False):
         # Presence is a switch, since rates may jump at zero: arrivals can meet a constant harvest.
         present = make("gt", where(logged, 1, coordinate), 0)
         linear = (
-            where(present, make("max", coordinate, math.exp(SMALLEST_LOG)), 0) if can_fill else 0
+            where(present, make("max", coordinate, math.exp(_SMALLEST_LOG)), 0) if can_fill else 0
         )
-        densities.append(
-            where(logged, make("exp", make("max", coordinate + lift[name], SMALLEST_LOG)), linear)
+        found.append(
+            where(logged, make("exp", make("max", coordinate + lift[name], _SMALLEST_LOG)), linear)
         )
-    return densities
+    return found
 
 
 def _margin(guard: Expr, scale: Expr, side: Expr) -> Expr:
@@ -113,7 +113,8 @@ def _margin(guard: Expr, scale: Expr, side: Expr) -> Expr:
     return where(watched, margin, math.inf)
 
 
-def _invalid(system: System) -> Expr:
+def invalid(system: System) -> Expr:
+    """Nonzero where a rate is negative or undefined, or a trait is out of its range."""
     rates = [total_rate(reaction) for reaction in system.reactions]
     overall = total(make("abs", rate) for rate in rates)
     floor = -_OVERSHOOT * (1 + overall)

@@ -33,6 +33,7 @@ _MOST_STEPS = 3_000_000
 _SMALL_STEP = 1e-5
 _MOST_SMALL_STEPS = {False: 10_000_000, True: 600_000}  # without and with numerical best responses
 _SMALL_STEP_SPELLS = 40
+_UNBOUNDED = "grows without bound"
 _APPROXIMATE = (
     "The mean field is approximate: a switch could not be tracked, so it was crossed in small "
     "fixed steps."
@@ -44,7 +45,8 @@ class Path:
     """Rows by time. A state is log densities (-inf for nobody), then lagging traits.
 
     `traits` follow `System.traits`; on a surface they are the average played. Rows after a blow-up
-    are NaN. `crossings` holds the times at which a switch was crossed, entered or left.
+    (`unbounded`) or any other early end are NaN.
+    `crossings` holds the times at which a switch was crossed, entered or left.
     """
 
     states: np.ndarray
@@ -52,6 +54,7 @@ class Path:
     sliding: np.ndarray
     crossings: list[float] = field(default_factory=list)
     several: bool = False
+    unbounded: bool = False
     notes: list[str] = field(default_factory=list)
 
 
@@ -64,20 +67,31 @@ class Flow:
         self.field = fields.field(self.system, tuple(each.species for each in spec.populations))
 
     def run(
-        self, state: np.ndarray, start: float, times: np.ndarray, tolerance: float = _TOLERANCE
+        self,
+        state: np.ndarray,
+        start: float,
+        times: np.ndarray,
+        tolerance: float = _TOLERANCE,
+        most_steps: int = _MOST_STEPS,
     ) -> Path:
         """The path from `state` at `start`, at increasing times from then on."""
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda")  # its failures are dealt with here
-            return _Integration(
-                self, np.asarray(state, float), start, np.asarray(times, float), tolerance
-            ).run()
+            state, times = np.asarray(state, float), np.asarray(times, float)
+            return _Integration(self, state, start, times, tolerance, most_steps).run()
 
 
 class _Integration:
     def __init__(
-        self, flow: Flow, state: np.ndarray, start: float, times: np.ndarray, tolerance: float
+        self,
+        flow: Flow,
+        state: np.ndarray,
+        start: float,
+        times: np.ndarray,
+        tolerance: float,
+        most_steps: int,
     ) -> None:
+        self.most_steps = most_steps
         self.layout, self.times, self.tolerance = flow.field, times, tolerance
         self.populations = flow.system.populations
         self.probe = Probe(flow.spec, flow.field, flow.inputs)
@@ -232,7 +246,7 @@ class _Integration:
     def _end_at_the_ceiling(self, at: Callable[[float], np.ndarray], reached: float) -> None:
         self.time = _first(lambda time: self._too_large(at(time)), self.time, reached, 0)
         self._record(self.time, at)
-        self._give_up("grows without bound")
+        self._give_up(_UNBOUNDED)
 
     def _strayed(self) -> bool:
         return self.probe.regime.strayed(self.layout, self.probe.corners(self.point, self.time))
@@ -267,7 +281,7 @@ class _Integration:
         leaving_logs = (self.in_logs != 0) & tiny & self.layout.fed
         vanishing = instant & (rate < 0)
         if (instant & (rate > 0) & (logs > 0)).any():
-            self._give_up("grows without bound")
+            self._give_up(_UNBOUNDED)
         elif vanishing.any() or leaving_logs.any():
             logs[leaving_logs] = np.exp(logs[leaving_logs])
             logs[vanishing], self.in_logs[vanishing | leaving_logs] = 0, 0
@@ -292,8 +306,8 @@ class _Integration:
         if crawling or swinging:
             self._take_small_steps()
             return True
-        if self.steps >= _MOST_STEPS:
-            self._give_up(f"needs more than {_MOST_STEPS:,} steps")
+        if self.steps >= self.most_steps:
+            self._give_up(f"needs more than {self.most_steps:,} steps")
         return self.ended
 
     def _take_small_steps(self) -> None:
@@ -320,7 +334,7 @@ class _Integration:
         self._choose_regime(None, [])
 
     def _give_up(self, reason: str) -> None:
-        self.ended = True
+        self.ended, self.path.unbounded = True, reason == _UNBOUNDED
         self.path.notes.append(
             f"The mean field {reason} at t = {self.time:.6g}, and has no values after that."
         )
