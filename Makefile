@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PAPERS := $(wildcard analysis/*_20[0-9][0-9].py)
 
-.PHONY: demo test verify gallery benchmark
+.PHONY: demo test test-newest-mesa verify gallery benchmark
 
 demo: .venv/.has-core
 	$(BIN)/abm invade prey-games --target 200 --out results/
@@ -14,6 +14,11 @@ test: .venv/.has-test
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BIN)/pytest -n auto
+
+test-newest-mesa:
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet '.[dashboard]' playwright pytest pytest-xdist
+	.venv-newest/bin/python -m pytest -n auto tests/agents
 
 verify: .venv/.has-test
 	$(BIN)/pytest -n auto -m verify
