@@ -136,7 +136,7 @@ def effective_game(gallery: Gallery):
             if (inside := (signs == pattern).all(axis=1)).any():
                 low, high = predators[inside][[0, -1]]
                 axis.axhspan(low, high + 10, color=colour, alpha=0.15, linewidth=0)
-                axis.text(0.98, low + 20, game, ha="right", va="bottom", color=colour)
+                axis.text(0.98, low + 20, game, ha="right", va="bottom")
         axis.plot(share, path.predator, color="black", linewidth=0.8)
         axis.plot(share.iloc[-1], path.predator.iloc[-1], "o", color="black", clip_on=False)
         axis.set(title=preset, xlabel="A's share of the prey", xlim=(0, 1), ylim=(0, 2800))
@@ -222,6 +222,8 @@ def invasion_against_number_introduced(gallery: Gallery):
         axis.plot(table.theory_branching, label="branching process")
         axis.plot(table.mean_field_established, "k_", markersize=9, label="mean field")
         axis.set(title=f"{preset}: {goal}", xlabel="As introduced", xscale="log")
+        axis.set_xticks(numbers[::2], numbers[::2])
+        axis.minorticks_off()
     axes[0].set(ylabel="probability")
     axes[1].legend(loc="center left")
     gallery.save(figure, "invasion")

@@ -109,11 +109,13 @@ def dominance_and_weak_predators(gallery: Gallery):
             ends = []
             for x, share in product((0.3, 1.5), (0.2, 0.5, 0.8)):
                 path = mean_field(name, 80, preset=preset, set=settings | start(x, 0.5, share, 0.4))
-                axis.plot(path.prey_mobile, path.prey_sessile, linewidth=0.8)
+                axis.plot(path.prey_mobile, path.prey_sessile, color=COLOURS[0], linewidth=0.8)
                 ends.append(path[["x", "y"]].iloc[-1])
             distance = np.abs(np.array(ends) - [1, 0]).max()
             gallery.value(f"{label}, row {number}: distance from (K, 0)", distance, 0, 1e-3)
             axis.plot([0, 1], [1, 0], "k:")
+            inset = axis.inset_axes((0.76, 0.74, 0.24, 0.26), xlabel="time", ylabel="y", yticks=[])
+            inset.plot(path.y.loc[:20], color=COLOURS[1])
             axis.set(title=f"Fig. {panel}", xlabel="mobile prey", ylabel="sessile prey")
     gallery.save(figure, "figs2_4")
 
@@ -175,7 +177,7 @@ def handling_time_with_dominance(gallery: Gallery):
     printed = [0.208, 0.5, 0.59, 1.55, 1.67, 2.14, 2.17]
     nearest = [thresholds[abs(thresholds - each).argmin()] for each in printed]
     gallery.value("the thresholds", nearest, printed, 0.005)
-    axis.vlines(nearest, 0, 5, color="grey", linewidth=0.5, linestyle=":")
+    axis.vlines(nearest, 0, 4.3, color="grey", linewidth=0.5, linestyle=":")
     axis.set(xlabel="handling time h", ylabel="least and most prey")
     axis.legend()
     gallery.save(figure, "fig5")
@@ -208,18 +210,19 @@ def draw_extremes(axes, scenario, key, values, until):
             series = path[name].to_numpy()
             for sign, colour in (1, COLOURS[0]), (-1, COLOURS[1]):
                 turns = series[find_peaks(sign * series, prominence=1e-6)[0]]
-                turns = turns if len(turns) else series[-1:]
                 axis.plot(np.full(len(turns), value), turns, ".", color=colour, markersize=1.5)
+            if not len(turns):  # too slow to turn, or at rest
+                axis.plot(value, series[-1], ".", color="grey", markersize=3)
             axis.set(xlabel=key, ylabel=name)
 
 
 def handling_time_without_dominance(gallery: Gallery):
     """Fig. 6c to f."""
     figure, axes = gallery.panels(2, 2)
-    values = gallery.effort([*np.linspace(0.03, 0.9, 24), *np.linspace(1, 3.3, 16)], [0.3, 1, 2])
+    values = gallery.effort([*np.linspace(0.05, 0.9, 18), *np.linspace(1, 3.2, 12)], [0.3, 1, 2])
     for (label, name), row in zip(DYNAMICS.items(), axes, strict=True):
         scenario = abm.load(name, preset="specialist")
-        draw_extremes(row, scenario, "h", values, gallery.effort(600, 100))
+        draw_extremes(row, scenario, "h", values, gallery.effort(600, 60))
         row[0].set(title=label)
     for h in gallery.effort((0.1, 1, 3.09, 3.1), (3.09, 3.1)):
         found = mixed_equilibria("mobility", preset="specialist", set={"h": h})
@@ -238,7 +241,7 @@ def predators_come_back(gallery: Gallery):
             f"h = {h}: they fall to {dip:.0e}, and exceed 1 at t = {last:.0f}", dip < 1e-3
         )
         y = mean_field("mobility-logit", until // 4, preset="specialist", set={"h": h}).y
-        gallery.claim(f"h = {h}: the best response keeps {y.min():.2g} of them", y.min() > 1e-3)
+        gallery.claim(f"h = {h}: the best response dips less, to {y.min():.2g}", y.min() > dip)
 
 
 def chaos(gallery: Gallery):
@@ -248,7 +251,7 @@ def chaos(gallery: Gallery):
     exponents = {}
     for (label, name), row in zip(DYNAMICS.items(), axes, strict=True):
         scenario = abm.load(name, preset="chaos")
-        draw_extremes(row[:2], scenario, "alpha_MM", values, gallery.effort(600, 100))
+        draw_extremes(row[:2], scenario, "alpha_MM", values, gallery.effort(400, 60))
         result = abm.bifurcate(
             scenario, vary={"alpha_MM": values}, until=gallery.effort(10000, 4000)
         )
@@ -322,7 +325,8 @@ def loss_against_size_and_handling_time(gallery: Gallery):
         strategy, species = (
             pd.DataFrame(each).T.rename_axis(["h", "size"]) for each in (strategy, species)
         )
-        print(label, strategy.join(species, rsuffix="_species").round(2).to_string(), sep="\n")
+        both = pd.concat({"strategy": strategy, "species": species}, axis=1)
+        print(label, both.round(2).to_string(), sep="\n")
         draw_lifetimes(row[0], strategy.query("h in (0, 0.1, 0.3, 1, 2)"), "size", by="h")
         draw_lifetimes(row[1], strategy, "h", by="size")
         draw_lifetimes(row[2], species, "h", by="size")

@@ -38,7 +38,7 @@ def command(line, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::abm.ModelWarning")
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.stem)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

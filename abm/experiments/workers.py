@@ -92,7 +92,8 @@ class Workers:
             from distributed import Client
         except ImportError:
             raise InputError(
-                '--scheduler needs Dask. Install it with: pip install "predprey-abm[cluster]"'
+                "--scheduler needs the extra cluster. In the project's folder, run: "
+                'pip install ".[cluster]"'
             ) from None
         try:
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -29,7 +29,8 @@ def export(
     resolved = resolve(scenario, preset, set, size)
     if find_spec("libsbml") is None:
         raise InputError(
-            'writing SBML needs python-libsbml. Install it with pip install "predprey-abm[sbml]".'
+            "writing SBML needs the extra sbml. In the project's folder, run: "
+            'pip install ".[sbml]"'
         )
     from abm.model.sbml_document import document
 
