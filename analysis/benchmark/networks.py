@@ -107,7 +107,8 @@ def patch_choice() -> Network:
             reactions.append(Reaction(prey, predator, f"{gain / 1000} * {kills}"))
             reactions.append(Reaction(prey, "", f"{(1 - gain) / 1000} * {kills}"))
     start = {"A": 3000, "B": 2000, "P": 2000, "Q": 200}
-    return _network("patch-choice", 1000, start, 10, 11, reactions, gain="(3 * A - 2 * B)")
+    gain = "(3.0 * A - 2.0 * B)"  # real numbers, as GillesPy2's counts are unsigned
+    return _network("patch-choice", 1000, start, 10, 11, reactions, gain=gain)
 
 
 def total_rate(reaction: Reaction) -> str:

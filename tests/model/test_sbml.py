@@ -212,5 +212,5 @@ def test_options_and_existing_files(tmp_path):
 
 def test_a_missing_extra_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(sbml, "find_spec", lambda name: None)
-    with pytest.raises(abm.InputError, match=r"predprey-abm\[sbml\]"):
+    with pytest.raises(abm.InputError, match=r"\.\[sbml\]"):
         sbml.export("refuge", tmp_path / "model.xml")

@@ -45,8 +45,8 @@ class Path:
     """Rows by time. A state is log densities (-inf for nobody), then lagging traits.
 
     `traits` follow `System.traits`; on a surface they are the average played. Rows after a blow-up
-    (`unbounded`) or any other early end are NaN.
-    `crossings` holds the times at which a switch was crossed, entered or left.
+    (`unbounded`) or any other early end are NaN. `crossings` holds the times at which a switch
+    was crossed, entered or left.
     """
 
     states: np.ndarray
@@ -191,8 +191,8 @@ class _Integration:
             self._take_small_steps()
             return False
         carry_on = not self._change_coordinates() and stop is None
-        crossed = len(self.path.crossings) - self.review[1]
-        busy = crossed >= _CROSSINGS_PER_REVIEW[_APPROXIMATE in self.path.notes]
+        recent = len(self.path.crossings) - self.review[1]
+        busy = recent >= _CROSSINGS_PER_REVIEW[_APPROXIMATE in self.path.notes]
         due = busy or self.steps % _STEPS_PER_REVIEW == 0
         return not (due and self._review()) and carry_on
 
