@@ -14,17 +14,17 @@ _REPLICATES_FOR_ERRORS = 500
 def _comparison(stopwatch: Stopwatch) -> None:
     network = networks.refuge(size=1e5, until=20)
     exact, leaps = running(network.scenario), running(network.scenario, method="tau")
-    peers = {"GillesPy2 tau": with_gillespy(network, _PEER_TOLERANCE)}
-    timings = stopwatch.race({"tau": leaps, "exact": exact, **peers}, least=32)
-    found = {"tau": moments(leaps(_REPLICATES_FOR_ERRORS, 1), network)[:2]}
-    for name, peer in peers.items():
-        counts = peer(_REPLICATES_FOR_ERRORS, 1)
-        found[name] = counts.mean(axis=0), counts.std(axis=0, ddof=1)
+    peer = with_gillespy(network, _PEER_TOLERANCE)
+    timings = stopwatch.race({"tau": leaps, "exact": exact, "GillesPy2 tau": peer}, least=32)
+    found = {  # the exact engine's distance from itself shows what sampling alone gives
+        name: moments(ours(_REPLICATES_FOR_ERRORS, 1), network)[:2]
+        for name, ours in (("tau", leaps), ("exact", exact))
+    }
+    counts = peer(_REPLICATES_FOR_ERRORS, 1)
+    found["GillesPy2 tau"] = counts.mean(axis=0), counts.std(axis=0, ddof=1)
     mean, sd, _ = moments(exact(_REPLICATES_FOR_ERRORS, 2), network)
 
     def errors(name: str) -> list[str]:
-        if name not in found:
-            return ["", ""]
         ratios = (ours[1:] / truth[1:] for ours, truth in zip(found[name], (mean, sd), strict=True))
         return [f"{np.sqrt(np.mean((ratio - 1) ** 2)):.2%}" for ratio in ratios]
 

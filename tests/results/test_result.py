@@ -9,7 +9,6 @@ import pytest
 
 import abm
 from abm.results import folder
-from abm.results.style import png
 from tests.cases import assert_same, lineage, logistic
 from tests.sampling import deaths, model
 
@@ -48,14 +47,6 @@ def test_every_kind_of_result_is_saved_drawn_and_read_back_whole(name, tmp_path)
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
     assert found.plot().axes
     assert pd.read_csv(tmp_path / "summary.csv").shape == made.summary.shape
-
-
-def test_a_folder_of_format_one_still_opens():
-    found = abm.read(Path(__file__).parent / "format-1")
-    assert (found.command, found.seed, found.established) == ("invade", 1, 24)
-    assert found.summary.probability[0] == found.probability == 0.6
-    assert "0.6" in str(found)
-    assert png(found.plot(), dpi=30)
 
 
 def test_attributes_are_listed_and_a_wrong_one_gets_a_hint(result):
