@@ -10,6 +10,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from abm.errors import InputError
 from abm.model.choice import Choices, Player, choose
@@ -82,11 +83,11 @@ class System:
     checks: tuple[Check, ...]
     several: Expr
 
-    @property
+    @cached_property
     def states(self) -> list[Expr]:
         return [state(index) for index in range(self.populations + len(self.lags))]
 
-    @property
+    @cached_property
     def timed(self) -> bool:
         """Whether anything that drives the dynamics reads the time."""
         drivers = [e for each in self.reactions for e in (each.intensity, each.offspring)]
