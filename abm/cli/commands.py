@@ -131,7 +131,12 @@ def run(
 def invade(
     scenario: o.Scenario,
     target: Annotated[
-        Text, option("--target", "COUNT", "The mutants that count as success.")
+        Text,
+        option(
+            "--target",
+            "COUNT",
+            "Mutants for a success. Default: chosen and printed.",
+        ),
     ] = None,
     fixation: Annotated[
         bool, option("--fixation", None, "Success is replacing the rest of their species.")
@@ -167,7 +172,8 @@ def invade(
 def extinction(
     scenario: o.Scenario,
     of: Annotated[
-        Texts, option("--of", "A,B", "Populations or species. By default, every population.")
+        Texts,
+        option("--of", "A,B", "Populations, species or totals (A+B). Default: each."),
     ] = None,
     precision: o.Precision = None,
     rare: o.Rare = False,

@@ -33,10 +33,16 @@ Until = Annotated[Text, option("--until", "TIME", "When the run ends.")]
 Points = Annotated[Text, option("--points", "N", "Sampling times, both ends included.")]
 Method = Annotated[
     Text,
-    option("--method", "NAME", "exact (default), tau, agents (where traits mutate) or ode."),
+    option(
+        "--method",
+        "NAME",
+        "exact, tau, agents, or for run ode. Default: exact, or agents if traits mutate.",
+    ),
 ]
 Accuracy = Annotated[Text, option("--accuracy", "REL", "Of tau: smaller is finer and slower.")]
-Replicates = Annotated[Text, option("--replicates", "N", "How many independent replicates.")]
+Replicates = Annotated[
+    Text, option("--replicates", "N", "Default: 100, or 1000 for extinction and 10000 for invade.")
+]
 Seed = Annotated[Text, option("--seed", "N", "Without one, a seed is drawn and reported.")]
 Precision = Annotated[
     Text,

@@ -20,7 +20,7 @@ from abm.results.result import Result
 from abm.theory.attractor import CYCLE, IRREGULAR, UNBOUNDED, follow
 from abm.theory.continuation import Diagram, Point, Threshold, diagram
 from abm.theory.dynamics import Dynamics
-from abm.theory.invasion import caveats
+from abm.theory.invasion import caveats, doubts
 from abm.theory.lyapunov import largest_exponent
 from abm.theory.peaks import peaks
 from abm.theory.seasons import steady_from
@@ -80,8 +80,12 @@ def _result(request: Request, key: str, values: list[float], threads: int) -> Re
         pool.shutdown(wait=False, cancel_futures=True)
     answers, involved = [each for each, _ in outcomes], np.any([each for _, each in outcomes], 0)
     found = _diagram(request, key, values, points, involved)
+    absent = {i for each in found.thresholds for i in each.invaders if not involved[i]}
     for answer in answers:
-        answer.notes += found.notes
+        answer.notes += found.notes + [
+            f"{names[i]} takes no part, so its thresholds only show where it could invade."
+            for i in sorted(absent)
+        ]
     return request.result(
         answers,
         thresholds=[_threshold(names, each) for each in found.thresholds],
@@ -124,7 +128,8 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
         for kind, found in zip(("min", "max"), turns, strict=True)
         for height in found.tolist()
     ]
-    return Answer(data, {"summary": _rows(data), "peaks": heights}, notes), involved
+    tables = {"summary": _rows(data), "peaks": heights}
+    return Answer(data, tables, notes, doubts(dynamics, attractor)), involved
 
 
 def _rows(data: dict[str, Any]) -> list[dict[str, Any]]:

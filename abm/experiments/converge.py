@@ -75,7 +75,10 @@ def _or(given: Any, usual: Any) -> Any:
 def _resized(scenario: Scenario, size: float) -> Spec:
     """With the same densities, also where counts were given, so that all sizes share one limit."""
     spec = spec_of(scenario)
-    starts = {f"{each.name}.density": each.start.density for each in spec.populations}
+    starts = {
+        f"{each.name}.density": each.start.density * (each.start.density * size >= 0.5)
+        for each in spec.populations
+    }
 
     def scaled(amounts: Any) -> dict[str, Any]:
         return {name: replace(a, count=round(a.density * size)) for name, a in amounts.items()}
@@ -130,6 +133,13 @@ class _Convergence(Study):
         ]
         self.distances = [_Distances(job, replicates, limit) for job in jobs]
         self.ensembles = self.distances
+        self.emptied = [
+            f"At size {job.spec.size:g}, {given.name} rounds to nobody, which bends the slope. "
+            "Raise the smallest of --sizes."
+            for job in jobs
+            for given, scaled in zip(spec.populations, job.spec.populations, strict=True)
+            if given.start.density and not scaled.start.count
+        ]
 
     def answer(self, depth: Depth) -> Answer:
         rows = [each.row() for each in self.distances]
@@ -149,7 +159,8 @@ class _Convergence(Study):
             if each.capped
         ]
         notes = ["A slope needs a distance above 0 at two sizes."] * (slope is None)
-        return Answer(data, {"summary": rows}, self.field.notes + notes, doubts + self.field.doubts)
+        doubts += self.emptied + self.field.doubts
+        return Answer(data, {"summary": rows}, self.field.notes + notes, doubts)
 
 
 def _slope(rows: list[dict[str, Any]]) -> tuple[float | None, list[float] | None]:

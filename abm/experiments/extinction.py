@@ -63,8 +63,8 @@ def extinction(
 ) -> Result:
     """The chance that any population or species in `of` is lost by `until`, and the mean time.
 
-    By default every population that enters is watched. `.first` says which went first, and
-    `.curve` is the survival curve.
+    "A+B" is lost when both are. By default every population that enters is watched. `.first` says
+    which went first, and `.curve` is the survival curve.
     """
     named = None if of is None else checks.listed("of", of)
     request = ask(
@@ -132,10 +132,16 @@ class _Losses(Fates):
         return min(self.job.spec.until, 100.0)
 
 
+def _members(spec: Spec, name: Any) -> list[int]:
+    """Of a population or species, or of a sum of them such as "larva+adult"."""
+    parts = [part.strip() for part in name.split("+")] if isinstance(name, str) else [name]
+    return sorted({each for members in groups(spec, "of", parts).values() for each in members})
+
+
 class _Extinction(ChanceStudy):
     def __init__(self, plan: Plan, spec: Spec, named: list[Any] | None, asked: Effort) -> None:
         entering = [name for i, name in enumerate(spec.names) if arrival(spec, [i]) is not None]
-        self.groups = groups(spec, "of", named or entering or spec.names)
+        self.groups = {name: _members(spec, name) for name in named or entering or spec.names}
         arrivals = {name: arrival(spec, members) for name, members in self.groups.items()}
         self.absent = [name for name, time in arrivals.items() if time is None]
         self.watches = tuple(
@@ -153,7 +159,9 @@ class _Extinction(ChanceStudy):
         answer.tables = {"summary": [flat(answer.data)]} | answer.tables
         answer.notes += [*theory_notes, depth.excuse]
         answer.doubts += [
-            f"Nobody of {name} enters, so it counts as lost at t = 0." for name in self.absent
+            f"{name} starts empty, so it counts as lost at t = 0. Give it a count, or watch a "
+            "total, as in --of A+B."
+            for name in self.absent
         ]
         return answer
 

@@ -11,15 +11,10 @@ import numpy as np
 from abm.model.problems import printable
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
-from abm.theory.prediction import Prediction
+from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
 
 if TYPE_CHECKING:
     from abm.engines.mean_field import Trajectory
-
-_SEVERAL = (
-    "In the mean field the best responses had several equilibria. "
-    "The one that the middle of the traits' ranges leads to was played."
-)
 
 
 def evolving(spec: Spec) -> list[TraitKey]:
@@ -57,7 +52,7 @@ def solve_mean_field(spec: Spec, times: np.ndarray) -> MeanField:
         path, distribution, note = trait_grid.solve(spec, times)
     else:
         path, distribution, note = mean_field.solve(spec, times), None, ""
-    doubts = [] if path is None else path.notes + [_SEVERAL] * path.several
+    doubts = [] if path is None else path.notes + [SEVERAL_RESPONSES] * path.several
     return MeanField(path, distribution, [note], doubts)
 
 

@@ -19,7 +19,7 @@ from abm.results.result import Result
 from abm.theory.attractor import CYCLE, UNBOUNDED, Attractor, residents
 from abm.theory.dynamics import Dynamics
 from abm.theory.equilibria import Equilibria, equilibria
-from abm.theory.invasion import caveats, fitnesses, supplied
+from abm.theory.invasion import caveats, doubts, fitnesses, supplied
 from abm.theory.seasons import steady_from
 from abm.theory.second_order import invasion
 from abm.theory.spectrum import Equilibrium
@@ -67,7 +67,7 @@ def _answers(request: Request) -> list[Answer]:
         hints = [each.state for each in rests.found]
         answers.append(answer := _answer(dynamics, mutants, attractor, rests))
         if not request.vary:
-            answer.data["without"] = _removals(dynamics, answer.notes)
+            answer.data["without"] = _removals(dynamics, mutants, answer.notes)
     return answers
 
 
@@ -113,7 +113,8 @@ def _answer(
     ]
     if not mutants:
         notes.append("No population is a mutant, so there is no verdict. Name one with --mutant.")
-    return Answer(data, {"summary": [summary], "rest_points": list(map(_row, listing))}, notes)
+    tables = {"summary": [summary], "rest_points": list(map(_row, listing))}
+    return Answer(data, tables, notes, doubts(dynamics, attractor))
 
 
 def _named(names: Sequence[str], values: Iterable[Any], indices: Iterable[int]) -> dict[str, Any]:
@@ -180,7 +181,7 @@ def _attractor(names: list[str], shown: list[int], attractor: Attractor) -> dict
     }
 
 
-def _removals(dynamics: Dynamics, notes: list[str]) -> dict[str, Any]:
+def _removals(dynamics: Dynamics, mutants: list[int], notes: list[str]) -> dict[str, Any]:
     """For each population, where the others go without it, and its fitness there."""
     spec, found = dynamics.spec, {}
     if dynamics.populations > _MOST_REMOVALS:
@@ -190,15 +191,32 @@ def _removals(dynamics: Dynamics, notes: list[str]) -> dict[str, Any]:
         return {}
     for index, population in enumerate(spec.populations):
         try:
-            missing, attractor = [index], residents(dynamics, [index])
-            if supplied(dynamics, missing, attractor.course):  # as one stage is by another
-                missing = spec.members(population.species)
-                attractor = residents(dynamics, missing)
-            rate = fitnesses(dynamics, missing, attractor)[missing.index(index)]
+            missing, attractor = _without(dynamics, mutants, index)
+            # Its descendants may pass through stages that are empty anyway.
+            absent = sorted({*missing, *_empty(dynamics, attractor, population.species)})
+            rate = fitnesses(dynamics, absent, attractor)[absent.index(index)]
         except SimulationError as error:
             notes.append(f"Without {population.name} the mean field fails: {error}")
             continue
+        if len(missing) > 1:
+            together = ", ".join(spec.names[each] for each in missing)
+            notes.append(f"{together} are left out together, as one would replenish another.")
         others = [each for each in range(dynamics.populations) if each not in missing]
         reached = _attractor(spec.names, others, attractor)
         found[population.name] = {"attractor": reached, "fitness": rate.value, "note": rate.note}
     return found
+
+
+def _without(dynamics: Dynamics, mutants: list[int], index: int) -> tuple[list[int], Attractor]:
+    """Who must go for this population to stay away, and the attractor of the rest."""
+    species = dynamics.spec.members(dynamics.spec.populations[index].species)
+    fellows = [each for each in species if each in mutants]
+    for missing in [[index], *[fellows] * (index in fellows), species]:
+        attractor = residents(dynamics, missing)
+        if not supplied(dynamics, missing, attractor.course):
+            return missing, attractor
+    return [index], residents(dynamics, [index])
+
+
+def _empty(dynamics: Dynamics, attractor: Attractor, species: str) -> list[int]:
+    return [each for each in dynamics.spec.members(species) if not attractor.involved[each]]

@@ -8,7 +8,7 @@ from typing import Any
 from abm.model import limits
 from abm.model.expr import ONE, ZERO
 from abm.model.extent import check_extent
-from abm.model.history import mutating
+from abm.model.idle import warn_of_idle_parts
 from abm.model.names import Names
 from abm.model.populations import check_amount, check_population, check_species, declare_groups
 from abm.model.problems import Problems, is_number, shown
@@ -67,22 +67,8 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
     names.check_constants(spec.interventions)
     if not problems.count:
         check_extent(spec, problems)
-        _warn_of_idle_parts(names, spec)
+        warn_of_idle_parts(names, spec)
     return spec
-
-
-def _warn_of_idle_parts(names: Names, spec: Spec) -> None:
-    for name in names.parameters:
-        if name not in names.used:
-            names.problems.warn(f"parameters.{name}", "no formula uses it. Use it or remove it.")
-    for species, trait in mutating(spec):
-        held = (spec.populations[index].traits[trait] for index in spec.members(species))
-        if not any(isinstance(value, float) for value in held):
-            names.problems.warn(
-                f"species.{species}.mutation.{trait}",
-                "nothing will mutate, since only a trait given as a number is inherited. "
-                f"Give {trait} a number in some population of {species}.",
-            )
 
 
 def _check_outline(data: dict[str, Any], problems: Problems) -> dict[str, dict[str, Any]]:

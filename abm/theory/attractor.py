@@ -241,6 +241,9 @@ class _Pursuit:
         if not self.period and stretch.turns < 2:
             return None
         window = span * min(1, 12 / max(stretch.turns, 1))
+        # A rare mutant need not fall so far below its own peak to be lost among its species.
+        fallen = counted & (stretch.high < self.peak + math.log(_CLOSE))
+        faint |= fallen & (stretch.high < self._species_peaks() + _NEGLIGIBLE)
         orbit = closed_orbit(self.motion, self.logs, self.time, window, self.period, faint)
         if orbit is None:
             return None
@@ -249,16 +252,19 @@ class _Pursuit:
         once = self.motion.run(logs, self.time, np.array([self.time + period]))
         return replace(self._found(CYCLE, period, once), logs=logs, decay=decay)
 
+    def _species_peaks(self) -> np.ndarray:
+        peaks, spec = self.peak.copy(), self.dynamics.spec
+        for members in map(spec.members, spec.species):
+            peaks[members] = self.peak[members].max(initial=-np.inf)
+        return peaks
+
     def _rest(self, stretch: Stretch, counted: np.ndarray, faint: np.ndarray) -> Equilibrium | None:
         """An equilibrium that the flow is sure to reach, or has kept to for the whole spell."""
         dynamics, alive = self.dynamics, self.logs > -np.inf
         with np.errstate(invalid="ignore"):
             falling = self.logs < stretch.high - _CLOSE
             wander = np.where(self.logs > -np.inf, stretch.high - stretch.low, 0)
-        usual = self.peak.copy()
-        for members in map(dynamics.spec.members, dynamics.spec.species):
-            usual[members] = self.peak[members].max(initial=-np.inf)
-        fading = counted & falling & (self.logs < usual + math.log(_CLOSE))
+        fading = counted & falling & (self.logs < self._species_peaks() + math.log(_CLOSE))
         for gone in np.unique([0 * fading, fading & faint, fading], axis=0).astype(bool):
             start = dynamics.plain(np.where(gone, -np.inf, self.logs))
             near = 100 * _STILL if stretch.notes else _STILL

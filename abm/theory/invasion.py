@@ -8,12 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from abm.errors import SimulationError
+from abm.model.expr import ZERO, Expr
+from abm.model.history import mutating
 from abm.model.spec import Spec
+from abm.model.system import System
 from abm.theory.attractor import CYCLE, EQUILIBRIUM, IRREGULAR, UNBOUNDED, Attractor, residents
 from abm.theory.course import Course
 from abm.theory.dynamics import Dynamics
 from abm.theory.lineages import Lineages, lineages
-from abm.theory.prediction import Prediction
+from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
 from abm.theory.seasons import steady_from
 
 _AVERAGING_ERROR = 2e-6  # of the midpoint rule over a cycle, beside the gross rates
@@ -34,7 +37,24 @@ def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
 def caveats(spec: Spec) -> list[str]:
     """What the long-run theory leaves out of this scenario."""
     later = [each for each in spec.interventions if 0 < each.at <= spec.until]
-    return ["The long-run theory leaves out interventions after t = 0."] * bool(later)
+    left_out = {
+        "interventions after t = 0": later,
+        "mutation, and keeps traits at their starting values": mutating(spec),
+    }
+    return [f"The long-run theory leaves out {what}." for what, found in left_out.items() if found]
+
+
+def doubts(dynamics: Dynamics, attractor: Attractor) -> list[str]:
+    """A warning if the best responses on the attractor are one equilibrium of several."""
+    if dynamics.system.several is ZERO:
+        return []
+    course = attractor.course
+    several = dynamics.evaluate(_several, course.states, course.times, course.modes)
+    return [SEVERAL_RESPONSES] * bool((several > 0).any())
+
+
+def _several(system: System) -> list[Expr]:
+    return [system.several]
 
 
 def fitnesses(
@@ -64,7 +84,7 @@ def obstacle(
     if steady_from(dynamics) is None:
         return "the rates change with time and never repeat"
     if attractor.involved[list(mutants)].any() or supplied(dynamics, mutants, course):
-        return "mutants keep arriving or arising from residents, so they are never absent"
+        return "they keep arriving, or arising from others, so they are never absent"
     if attractor.kind == UNBOUNDED:
         constant = np.allclose(lives.rates, lives.rates[0]) and np.allclose(
             lives.litters, lives.litters[0]

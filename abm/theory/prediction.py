@@ -7,6 +7,11 @@ from typing import Generic, TypeVar
 
 _Value = TypeVar("_Value")
 
+SEVERAL_RESPONSES = (
+    "In the mean field the best responses had several equilibria. "
+    "The one that the middle of the traits' ranges leads to was played."
+)
+
 
 @dataclass(frozen=True)
 class Prediction(Generic[_Value]):

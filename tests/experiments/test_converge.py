@@ -35,3 +35,9 @@ def test_a_size_at_which_replicates_were_stopped_has_no_distance():
 def test_bad_sizes_are_refused(sizes):
     with pytest.raises(abm.InputError, match="--sizes"):
         abm.converge("refuge", sizes=sizes)
+
+
+def test_a_size_too_small_for_somebody_is_named():
+    with pytest.warns(abm.ModelWarning, match="At size 10, mutant rounds to nobody") as caught:
+        abm.converge("refuge", set={"mutant.count": 10}, sizes=[10, 100], until=1, replicates=2)
+    assert len(caught) == 1

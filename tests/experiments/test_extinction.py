@@ -47,7 +47,7 @@ def test_a_population_is_not_lost_before_it_enters():
 
 
 def test_an_empty_start_is_lost_at_once_with_a_warning():
-    with pytest.warns(abm.ModelWarning, match="Nobody of x"):
+    with pytest.warns(abm.ModelWarning, match="x starts empty"):
         result = abm.extinction(model({"death": deaths(1)}, {"x": 0}), seed=1)
     assert (result.probability, result.mean_time) == (1, 0)
 
@@ -78,3 +78,9 @@ def test_catalogue_losses():
     assert_mean_time(abm.extinction("ideal-free", of="mutant", **options), 42.3, 0.2)
     swept = abm.extinction("patch-choice", of="mutant", vary="size=100,1000", seed=1)
     assert_chances(swept.summary.probability, [0.93, 0.06], 1000)
+
+
+def test_a_total_is_lost_only_when_all_of_it_is():
+    events = {"growth": {"actor": "x", "rate": 1, "becomes": "y"}, "death": deaths(0.5, "y")}
+    scenario = model(events, {"x": 1, "y": 0}, until=99)
+    assert_mean_time(abm.extinction(scenario, of="x + y", seed=1), 1 + 2)

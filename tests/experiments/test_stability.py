@@ -196,3 +196,31 @@ def test_results_print_draw_and_are_strict_json(vary):
     assert "verdict" in str(result).lower()
     assert result.plot().axes
     assert len(result.summary) == (len(result.points) if vary else 1)
+
+
+def test_a_parasite_is_left_out_in_all_its_stages():
+    events = {
+        "arrival": {"into": "S", "rate": 0.1},
+        "death": dies("host", 0.1),
+        "infection": {"actor": "S", "rate": "3 * I", "becomes": "E"},
+        "onset": {"actor": "E", "rate": 2, "becomes": "I"},
+        "disease": dies("I", 0.9),
+    }
+    starts = {"S": 1, "E": 0, "I": 0.001}
+    hosts = {k: {"species": "host", "density": n, "mutant": k != "S"} for k, n in starts.items()}
+    result = abm.stability(scenario(events, hosts))
+    growth = np.linalg.eigvals([[-2.1, 3], [2, -1]]).max()
+    assert [result.without[name]["fitness"] for name in "EI"] == pytest.approx([growth] * 2)
+    assert result.without["S"]["fitness"] is None
+
+
+def test_leaving_out_mutation_is_noted():
+    assert any("leaves out mutation" in n for n in abm.stability("refuge", preset="evolving").notes)
+
+
+def test_several_best_responses_warn():
+    events = {"birth": born("x", "1 + u * (mean(x, u) - 0.4)"), "death": dies("x", "x")}
+    players = {"x": {"density": 1, "u": "optimal"}}
+    coordination = scenario(events, players, species={"x": {"traits": {"u": [0, 1]}}})
+    with pytest.warns(abm.ModelWarning, match="several equilibria"):
+        abm.stability(coordination)

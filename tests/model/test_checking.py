@@ -241,3 +241,28 @@ def test_limits_on_files(refusal):
     assert "my.toml:5: tables and lists nest" in refusal("K = 2", "K = " + "[" * 100_000)
     assert "my.toml:5: tables and lists nest" in refusal("K = 2", "K" + ".K" * 100_000 + " = 2")
     assert "thousands of digits" in refusal("K = 2", "K = " + "2" * 100_000)
+
+
+def staged(trait, **species):
+    return {
+        "species": {"fish": {"traits": {"u": [0, 1]}, **species}},
+        "events": {
+            "birth": {"actor": "adult", "rate": "u", "offspring": 1, "into": "young"},
+            "growth": {"actor": "young", "rate": "u", "becomes": "adult"},
+        },
+        "populations": {
+            "young": {"species": "fish", "count": 1, "u": trait},
+            "adult": {"species": "fish", "count": 1, "u": 0.5},
+        },
+        "run": {"until": 1},
+    }
+
+
+def test_mutation_that_no_birth_passes_on_warns():
+    with pytest.warns(abm.ModelWarning, match="mutation.u: it cannot evolve"):
+        abm.Scenario(staged(0.5, mutation={"u": {"chance": 0.1, "sd": 0.1}}))
+
+
+def test_a_best_response_that_changes_a_move_warns():
+    with pytest.warns(abm.ModelWarning, match="young.u: the best response ignores .* events.grow"):
+        abm.Scenario(staged("optimal"))

@@ -85,11 +85,19 @@ class _StoreCache(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         stored = store.fetch(self._key(signature, context.codegen()))
+        if stored is None:
+            _explain_the_wait()
         return stored and compiler.CompileResult._rebuild(context, *pickle.loads(stored))
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:
             store.keep(self._key(signature, result.codegen), serialize.dumps(result._reduce()))
+
+
+@cache
+def _explain_the_wait() -> None:
+    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+        print("Compiling for this machine. Later runs will start sooner.", file=sys.stderr)
 
 
 def _sources(function: Any, seen: set[Any]) -> set[str]:

@@ -132,7 +132,8 @@ def _courses(axes: Axes, result: Result) -> None:
         if result.target is None:
             top = max(top, expected["count"][expected["time"] <= max(ends)].max())
     if result.target:
-        axes.axhline(result.target, color=style.GREY, linewidth=0.8, linestyle=":", label="target")
+        label = f"target, {result.target:,}"
+        axes.axhline(result.target, color=style.GREY, linewidth=0.8, linestyle=":", label=label)
     if ends and max(ends) > min(starts):
         axes.set_xlim(min(starts), max(ends) + 0.03 * (max(ends) - min(starts)))
     axes.set_yscale("symlog", linthresh=1, linscale=0.3)

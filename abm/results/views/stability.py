@@ -50,7 +50,7 @@ def _leading(eigenvalues: list[list[float]] | None) -> str | None:
 
 def _equilibria(found: list[dict[str, Any]]) -> str:
     if not found:
-        return "No equilibrium was found."
+        return "No equilibria are listed."
     names = list(found[0]["densities"])
     wide = len(names) > _MOST_COLUMNS
     notes = list(dict.fromkeys(each["note"] for each in found if each["note"]))
@@ -170,6 +170,14 @@ def _draw_one(figure: Figure, result: Result) -> None:
     found = sorted(result.equilibria, key=lambda each: each["stable"] is False)[:_MOST_DRAWN]
     rates = result.invasion["fitness"] or {n: e["fitness"] for n, e in result.without.items()}
     heights = [0.2 * len(found) + 0.5, 0.26 * min(len(rates), _MOST_DRAWN) + 0.4]
+    verdict = result.invasion["verdict"] or _UNDECIDED
+    title = f"Verdict on the residents: {verdict}"
+    title = title if result.invasion["fitness"] else "Each population when rare"
+    fitness = list(rates.items())[:_MOST_DRAWN]
+    if not found:
+        figure.set_size_inches(WIDTH, heights[1] + 1.4)
+        _draw_fitness(figure.subplots(), fitness, title)
+        return
     figure.set_size_inches(WIDTH, sum(heights) + 2.4)
     rows = figure.add_gridspec(2, 1, height_ratios=np.add(heights, [1.1, 0.7]))
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
@@ -177,14 +185,12 @@ def _draw_one(figure: Figure, result: Result) -> None:
     _draw_equilibria(members, spectra, found)
     if len(found) < len(result.equilibria):
         members.set_title(f"{len(found)} of {len(result.equilibria)} equilibria")
-    verdict = result.invasion["verdict"] or _UNDECIDED
-    title = f"Mutants: {verdict}" if result.invasion["fitness"] else "Each population when rare"
-    _draw_fitness(below.subplots(), list(rates.items())[:_MOST_DRAWN], title)
+    _draw_fitness(below.subplots(), fitness, title)
     legend_below(figure)
 
 
 def _draw_equilibria(members: Axes, spectra: Axes, found: list[dict[str, Any]]) -> None:
-    from abm.results.style import BLUE, GREY, VERMILION, literal, say
+    from abm.results.style import BLUE, GREY, VERMILION, literal
 
     styles = {True: (BLUE, "stable"), False: (VERMILION, "unstable"), None: (GREY, _UNDECIDED)}
     for row, each in enumerate(found):
@@ -195,7 +201,7 @@ def _draw_equilibria(members: Axes, spectra: Axes, found: list[dict[str, Any]]) 
         spectra.plot(reals, [row] * len(reals), "o", color=colour, markersize=4)
         if not reals:
             spectra.text(0, row, " no Jacobian", color=colour, va="center", fontsize=7)
-    names = list(map(literal, found[0]["densities"])) if found else []
+    names = list(map(literal, found[0]["densities"]))
     if len(names) <= _MOST_DRAWN:
         members.set_xticks(range(len(names)), names, rotation=35, ha="right")
     members.set_yticks(range(len(found)), [""] * len(found))
@@ -204,8 +210,6 @@ def _draw_equilibria(members: Axes, spectra: Axes, found: list[dict[str, Any]]) 
     spectra.set(title="Real parts of eigenvalues", ylim=(len(found) - 0.3, -0.7))
     for axes in (members, spectra):
         axes.grid(axis="y", linewidth=0.3)
-    if not found:
-        say(members, "none")
 
 
 def _draw_fitness(axes: Axes, rates: list[tuple[str, float | None]], title: str) -> None:
