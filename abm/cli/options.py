@@ -36,12 +36,12 @@ Method = Annotated[
     option(
         "--method",
         "NAME",
-        "exact, tau, agents, or for run ode. Default: exact, or agents if traits mutate.",
+        "exact (default), tau, agents (if traits mutate), ode (run only).",
     ),
 ]
 Accuracy = Annotated[Text, option("--accuracy", "REL", "Of tau: smaller is finer and slower.")]
 Replicates = Annotated[
-    Text, option("--replicates", "N", "Default: 100, or 1000 for extinction and 10000 for invade.")
+    Text, option("--replicates", "N", "Usually 100; 1000 in extinction, and 10000 in invade.")
 ]
 Seed = Annotated[Text, option("--seed", "N", "Without one, a seed is drawn and reported.")]
 Precision = Annotated[

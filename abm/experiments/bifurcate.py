@@ -106,6 +106,7 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
     try:
         attractor = follow(dynamics, dynamics.logs(start), until=until)
         extremes, exponent = attractor.extremes(), largest_exponent(attractor, repeats)
+        warned = doubts(dynamics, attractor)
     except SimulationError as error:
         return Answer(
             data, {"summary": _rows(data), "peaks": []}, doubts=[f"The mean field fails: {error}"]
@@ -129,7 +130,7 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
         for height in found.tolist()
     ]
     tables = {"summary": _rows(data), "peaks": heights}
-    return Answer(data, tables, notes, doubts(dynamics, attractor)), involved
+    return Answer(data, tables, notes, warned), involved
 
 
 def _rows(data: dict[str, Any]) -> list[dict[str, Any]]:

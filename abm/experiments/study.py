@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import signal
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -130,6 +132,23 @@ def _accuracy(method: str, given: float | None) -> float | None:
     return DEFAULT_ACCURACY if given is None else checks.positive("accuracy", given)
 
 
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C, which would leave a chunk half counted."""
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or not callable(usual := signal.getsignal(signal.SIGINT)):
+        yield
+        return
+    heard: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *signalled: heard.append(signalled))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if heard:
+        usual(*heard[0])
+
+
 class _Conduct:
     def __init__(self, plan: Plan, study: Callable[[Scenario], Study], workers: Workers) -> None:
         self.plan, self.workers, self.depth = plan, workers, plan.depth()
@@ -140,7 +159,6 @@ class _Conduct:
             for settings in plan.request.settings()
         ]
         self.checkpoints = Checkpoints(plan.request.checkpoints)
-        self.absorbing: int | None = None
         self.open: dict[int, Study] = {}
         self.answers: dict[int, Answer] = {}
         for index, scenario in enumerate(plan.points):
@@ -187,10 +205,8 @@ class _Conduct:
         with contextlib.closing(self._run(self._chunks(), size)) as outcomes:
             for chunk, tally in outcomes:
                 index, ensemble = chunk.owner
-                self.absorbing = index
-                with self._at(index):
+                with _uninterrupted(), self._at(index):
                     ensemble.absorb(tally)
-                self.absorbing = None
                 if ensemble.done == ensemble.wanted:
                     ensemble.review()
                     if all(each.done == each.wanted for each in self.open[index].ensembles):
@@ -217,7 +233,7 @@ class _Conduct:
             ensembles = self.open[index].ensembles if index in self.open else ()
             if index in self.answers:
                 answers.append(self.answers[index])
-            elif ensembles and index != self.absorbing and all(each.done for each in ensembles):
+            elif ensembles and all(each.done for each in ensembles):
                 answers.append(self.open[index].answer(Depth(False, False)))
             else:
                 break

@@ -18,10 +18,10 @@ def warn_of_idle_parts(names: Names, spec: Spec) -> None:
 
 
 def _uninherited_mutations(problems: Problems, spec: Spec) -> None:
-    breeders = {
-        spec.populations[index].species
+    births = {
+        (spec.populations[index].species, "into" if event.into else "inherited")
         for event in spec.events
-        if event.actor and event.into is None and event.offspring is not ZERO
+        if event.actor and event.offspring is not ZERO
         for index in spec.members(event.actor)
     }
     for species, trait in mutating(spec):
@@ -33,7 +33,7 @@ def _uninherited_mutations(problems: Problems, spec: Spec) -> None:
                 "nothing will mutate, since only a trait given as a number is inherited. "
                 f"Give {trait} a number in some population of {species}.",
             )
-        elif species not in breeders:
+        elif (species, "into") in births and (species, "inherited") not in births:
             problems.warn(
                 path,
                 'it cannot evolve, since no birth passes it on: "into" gives newborns the traits '

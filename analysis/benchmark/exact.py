@@ -73,6 +73,7 @@ def report(stopwatch: Stopwatch) -> None:
     workloads = [
         ("Mass action: `mobility`", _courses, networks.mobility()),
         ("The same, one replicate per call", _one_at_a_time, networks.mobility()),
+        ("One replicate per call, ten times as long", _one_at_a_time, networks.mobility(500)),
         ("Nonlinear rates: `refuge`", _courses, networks.refuge()),
         ("Short invasions: `refuge`", _invasions, networks.invasion()),
         ("Best response: `patch-choice`", _courses, networks.patch_choice()),

@@ -47,7 +47,7 @@ def _network(
     return Network(scenario, size, start, until, points, reactions, gain)
 
 
-def mobility() -> Network:
+def mobility(until: float = 50) -> Network:
     """Mass action. A prey crowds itself too, hence the first-order death."""
     size, crowding = 1000, 2 / 6 / 1000
     reactions = [Reaction(prey, prey * 2, 2) for prey in "AB"]
@@ -56,7 +56,8 @@ def mobility() -> Network:
     attacks = {"PA": 0.2, "PB": 1.5, "QA": 1.3, "QB": 0.2}
     reactions += [Reaction(pair, pair[0] * 2, rate / size) for pair, rate in attacks.items()]
     reactions += [Reaction(predator, "", 0.3) for predator in "PQ"]
-    return _network("mobility", size, {"A": 204, "B": 173, "P": 1079, "Q": 1276}, 50, 51, reactions)
+    start = {"A": 204, "B": 173, "P": 1079, "Q": 1276}
+    return _network("mobility", size, start, until, 51, reactions)
 
 
 def _refuge_reactions(size: float, resident: float, mutant: float) -> list[Reaction]:

@@ -124,6 +124,7 @@ def test_a_small_population_is_never_leapt(leapt):
     assert leapt(1) == pytest.approx(0)
 
 
+@pytest.mark.filterwarnings("ignore:.*it cannot evolve")
 def test_mutations_are_gaussian_and_reflected():
     scenario = model(
         {"birth": {"actor": "x", "rate": 100, "offspring": 4000, "into": "young"}},

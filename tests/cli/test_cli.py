@@ -130,12 +130,12 @@ def test_a_run_survives_ctrl_c_and_then_a_kill(tmp_path):
             process.send_signal(stop)
             return *process.communicate(timeout=30), process.returncode
 
-    printed, said, status = stopped_by(signal.SIGINT, 2)
+    printed, said, status = stopped_by(signal.SIGINT, 3)
     so_far = json.loads(printed)
     assert (status, so_far["interrupted"]) == (130, True)
     assert 0 < so_far["replicates"] < 2500
     assert b"Traceback" not in said
-    assert stopped_by(signal.SIGKILL, 5)[-1] == -signal.SIGKILL
+    assert stopped_by(signal.SIGKILL, 6)[-1] == -signal.SIGKILL
     assert_same(
         abm.run(file, replicates=2500, out=out), abm.run(file, replicates=2500, seed=so_far["seed"])
     )

@@ -1,3 +1,4 @@
+import signal
 import tracemalloc
 import warnings
 
@@ -6,6 +7,7 @@ import pytest
 
 import abm
 from abm.engines import mean_field
+from abm.experiments.courses import Courses
 from abm.theory import linear_noise
 from tests.cases import assert_same, lineage, logistic
 from tests.sampling import assert_moments, batch, deaths, model
@@ -194,3 +196,16 @@ def test_numpy_numbers_and_text_are_accepted():
     plain = abm.run(logistic(), replicates=10, seed=3, size=20)
     assert_same(plain, abm.run(logistic(), replicates=1e1, seed=np.uint8(3), size=np.float32(20)))
     assert_same(plain, abm.run(logistic(), replicates="1e1", seed="3", set="run.size=2e1"))
+
+
+def test_ctrl_c_while_a_chunk_is_counted_keeps_that_chunk(monkeypatch):
+    absorb = Courses.absorb
+
+    def interrupted(courses, tally):
+        signal.raise_signal(signal.SIGINT)
+        absorb(courses, tally)
+
+    monkeypatch.setattr(Courses, "absorb", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        abm.run("refuge", size=10, until=1, replicates=1000, seed=1)
+    assert 0 < caught.value.result.replicates < 1000

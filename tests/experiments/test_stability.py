@@ -206,7 +206,7 @@ def test_a_parasite_is_left_out_in_all_its_stages():
         "onset": {"actor": "E", "rate": 2, "becomes": "I"},
         "disease": dies("I", 0.9),
     }
-    starts = {"S": 1, "E": 0, "I": 0.001}
+    starts = {"S": 1, "E": 0, "I": 1}
     hosts = {k: {"species": "host", "density": n, "mutant": k != "S"} for k, n in starts.items()}
     result = abm.stability(scenario(events, hosts))
     growth = np.linalg.eigvals([[-2.1, 3], [2, -1]]).max()

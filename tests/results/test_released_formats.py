@@ -18,6 +18,7 @@ def test_every_command_has_a_folder():
     assert {abm.read(folder).command for folder in FOLDERS} == commands
 
 
+@pytest.mark.filterwarnings("ignore:.*it cannot evolve")
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 def test_a_folder_opens_whole(folder):
     stored = json.loads((folder / "result.json").read_text("utf-8"))

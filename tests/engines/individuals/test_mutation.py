@@ -21,6 +21,7 @@ def newborns(traits, mutation, declared, **event):
     return life_table(spec_of(scenario), [batch("agents", scenario, 1, lives=True)])[1:]
 
 
+@pytest.mark.filterwarnings("ignore:.*it cannot evolve")
 def test_traits_mutate_independently_by_gaussian_steps():
     mutation = {"a": {"chance": 0.3, "sd": 0.01}, "b": {"chance": 0.6, "sd": 2}}
     traits = {"a": [0, 1], "fixed": [0, 1], "b": [-50, 50]}
@@ -35,6 +36,7 @@ def test_traits_mutate_independently_by_gaussian_steps():
 
 
 @pytest.mark.parametrize("sd", [0.2, 3, 1e6])
+@pytest.mark.filterwarnings("ignore:.*it cannot evolve")
 def test_mutations_are_reflected_at_the_bounds(sd):
     values = newborns({"p": [1, 3]}, {"p": {"chance": 1, "sd": sd}}, {"p": 2.9})["p"]
 
