@@ -18,6 +18,7 @@ from abm.errors import InputError, SimulationError
 from abm.experiments.checkpoints import Checkpoints
 from abm.experiments.options import whole
 from abm.experiments.progress import Progress
+from abm.experiments.threads import borrowed_threads
 from abm.model.problems import printable, shown
 
 Work = Callable[[np.ndarray], Any]
@@ -70,15 +71,14 @@ class Workers:
 
     def __enter__(self) -> Workers:
         if self._local:
-            self._executor = futures.ThreadPoolExecutor(self._capacity(), "abm")
-            self._owned.callback(self._executor.shutdown, wait=False, cancel_futures=True)
+            self._executor = self._owned.enter_context(borrowed_threads(self._capacity()))
         elif self._scheduler is not None:
             self._client = self._connect()
             self._executor = self._client.get_executor(pure=False)
         return self
 
-    def __exit__(self, *error: object) -> None:
-        self._owned.close()
+    def __exit__(self, *error: Any) -> None:
+        self._owned.__exit__(*error)
 
     def _connect(self) -> Any:
         if hasattr(self._scheduler, "get_executor"):

@@ -1,6 +1,8 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -120,3 +122,16 @@ def test_ctrl_c_frees_dask_workers(client):
         abm.run(ENDLESS, replicates=64, seed=1, scheduler=client)
     for address in client.nthreads():
         assert client.submit(np.add, 1, 2, workers=[address], pure=False).result(60) == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_a_forked_child_does_not_wait_for_its_parents_threads():
+    script = """
+import abm, multiprocessing
+def events():
+    return abm.run("refuge", size=10, until=1, seed=1, theory=False).events
+before = events()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(events).get(60) == before)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"True"]
