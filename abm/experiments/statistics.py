@@ -67,6 +67,8 @@ def _lower(successes: int, trials: int) -> float:
 
 def quantiles(values: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     """Along the first axis, leaving NaN out. NumPy's own way of doing that is a slow loop."""
+    if len(values) == 1:
+        return values.repeat(len(levels), axis=0)
     ordered = np.sort(np.moveaxis(values, 0, -1).copy(), axis=-1)
     last = np.maximum((~np.isnan(ordered)).sum(axis=-1) - 1, 0)
     place = last[..., None] * np.array(levels)

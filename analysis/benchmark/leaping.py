@@ -2,13 +2,14 @@
 
 import numpy as np
 
+import abm
 from analysis.benchmark import networks
 from analysis.benchmark.exact import moments
 from analysis.benchmark.peers import with_gillespy
 from analysis.benchmark.timing import Stopwatch, running, table
 
 _PEER_TOLERANCE = 0.03  # its default
-_REPLICATES_FOR_ERRORS = 500
+_OUR_REPLICATES, _PEER_REPLICATES = 20_000, 2000
 
 
 def _comparison(stopwatch: Stopwatch) -> None:
@@ -16,26 +17,39 @@ def _comparison(stopwatch: Stopwatch) -> None:
     exact, leaps = running(network.scenario), running(network.scenario, method="tau")
     peer = with_gillespy(network, _PEER_TOLERANCE)
     timings = stopwatch.race({"tau": leaps, "exact": exact, "GillesPy2 tau": peer}, least=32)
-    found = {  # the exact engine's distance from itself shows what sampling alone gives
-        name: moments(ours(_REPLICATES_FOR_ERRORS, 1), network)[:2]
-        for name, ours in (("tau", leaps), ("exact", exact))
-    }
-    counts = peer(_REPLICATES_FOR_ERRORS, 1)
-    found["GillesPy2 tau"] = counts.mean(axis=0), counts.std(axis=0, ddof=1)
-    mean, sd, _ = moments(exact(_REPLICATES_FOR_ERRORS, 2), network)
-
-    def errors(name: str) -> list[str]:
-        ratios = (ours[1:] / truth[1:] for ours, truth in zip(found[name], (mean, sd), strict=True))
-        return [f"{np.sqrt(np.mean((ratio - 1) ** 2)):.2%}" for ratio in ratios]
-
     table(
         "`refuge` at size 10^5 to t = 20, on one core",
-        ["Method", "Replicates per second", "Ours is faster by", "Error of means", "Of spreads"],
+        ["Method", "Replicates per second", "Our tau is faster by"],
+        ([name, each.pace, timings["tau"].over(each)] for name, each in timings.items()),
+    )
+    counts = peer(_PEER_REPLICATES, 1)
+    found = {
+        "tau": moments(leaps(_OUR_REPLICATES, 1), network),
+        "GillesPy2 tau": (counts.mean(axis=0), counts.std(axis=0, ddof=1), len(counts)),
+    }
+    # At this size theory is closer to the truth than any affordable sample of exact runs.
+    theory = abm.run(network.scenario, method="tau", replicates=1).populations.values()
+    mean, sd = (
+        np.transpose([each[key] for each in theory])[1:] * network.size
+        for key in ("mean_field", "sd_theory")
+    )
+    table(
+        "Root mean square distance from the mean field and the linear noise approximation",
+        ["Method", "Replicates", "Means", "Sampling alone", "Spreads", "Sampling alone"],
         (
-            [name, each.pace, timings["tau"].over(each), *errors(name)]
-            for name, each in timings.items()
+            [
+                name,
+                count,
+                *map(_typical, (means[1:] / mean - 1, sd / mean / count**0.5)),
+                *map(_typical, (spreads[1:] / sd - 1, (2 * count) ** -0.5)),
+            ]
+            for name, (means, spreads, count) in found.items()
         ),
     )
+
+
+def _typical(errors: np.ndarray | float) -> str:
+    return f"{np.sqrt(np.mean(np.square(errors))):.2%}"
 
 
 def report(stopwatch: Stopwatch) -> None:
