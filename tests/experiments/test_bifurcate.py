@@ -157,3 +157,23 @@ def test_a_point_that_fails_or_explodes_is_reported():
 def test_it_needs_one_numeric_key(vary):
     with pytest.raises(abm.InputError, match="--vary"):
         abm.bifurcate("refuge", vary=vary)
+
+
+def test_a_seasonal_cycle_is_recognised_while_a_mutant_dwindles():
+    events = {
+        "birth": born("prey", "(1 + 0.3 * sin(2 * pi * t / 10)) * (1 - 0.5 * v^2)"),
+        "crowding": dies("prey", "prey / K"),
+    }
+    populations = {
+        "resident": {"species": "prey", "density": 1, "v": 0},
+        "mutant": {"species": "prey", "density": 1e-5, "v": 0.2},
+    }
+    species = {"prey": {"traits": {"v": [0, 1]}}}
+    seasonal = scenario(events, populations, {"K": 3}, species, run={"size": 1e5, "until": 10})
+    (point,) = abm.bifurcate(seasonal, vary={"K": [3]}, until=1000).points
+    assert (point["kind"], point["period"]) == ("cycle", pytest.approx(10))
+
+
+def test_thresholds_of_an_absent_population_are_explained():
+    result = abm.bifurcate(rosenzweig_macarthur(), set={"predator.density": 0}, vary="K=0.2,1")
+    assert any("predator takes no part" in note for note in result.notes)

@@ -36,3 +36,10 @@ def test_a_scenario_file_keeps_its_meaning():
     found = abm.run(FORMAT_ONE / "scenario.toml", method="ode").populations
     for name, stored in abm.read(FORMAT_ONE / "run").populations.items():
         assert found[name]["mean_field"] == pytest.approx(stored["mean_field"], rel=1e-6)
+
+
+def test_a_folder_keeps_its_numbers():
+    found = abm.read(FORMAT_ONE / "invade")
+    assert (found.command, found.seed, found.established) == ("invade", 1, 24)
+    assert found.summary.probability[0] == found.probability == 0.6
+    assert "0.6" in str(found)

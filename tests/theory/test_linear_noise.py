@@ -3,6 +3,8 @@ import pytest
 
 import abm
 from abm.model.scenario import spec_of
+from abm.theory import linear_noise
+from abm.theory.dynamics import Dynamics
 from abm.theory.linear_noise import spread
 from tests.theory.models import dies, harvested, lone, scenario
 
@@ -74,3 +76,10 @@ def test_it_ends_where_a_population_runs_out():
     found, note = spread(spec_of(harvested().set({"H": 8})), [0, 0.5, 10])
     assert np.isnan(found[:, 0]).tolist() == [False, False, True]
     assert "ends at" in note
+
+
+def test_prey_and_predators_covary_at_the_refuge_equilibrium():
+    equations = linear_noise._Equations(Dynamics(spec_of(abm.load("refuge"))), 0)
+    solved, _ = equations.solve(np.append([2, 0, 1], np.zeros(9)), 0, np.array([400.0]))
+    covariance = solved[-1, 3:].reshape(3, 3)[::2, ::2]
+    assert covariance == pytest.approx(np.array([[8, -2], [-2, 2.5]]), abs=1e-6)
