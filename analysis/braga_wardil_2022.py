@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from gallery import COLOURS, Gallery, main
+from gallery import COLOURS, ERRORS, Gallery, main, mean_field
 
 import abm
 
@@ -17,7 +17,6 @@ GAMES = {  # the signs of A's advantage among As, and among Bs
     "B dominates": (-1, -1),
 }
 PERSISTENT_CASES = [3, 4, 7, 9, 10, 11, 12, 13, 15]  # the blue cells of fig. 1
-ERRORS = 4  # a statistical check allows this many standard errors
 
 
 def parameters(scenario):
@@ -44,11 +43,6 @@ def stable_mixtures(stability):
     rests = stability.rest_points
     densities = rests[rests.stable.eq(True)].filter(like="density").to_numpy()
     return densities[(densities > 0).all(axis=1)]
-
-
-def mean_field(scenario, **options):
-    summary = abm.run(scenario, method="ode", **options).summary
-    return summary.pivot(index="time", columns="population", values="mean_field")
 
 
 def persistence_conditions(gallery: Gallery):

@@ -2,15 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from gallery import COLOURS, Gallery, main
+from gallery import COLOURS, ERRORS, Gallery, main, mean_field
 
 import abm
-
-
-def densities(scenario, **options) -> pd.DataFrame:
-    """The mean field, with a column for each population."""
-    summary = abm.run(scenario, method="ode", points=601, **options).summary
-    return summary.pivot(index="time", columns="population", values="mean_field")
 
 
 def combination() -> abm.Scenario:
@@ -31,7 +25,7 @@ def refuge_stabilises(gallery: Gallery) -> None:
 
     figure, (course, diagram) = gallery.panels(1, 2)
     for label, settings in {"no refuge": no_refuge, "rR = 0.2": {"rR": 0.2}, "rR = 1": {}}.items():
-        path = densities(residents, set=settings | {"predator.density": 1.1}, until=40)
+        path = mean_field(residents, set=settings | {"predator.density": 1.1}, until=40, points=601)
         course.plot(path.predator, label=label)
     course.set(xlabel="time", ylabel="predators", ylim=(0, 4))
     course.legend()
@@ -86,7 +80,7 @@ def apparent_competition(gallery: Gallery) -> None:
     alone = {"prey1.density": 0, "resident.s": 0, "resident.density": 0.25}
     cases = {"Prey 2 alone": (type_2 | alone, False), "Both prey": (type_2, True)}
     for (title, (settings, expected)), panel in zip(cases.items(), panels, strict=True):
-        path = densities("two-prey", set=settings, until=200).drop(columns="mutant")
+        path = mean_field("two-prey", set=settings, until=200, points=601).drop(columns="mutant")
         path.plot(ax=panel, title=title, ylabel="density", ylim=(0, 2.5), legend=False)
         stable = abm.stability("two-prey", set=settings).resident["stable"]
         gallery.claim(f"{title}: stable is {stable}", stable == expected)
@@ -147,7 +141,7 @@ def combination_is_invadable(gallery: Gallery) -> None:
     )
     diagonal.set(xlabel="r, growth in the refuges", ylabel="J of one mutant alone", ylim=(-2, 1))
     diagonal.legend(title="mutant of", ncols=2)
-    path = densities("two-prey-refuge", until=1200)
+    path = mean_field("two-prey-refuge", until=1200, points=601)
     path = path.loc[:, path.iloc[0] > 0].rename_axis(columns=None)
     path.plot(ax=course, title="r = 1/2", ylabel="density", style=["C0", "C1", "C1--", "C2"])
     course.legend(["prey 1", "prey 2", "its mutant", "predator"], loc=(0.03, 0.2))
@@ -185,7 +179,7 @@ def second_order_under_noise(gallery: Gallery) -> None:
         panel.errorbar(sizes, found.probability, errors, fmt="o-", markersize=3, label=label)
         print(found[["probability", "low", "high", "undecided"]].round(3))
         excess = (found.probability.iloc[-1] - 0.25) / np.sqrt(0.25 * 0.75 / replicates[sizes[-1]])
-        agrees = excess * np.sign(j) > 2 if j else abs(excess) < 4
+        agrees = excess * np.sign(j) > 2 if j else abs(excess) < ERRORS
         gallery.claim(f"{label}: {excess:+.1f} standard errors from 1/4 at the last size", agrees)
     panel.set(xscale="log", xlabel="size", ylabel="chance that the mutants quadruple")
     panel.legend(ncols=2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from gallery import Gallery, main
+from gallery import ERRORS, Gallery, by_population, main
 
 import abm
 
@@ -22,7 +22,7 @@ STYLES = ["o:", "s:", "x:", "+:"]
 def course(preset: str | None = None) -> pd.DataFrame:
     """The mean field: densities, the residents' strategy, and the fitness in each patch."""
     result = abm.run("ideal-free", preset=preset, method="ode", points=1001)
-    path = result.summary.pivot(index="time", columns="population", values="mean_field")
+    path = by_population(result)
     path["u"] = result.populations["resident"]["traits"]["u"]["mean_field"]
     path["ratio"] = path.mutant / path.resident
     patch1 = path.u * path.resident + MUTANT_U * path.mutant
@@ -138,7 +138,7 @@ def fixation_under_noise(gallery: Gallery) -> None:
     gallery.save(figure, "fixation")
 
     print(pd.DataFrame(chances, shares.round(3)))
-    within = 4 * np.sqrt(shares * (1 - shares) / replicates)
+    within = ERRORS * np.sqrt(shares * (1 - shares) / replicates)
     gallery.value("neutral fixation", chances["neutral"], shares, within)
     for name in ("optimal residents", "lagged residents"):
         gallery.claim(f"{name} keep it far below that", (chances[name] < shares - within).all())
@@ -182,7 +182,7 @@ def loss_against_size(gallery: Gallery) -> None:
     gallery.save(figure, "loss")
 
     neutral, optimal, lagged, _ = times.values()
-    gallery.value("neutral times", neutral.mean_time, neutral_time(sizes), 4 * neutral.error)
+    gallery.value("neutral times", neutral.mean_time, neutral_time(sizes), ERRORS * neutral.error)
     gallery.claim("the mutant outlasts a neutral one", outlasts(optimal, neutral))
     gallery.claim("it lasts longer still if the residents lag", outlasts(lagged, optimal))
 
@@ -207,7 +207,7 @@ def master_equation(gallery: Gallery) -> None:
     """At small sizes the mean time can be had without simulation."""
     found = loss_times({}, size=10, replicates=gallery.effort(20_000, 1000)).iloc[0]
     what = f"mean time at size 10 (± {found.error:.2f})"
-    gallery.value(what, found.mean_time, found.theory_mean_time, 4 * found.error)
+    gallery.value(what, found.mean_time, found.theory_mean_time, ERRORS * found.error)
 
 
 if __name__ == "__main__":

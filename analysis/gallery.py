@@ -1,4 +1,4 @@
-"""What the paper scripts share: their options, their checks and the look of their figures."""
+"""What the paper scripts share: their options, tables and checks, and their figures' look."""
 
 import argparse
 import io
@@ -8,12 +8,18 @@ from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from PIL import Image
 
+import abm
+
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 """Okabe and Ito's palette, which is safe for colour-blind readers."""
+
+ERRORS = 4
+"""A statistical check allows this many standard errors."""
 
 _STYLE = {
     "axes.prop_cycle": mpl.cycler(color=COLOURS),
@@ -26,6 +32,15 @@ _STYLE = {
 }
 _PANEL_INCHES = (3.2, 2.6)
 _DOTS_PER_INCH = 110
+
+
+def by_population(result: abm.Result) -> pd.DataFrame:
+    """A run's mean field by time, with a column for each population."""
+    return result.summary.pivot(index="time", columns="population", values="mean_field")
+
+
+def mean_field(scenario, **options) -> pd.DataFrame:
+    return by_population(abm.run(scenario, method="ode", **options))
 
 
 class Gallery:

@@ -1,7 +1,7 @@
 """Křivan and Cressman (2009): optimal residents against mutants with fixed habits."""
 
 import numpy as np
-from gallery import COLOURS, Gallery, main
+from gallery import COLOURS, ERRORS, Gallery, main
 from scipy.optimize import bisect, brentq
 
 import abm
@@ -198,7 +198,7 @@ def mutants_under_noise(gallery: Gallery) -> None:
             )
             slope, spread = fit[0], np.sqrt(covariance[0, 0])
             statement = f"{game}, {label}: time grows as size^{slope:.2f} ± {spread:.2f}"
-            gallery.claim(statement, abs(slope - 1) < 4 * spread)
+            gallery.claim(statement, abs(slope - 1) < ERRORS * spread)
         panel.set(title=game, xlabel="size", xscale="log", yscale="log")
         panel.set_xticks(sizes, sizes)
         panel.set_xticks([], minor=True)

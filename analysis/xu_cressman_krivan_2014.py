@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from gallery import COLOURS, Gallery, main
+from gallery import COLOURS, ERRORS, Gallery, main, mean_field
 from scipy.integrate import trapezoid
 from scipy.signal import find_peaks
 from scipy.special import rel_entr
@@ -15,7 +15,6 @@ DYNAMICS = {"replicator": "mobility", "smoothed best response": "mobility-logit"
 STATE = ["x", "y", "θx", "θy"]  # prey, predators, and the mobile share of each
 WEAK_DOMINANT, WEAK_MIXED = {"K": 1, "mu": 0.9, "c": 0.4}, {"K": 1, "mu": 0.6, "c": 0.5}
 HORIZON = 500  # how long finite populations are followed
-ERRORS = 4  # a statistical check allows this many standard errors
 
 
 def start(x, y, mobile_x, mobile_y):
@@ -28,9 +27,9 @@ def start(x, y, mobile_x, mobile_y):
     }
 
 
-def mean_field(scenario, until, **options):
-    summary = abm.run(scenario, method="ode", until=until, points=20 * until + 1, **options).summary
-    path = summary.pivot(index="time", columns="population", values="mean_field")
+def course(scenario, until, **options):
+    """The mean field, with the paper's variables too."""
+    path = mean_field(scenario, until=until, points=20 * until + 1, **options)
     x, y = path.prey_mobile + path.prey_sessile, path.predator_mobile + path.predator_sessile
     return path.assign(x=x, y=y, θx=path.prey_mobile / x, θy=path.predator_mobile / y)
 
@@ -77,9 +76,7 @@ def fixed_densities_or_strategies(gallery: Gallery):
     kept = []
     for axis, sharpness, shares in (axes[0], None, (0.6, 0.75, 0.9)), (axes[1], 20, (0.9,)):
         for share in shares:
-            path = mean_field(
-                strategies_alone(scenario, sharpness), 60, set=start(x, y, share, 0.5)
-            )
+            path = course(strategies_alone(scenario, sharpness), 60, set=start(x, y, share, 0.5))
             axis.plot(path.θx, path.θy, linewidth=0.8)
         shares = path[["θx", "θy"]].to_numpy()
         distance = (rel_entr(mixed, shares) + rel_entr(1 - rest[2:], 1 - shares)) @ [x, y]
@@ -87,7 +84,7 @@ def fixed_densities_or_strategies(gallery: Gallery):
         axis.set(xlabel="θx", ylabel="θy", xlim=(0, 1), ylim=(0, 1))
     gallery.value("1a: the replicator conserves relative entropy to the mixture", kept[0], 1, 1e-5)
     gallery.claim(f"1b: the best response spirals in, to {kept[1]:.2g} of it", kept[1] < 0.01)
-    path = mean_field(scenario, 300, set=start(1, 1, *mixed) | {"u": 0, "v": 0})
+    path = course(scenario, 300, set=start(1, 1, *mixed) | {"u": 0, "v": 0})
     gallery.value("1c: fixed strategies lead to eq. 15", path[STATE].iloc[-1], rest, 1e-5)
     axes[2].plot(path.x, path.y, linewidth=0.8)
     axes[2].set(xlabel="prey", ylabel="predators")
@@ -100,7 +97,7 @@ def dominance_and_weak_predators(gallery: Gallery):
     """Figs 2 and 4, and rows 1, 2 and 4 of table 2."""
     figure, axes = gallery.panels(2, 3)
     for (label, name), row in zip(DYNAMICS.items(), axes, strict=True):
-        path = mean_field(name, 600, preset="dominant")
+        path = course(name, 600, preset="dominant")
         gallery.value(f"{label}, row 1: eq. 17", path[STATE].iloc[-1], [0.2, 58 / 45, 0, 1], 1e-3)
         row[0].plot(path.x, path.y, linewidth=0.6)
         row[0].set(title=f"Fig. 2a, {label}", xlabel="prey", ylabel="predators")
@@ -108,7 +105,7 @@ def dominance_and_weak_predators(gallery: Gallery):
         for axis, (panel, number, preset, settings) in zip(row[1:], weak, strict=True):
             ends = []
             for x, share in product((0.3, 1.5), (0.2, 0.5, 0.8)):
-                path = mean_field(name, 80, preset=preset, set=settings | start(x, 0.5, share, 0.4))
+                path = course(name, 80, preset=preset, set=settings | start(x, 0.5, share, 0.4))
                 axis.plot(path.prey_mobile, path.prey_sessile, color=COLOURS[0], linewidth=0.8)
                 ends.append(path[["x", "y"]].iloc[-1])
             distance = np.abs(np.array(ends) - [1, 0]).max()
@@ -128,7 +125,7 @@ def slow_convergence(gallery: Gallery):
         (point,) = mixed_equilibria(name)
         real_parts = np.sort(np.array(point["eigenvalues"])[:, 0])
         gallery.value(f"{label}: two eigenvalues are imaginary", real_parts[2:], 0, 1e-7)
-        path = mean_field(name, until)
+        path = course(name, until)
         swings = [abs(path.θx.loc[t - 20 : t] - rest[2]).max() for t in (until / 10, until)]
         print(f"{label}: θx swings by {np.round(swings, 4)} at t = {until / 10:g} and {until}")
         gallery.claim(f"{label}: the swings shrink", swings[1] < swings[0])
@@ -191,9 +188,7 @@ def handling_time_at_fixed_densities(gallery: Gallery):
     least = {}
     for axis, label, sharpness in zip(axes, DYNAMICS, (None, 1), strict=True):
         for share in 0.6, 0.99:
-            path = mean_field(
-                strategies_alone(scenario, sharpness), 300, set=start(x, y, share, 0.46)
-            )
+            path = course(strategies_alone(scenario, sharpness), 300, set=start(x, y, share, 0.46))
             axis.plot(path.θx, path.θy, linewidth=0.5)
             least[sharpness, share] = path.θx.loc[200:].min()
         axis.set(title=label, xlabel="θx", ylabel="θy")
@@ -205,7 +200,7 @@ def handling_time_at_fixed_densities(gallery: Gallery):
 def draw_extremes(axes, scenario, key, values, until):
     """The local maxima and minima of x and of θx, over the second half of each run."""
     for value in values:
-        path = mean_field(scenario, until, set={key: value}).loc[until / 2 :]
+        path = course(scenario, until, set={key: value}).loc[until / 2 :]
         for axis, name in zip(axes, ("x", "θx"), strict=True):
             series = path[name].to_numpy()
             for sign, colour in (1, COLOURS[0]), (-1, COLOURS[1]):
@@ -234,13 +229,13 @@ def handling_time_without_dominance(gallery: Gallery):
 def predators_come_back(gallery: Gallery):
     """The paper reports that the replicator loses its predators for 1.41 < h < 3.09."""
     for h, until in gallery.effort(((1.41, 2000), (1.5, 2000), (2, 4000)), ((1.5, 400),)):
-        y = mean_field("mobility", until, preset="specialist", set={"h": h}).y
+        y = course("mobility", until, preset="specialist", set={"h": h}).y
         last = y.index[y > 1][-1]
         dip = y.loc[:last].min()
         gallery.claim(
             f"h = {h}: they fall to {dip:.0e}, and exceed 1 at t = {last:.0f}", dip < 1e-3
         )
-        y = mean_field("mobility-logit", until // 4, preset="specialist", set={"h": h}).y
+        y = course("mobility-logit", until // 4, preset="specialist", set={"h": h}).y
         gallery.claim(f"h = {h}: the best response dips less, to {y.min():.2g}", y.min() > dip)
 
 

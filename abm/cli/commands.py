@@ -131,12 +131,7 @@ def run(
 def invade(
     scenario: o.Scenario,
     target: Annotated[
-        Text,
-        option(
-            "--target",
-            "COUNT",
-            "Mutants for a success. Default: chosen and printed.",
-        ),
+        Text, option("--target", "COUNT", "Mutants for a success. Default: chosen and printed.")
     ] = None,
     fixation: Annotated[
         bool, option("--fixation", None, "Success is replacing the rest of their species.")

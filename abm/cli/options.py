@@ -33,11 +33,7 @@ Until = Annotated[Text, option("--until", "TIME", "When the run ends.")]
 Points = Annotated[Text, option("--points", "N", "Sampling times, both ends included.")]
 Method = Annotated[
     Text,
-    option(
-        "--method",
-        "NAME",
-        "exact (default), tau, agents (if traits mutate), ode (run only).",
-    ),
+    option("--method", "NAME", "exact (default), tau, agents (if traits mutate), ode (run only)."),
 ]
 Accuracy = Annotated[Text, option("--accuracy", "REL", "Of tau: smaller is finer and slower.")]
 Replicates = Annotated[

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from abm.errors import InputError, SimulationError
 from abm.experiments.counting import counted_off
 from abm.experiments.options import whole
 from abm.experiments.request import Answer, Request, Settings, ask, deliver
+from abm.experiments.threads import borrowed_threads
 from abm.experiments.workers import local_cores
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.problems import is_number, printable, shown
@@ -72,20 +72,18 @@ def _result(request: Request, key: str, values: list[float], threads: int) -> Re
     names, until = points[0].spec.names, request.options["until"]
     repeats = 0 if until else min(_SPARE_RUNS // len(points), _MOST_REPEATS)
     outcomes = [_long_run(points[0], until, repeats)]  # alone, so that compiling is done once
-    pool = ThreadPoolExecutor(min(threads, _MOST_THREADS))
-    try:
+    with borrowed_threads(min(threads, _MOST_THREADS)) as pool:
         running = [pool.submit(_long_run, each, until, repeats) for each in points[1:]]
         outcomes += [each.result() for each in counted_off(running, "values")]
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
     answers, involved = [each for each, _ in outcomes], np.any([each for _, each in outcomes], 0)
     found = _diagram(request, key, values, points, involved)
     absent = {i for each in found.thresholds for i in each.invaders if not involved[i]}
+    notes = found.notes + [
+        f"{names[i]} takes no part, so its thresholds only show where it could invade."
+        for i in sorted(absent)
+    ]
     for answer in answers:
-        answer.notes += found.notes + [
-            f"{names[i]} takes no part, so its thresholds only show where it could invade."
-            for i in sorted(absent)
-        ]
+        answer.notes += notes
     return request.result(
         answers,
         thresholds=[_threshold(names, each) for each in found.thresholds],

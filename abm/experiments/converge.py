@@ -22,6 +22,7 @@ from abm.experiments.statistics import mean_and_sd, merged, moments, positive_me
 from abm.experiments.study import Depth, Plan, Study
 from abm.experiments.workers import Work, Workers
 from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.populations import nearest_count
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Spec
 from abm.results.result import Result
@@ -75,10 +76,9 @@ def _or(given: Any, usual: Any) -> Any:
 def _resized(scenario: Scenario, size: float) -> Spec:
     """With the same densities, also where counts were given, so that all sizes share one limit."""
     spec = spec_of(scenario)
-    starts = {
-        f"{each.name}.density": each.start.density * (each.start.density * size >= 0.5)
-        for each in spec.populations
-    }
+    densities = {f"{each.name}.density": each.start.density for each in spec.populations}
+    # Those that round to nobody get a warning about --sizes, in place of the scenario's own.
+    starts = {key: each if nearest_count(each, size) else 0 for key, each in densities.items()}
 
     def scaled(amounts: Any) -> dict[str, Any]:
         return {name: replace(a, count=round(a.density * size)) for name, a in amounts.items()}

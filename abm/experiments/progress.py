@@ -6,6 +6,8 @@ import sys
 import time
 from typing import Any
 
+from abm.terminal import is_watched
+
 _BAR_AFTER, _LOG_AFTER, _LOG_EVERY = 1.0, 5.0, 30.0
 _JUDGE_AFTER, _LONG = 3.0, 300.0
 _SILENT_TOO_LONG = 60.0
@@ -44,7 +46,7 @@ class Progress:
             self._bar.update(max(done - self._bar.n, 0))
 
     def _open(self, now: float, done: float) -> Any:
-        live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        live = is_watched()
         if not live and now - self._began < _LOG_AFTER:
             return None
         from tqdm import tqdm

@@ -1,4 +1,4 @@
-"""Local threads, kept between runs, since starting one can cost as much as a short replicate."""
+"""Local threads, kept between runs, since starting one shows beside a short replicate."""
 
 from __future__ import annotations
 

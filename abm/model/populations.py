@@ -137,6 +137,12 @@ def _shares(
     return tuple(shares) if problems.count == before else ()
 
 
+def nearest_count(density: float, size: float) -> int:
+    # In decimal, as typed: 0.285 at size 100 is 28.5, which floats make 28.499999999999996.
+    exact = _EXACT.multiply(Decimal(repr(density)), Decimal(repr(size)))
+    return int(exact.to_integral_value(ROUND_HALF_UP))
+
+
 def check_amount(
     problems: Problems, path: str, value: Any, size: float, least: float = 0
 ) -> Amount:
@@ -149,9 +155,7 @@ def check_amount(
     density = problems.number(path, value, least)
     if density is None:
         return _NOBODY
-    # In decimal, as typed: 0.285 at size 100 is 28.5, which floats make 28.499999999999996.
-    exact = _EXACT.multiply(Decimal(repr(density)), Decimal(repr(size)))
-    count = int(exact.to_integral_value(ROUND_HALF_UP))
+    count = nearest_count(density, size)
     if abs(count) >= limits.COUNT:
         problems.add(
             path,

@@ -16,6 +16,7 @@ from numba.core import caching, ccallback, compiler, serialize, sigutils
 from numba.extending import intrinsic
 
 from abm.engines.native import store
+from abm.terminal import is_watched
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -96,7 +97,7 @@ class _StoreCache(caching.NullCache):
 
 @cache
 def _explain_the_wait() -> None:
-    if "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty()):
+    if is_watched():
         print("Compiling for this machine. Later runs will start sooner.", file=sys.stderr)
 
 
