@@ -83,10 +83,11 @@ def simulate_counts(
     )
     began = all_of.time.copy() if start else np.full(count, -np.inf)
     traits = {key: np.full((count, len(times)), np.nan) for key in changing_traits(system)}
+    founders = founders_of(job, first, count)
     for segment in segments(spec, (watch.after for watch in job.watches)):
         values = inputs(spec, segment.parameters)
         rows = np.flatnonzero((all_of.stop == UNTIL) & (segment.last | (began < segment.end)))
-        _enter(system, segment, values, all_of.state, rows[began[rows] < segment.start])
+        _enter(system, segment, values, all_of.state, founders, rows[began[rows] < segment.start])
         all_of.stop[rows] = RUNNING
         if len(rows) and not control[CANCELLED]:
             advance(job, system, values, stretch(job, segment), all_of, rows, control)
@@ -102,17 +103,28 @@ def simulate_counts(
     return Batch(first, *all_of[:-1], traits=traits)
 
 
+def founders_of(job: Job, first: int, count: int) -> np.ndarray:
+    """Each replicate's starting counts."""
+    declared = np.array([each.start.count for each in job.spec.populations], np.float64)
+    if job.founders is None:
+        return np.tile(declared, (count, 1))
+    picks = streams.seeded(job.seed, (*job.family, 2**31), first, count)[:, 0]
+    drawn = job.founders[picks % np.uint64(len(job.founders))]
+    return np.where(np.isnan(drawn), declared, drawn)
+
+
 def _enter(
     system: System,
     segment: Segment,
     values: Mapping[Expr, float],
     states: np.ndarray,
+    founders: np.ndarray,
     rows: np.ndarray,
 ) -> None:
     changed = states[rows]
-    segment.apply(changed)
-    if segment.start == 0 and len(rows):
-        changed[:, system.populations :] = starting_lags(system, values, changed[0])
+    segment.apply(changed, founders=founders[rows])
+    for state in changed if segment.start == 0 and system.lags else ():
+        state[system.populations :] = starting_lags(system, values, state)
     states[rows] = changed
 
 

@@ -30,7 +30,8 @@ class Job:
 
     States are recorded at `times`, which may be empty. Of watches met at once, the first counts.
     Another `family` gives independent streams from the same seed. `accuracy` is the tau-leap's,
-    and `lives` asks the individual engine for its life table.
+    and `lives` asks the individual engine for its life table. Each replicate draws one row of
+    `founders` evenly, whose counts replace the populations' declared ones unless they are NaN.
     """
 
     spec: Spec
@@ -41,6 +42,7 @@ class Job:
     family: tuple[int, ...] = ()
     accuracy: float | None = None
     lives: bool = False
+    founders: np.ndarray | None = field(default=None, compare=False)
 
 
 @dataclass

@@ -17,6 +17,7 @@ class Change:
     population: int
     amount: Amount
     replaces: bool
+    founding: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,14 @@ class Segment:
     changes: tuple[Change, ...]
     parameters: Mapping[str, float]
 
-    def apply(self, state: np.ndarray, *, densities: bool = False) -> None:
+    def apply(
+        self, state: np.ndarray, *, densities: bool = False, founders: np.ndarray | None = None
+    ) -> None:
         """Make the changes in place, along the last axis."""
         for change in self.changes:
             amount = change.amount.density if densities else change.amount.count
+            if change.founding and founders is not None:
+                amount = founders[..., change.population]  # type: ignore[assignment]
             before = 0 if change.replaces else state[..., change.population]
             state[..., change.population] = np.maximum(before + amount, 0)
 
@@ -46,7 +51,8 @@ def segments(spec: Spec, also_at: Iterable[float] = ()) -> list[Segment]:
     """The whole run. It starts from nobody: the first changes bring the populations in."""
     changes: dict[float, list[Change]] = {time: [] for time in (0.0, *also_at)}
     for index, population in enumerate(spec.populations):
-        changes.setdefault(population.enters, []).append(Change(index, population.start, False))
+        entry = Change(index, population.start, False, founding=True)
+        changes.setdefault(population.enters, []).append(entry)
     place = {name: index for index, name in enumerate(spec.names)}
     parameters = dict(spec.parameters)
     revised = {}

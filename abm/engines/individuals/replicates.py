@@ -30,7 +30,7 @@ from abm.engines.streams import uniform
 SEGMENT = np.dtype(
     [("start", float), ("end", float), ("samples_end", np.int64), ("changes_end", np.int64)]
 )
-CHANGE = np.dtype([("population", np.int64), ("count", np.int64), ("replaces", np.int64)])
+CHANGE = np.dtype([(name, np.int64) for name in ("population", "count", "replaces", "founding")])
 
 
 class Schedule(NamedTuple):
@@ -38,6 +38,7 @@ class Schedule(NamedTuple):
 
     segments: np.ndarray
     changes: np.ndarray
+    founders: np.ndarray
     constants: np.ndarray
     genes: np.ndarray
     times: np.ndarray
@@ -116,7 +117,7 @@ def _run_one(
         segment = schedule.segments[number]
         members, low, high = schedule.members, schedule.low[number], schedule.high[number]
         stretch = Stretch(segment.end, until, times, sample, schedule.cap, members, low, high)
-        if not _enter(world, schedule, number):
+        if not _enter(world, schedule, number, replicate):
             return INVALID
         reason = stop_reason(stretch, cells[STATE:])
         if reason != RUNNING:
@@ -141,7 +142,7 @@ def _run_one(
 
 
 @once
-def _enter(world: World, schedule: Schedule, number: int) -> bool:
+def _enter(world: World, schedule: Schedule, number: int, replicate: int) -> bool:
     """Begin a segment. False if memory has run out."""
     run, segment = world.run[0], schedule.segments[number]
     world.cells[NOW] = segment.start
@@ -156,7 +157,8 @@ def _enter(world: World, schedule: Schedule, number: int) -> bool:
     ):
         change = schedule.changes[index]
         before = 0 if change.replaces else world.groups[change.population].count
-        target = max(before + change.count, 0)
+        founders = int(schedule.founders[replicate, change.population])
+        target = max(before + (founders if change.founding else change.count), 0)
         if not resize(world, change.population, target, BY_INTERVENTION):
             return False
     if number == 0:

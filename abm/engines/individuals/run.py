@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from abm.engines import streams
-from abm.engines.counts import Replicates, Start, changing_traits, stretch
+from abm.engines.counts import Replicates, Start, changing_traits, founders_of, stretch
 from abm.engines.diagnosis import diagnose
 from abm.engines.individuals.mutation import (
     BINS,
@@ -48,7 +48,7 @@ def simulate_individuals(
     spec, genes = job.spec, evolving(job.spec)
     system = build_system(spec, frozenset(genes))
     code = plan(system, ever_present(spec))
-    schedule, settings = _schedule(job, code, genes)
+    schedule, settings = _schedule(job, code, genes, founders_of(job, first, count))
     world = _world(job, code, schedule)
     all_of = _replicates(job, system, first, count)
     changing = changing_traits(system)
@@ -75,19 +75,24 @@ def simulate_individuals(
 
 
 def _schedule(
-    job: Job, code: Plan, genes: Sequence[TraitKey]
+    job: Job, code: Plan, genes: Sequence[TraitKey], founders: np.ndarray
 ) -> tuple[Schedule, list[dict[Expr, float]]]:
     """With it, the inputs in each segment."""
     spec = job.spec
     parts = segments(spec, (watch.after for watch in job.watches))
     stretches = [stretch(job, part) for part in parts]
     settings = [inputs(spec, part.parameters) for part in parts]
-    changes = [(c.population, c.amount.count, c.replaces) for part in parts for c in part.changes]
+    changes = [
+        (c.population, c.amount.count, c.replaces, c.founding)
+        for part in parts
+        for c in part.changes
+    ]
     ends = np.cumsum([len(part.changes) for part in parts])
     listed = zip(parts, stretches, ends, strict=True)
     schedule = Schedule(
         segments=np.array([(p.start, p.end, len(s.times), end) for p, s, end in listed], SEGMENT),
         changes=np.array(changes, CHANGE),
+        founders=founders,
         constants=np.array([code.routines.constants(values) for values in settings]),
         genes=np.array([[_gene(spec, code, key, s) for key in genes] for s in settings], GENE),
         times=np.concatenate([each.times[each.first_sample :] for each in stretches]),
