@@ -17,6 +17,7 @@ from abm.engines.lanes import LANES
 from abm.errors import InputError
 from abm.experiments.checkpoints import Tally
 from abm.experiments.workers import Work
+from abm.machine import free_memory
 from abm.model.spec import Spec
 
 _MOST_PER_CHUNK = 16_384
@@ -94,12 +95,10 @@ def headcount(spec: Spec) -> float:
 
 
 def require_room(needed: float, what: str, remedy: str) -> None:
-    """Refuse at once a request that needs more bytes than the machine has free."""
+    """Refuse at once a request that needs more bytes than are free."""
     if needed < _ALWAYS_FITS:
         return
-    import psutil
-
-    free = psutil.virtual_memory().available
+    free = free_memory()
     if needed > free:
         raise InputError(
             f"{what} would take about {needed / 1e9:,.1f} GB of memory, "

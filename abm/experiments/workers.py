@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
@@ -19,6 +18,7 @@ from abm.experiments.checkpoints import Checkpoints
 from abm.experiments.options import whole
 from abm.experiments.progress import Progress
 from abm.experiments.threads import borrowed_threads
+from abm.machine import cores as local_cores
 from abm.model.problems import printable, shown
 
 Work = Callable[[np.ndarray], Any]
@@ -42,11 +42,6 @@ class Chunk:
     place: str = ""
     owner: Any = None
     control: np.ndarray = field(default_factory=new_control)
-
-
-def local_cores() -> int:
-    """Those that this process may use, which under a batch system is fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:

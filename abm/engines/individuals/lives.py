@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abm.engines.individuals.storage import free_memory, too_many_lives
+from abm.engines.individuals.storage import too_many_lives
 from abm.engines.individuals.world import BY_INTERVENTION, NOBODY
 from abm.engines.job import Batch
+from abm.machine import free_memory
 from abm.model.spec import Spec
 
 if TYPE_CHECKING:

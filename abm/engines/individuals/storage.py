@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from abm.engines.individuals.routines import Routines, first_row
 from abm.engines.individuals.world import World, life_record
 from abm.errors import SimulationError
+from abm.machine import free_memory, held_memory
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 3)
 _GROWTH = 1.5
@@ -22,26 +20,6 @@ _FIRST_ROWS = 256
 _FIRST_LIVES = 4096
 _MOST_LIVES = 2**31 - 1
 _CHECKED_FROM_BYTES = 2**17
-_CONTROL_GROUPS = Path("/sys/fs/cgroup")
-
-
-def free_memory() -> int:
-    """Bytes that this process can still take, within any limit on its container or cluster job."""
-    free, held = psutil.virtual_memory().available, held_memory()
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, path = line.split(":", 2)
-            if controller in ("", "memory"):
-                name = "memory.limit_in_bytes" if controller else "memory.max"
-                for folder in (own := Path(path.lstrip("/")), *own.parents):
-                    with contextlib.suppress(OSError, ValueError):
-                        limit = int((_CONTROL_GROUPS / controller / folder / name).read_text())
-                        free = min(free, limit - held)
-    return int(free)
-
-
-def held_memory() -> int:
-    return int(psutil.Process().memory_info().rss)
 
 
 def too_many_lives(lives: int) -> SimulationError:
