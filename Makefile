@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+IS_RECENT := import sys; sys.exit(sys.version_info < (3, 11))
 PAPERS := $(wildcard analysis/*_20[0-9][0-9].py)
 
 .PHONY: demo test test-newest-mesa verify gallery benchmark
@@ -29,13 +30,20 @@ gallery: .venv/.has-core
 benchmark: .venv/.has-benchmark
 	$(BIN)/python -m analysis.benchmark $(OPTIONS)
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# A .venv that has no working Python, or too old a one, is made again.
+.venv/.is-made:
+	@$(BIN)/python -c '$(IS_RECENT)' 2>/dev/null || { \
+	    $(PYTHON) -c '$(IS_RECENT)' 2>/dev/null || { \
+	        echo "Python 3.11 or later is needed, but $(PYTHON) -V says: $$($(PYTHON) -V 2>&1)"; \
+	        echo "Name another, as in: make demo PYTHON=python3.12"; exit 1; } >&2; \
+	    $(PYTHON) -m venv --clear .venv; }
+	@$(BIN)/python -c 'import pip' 2>/dev/null || $(BIN)/python -m ensurepip
+	@touch $@
 
-.venv/.has-core: pyproject.toml | $(BIN)/python
+.venv/.has-core: pyproject.toml | .venv/.is-made
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.has-%: pyproject.toml | $(BIN)/python
+.venv/.has-%: pyproject.toml | .venv/.is-made
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@
