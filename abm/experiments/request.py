@@ -23,6 +23,7 @@ from abm.model.problems import is_number, shown
 from abm.model.scenario import Scenario
 from abm.model.settings import grid, parse_set, parse_vary
 from abm.results.result import Result, Table, frame, strict
+from abm.terminal import say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,12 +142,18 @@ def deliver(
         return folders.heading(request.command, request.scenario.to_dict(), request.options)
 
     with folders.claim(out) as folder:
-        asked = heading()
+        asked, to_restore = heading(), None
         if not force:
             folder.refuse_different(asked)
-            if folder.stored():
-                return folders.read(out)
-        found = (folder.pending(), folder.stored())
+            if to_restore := folder.stored():
+                try:
+                    result = folders.read(out)
+                except folders.LostTableError:
+                    say("A table is missing or damaged, so the run is repeated with its seed.")
+                else:
+                    folder.restore(result)
+                    return result
+        found = (to_restore, folder.pending(), folder.stored())
         same = [there["seed"] for there in found if there and not difference(there, asked)]
         _choose_seed(request, same[0] if same else None)
         folder.begin(heading())
@@ -156,10 +163,15 @@ def deliver(
         except Exception:
             folder.abandon_if_empty()
             raise
+        if to_restore and to_restore["result"] != result.to_dict():
+            raise InputError(
+                f"{folder.name}: its lost table cannot be restored, since this version or machine "
+                "does not give exactly the stored result. Replace the whole of it with --force."
+            )
         try:
             folder.write(result)
-        except SimulationError as failure:
-            failure.result = result  # type: ignore[attr-defined]
+        except (SimulationError, KeyboardInterrupt) as failure:
+            failure.result = result  # type: ignore[union-attr]
             raise
     return result
 

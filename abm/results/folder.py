@@ -18,12 +18,11 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import filelock
-
 from abm.errors import InputError, ModelWarning, SimulationError
 from abm.model.catalogue import PathLike
 from abm.model.problems import printable, shown
 from abm.results.identity import difference
+from abm.results.lock import LOCK, locked
 from abm.results.result import Result, tables_of
 
 if TYPE_CHECKING:
@@ -34,11 +33,12 @@ PROGRAM = "predprey-abm"
 RESULT, SUMMARY, FIGURE = "result.json", "summary.csv", "figure.png"
 _VERSION = import_module("abm").__version__  # the root also names the layers above this one
 UNFINISHED = "abm-unfinished"
-_EXPERIMENT, _PLACING, _LOCK = "experiment.json", "placing.json", ".abm.lock"
+_EXPERIMENT, _PLACING = "experiment.json", "placing.json"
 _USUAL_FILES = (RESULT, SUMMARY, FIGURE, "summary.parquet", "trajectories.parquet")
 _LIBRARIES = ("numpy", "numba", "scipy", "pandas")
 _COMMANDS = ("run", "invade", "extinction", "converge", "stability", "bifurcate")
 _NAME = re.compile(r"[a-z_]+")
+_FILE_ENDINGS = re.compile(r"\.(pdf|png|svg|eps|jpe?g|tiff?|[ct]sv|xlsx?|json|parquet|txt)$", re.I)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -56,6 +56,10 @@ def heading(
         "versions": {PROGRAM: _VERSION, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
     }
+
+
+class LostTableError(InputError):
+    """Only running the experiment again can bring it back."""
 
 
 class Folder:
@@ -112,6 +116,13 @@ class Folder:
         if [each.name for each in self.unfinished.glob("*")] == [_EXPERIMENT]:
             shutil.rmtree(self.unfinished, ignore_errors=True)
 
+    def restore(self, result: Result) -> None:
+        """Make again whichever of the stored result's figure and spreadsheet has been deleted."""
+        for name, make in ((SUMMARY, _spreadsheet), (FIGURE, _figure)):
+            if not os.path.lexists(self.path / name) and (content := make(result)):
+                with _writing(self.name, SimulationError):
+                    write_atomically(self.path / name, content)
+
     def write(self, result: Result) -> None:
         tables, figure = tables_of(result), _figure(result)
         names = [SUMMARY, *[FIGURE] * bool(figure), *(f"{name}.parquet" for name in tables), RESULT]
@@ -123,7 +134,7 @@ class Folder:
             drafts.mkdir(exist_ok=True)
             for name, table in tables.items():
                 table().to_parquet(drafts / f"{name}.parquet", index=False)
-            _without_formulas(result.summary).to_csv(drafts / SUMMARY, index=False)
+            (drafts / SUMMARY).write_bytes(_spreadsheet(result))
             (drafts / FIGURE).write_bytes(figure)
             (drafts / RESULT).write_bytes(_json(document))
             self._place(names, document)
@@ -137,36 +148,49 @@ class Folder:
         for name in names:
             with (self.unfinished / name).open("r+b") as draft:
                 os.fsync(draft.fileno())
-        for name in sorted(old, key=lambda name: name != RESULT):
-            (self.path / name).unlink(missing_ok=True)
-        for name in names:
-            (self.unfinished / name).replace(self.path / name)
+        present = [name for name in old if os.path.lexists(self.path / name)]
+        with contextlib.ExitStack() as undo:
+            for name in sorted(present, key=lambda name: name != RESULT):
+                self._move(self.path / name, self.unfinished / f"{name}.old", undo)
+            for name in names:
+                self._move(self.unfinished / name, self.path / name, undo)
+            undo.pop_all()
         shutil.rmtree(self.unfinished, ignore_errors=True)
+
+    def _move(self, source: Path, target: Path, undo: contextlib.ExitStack) -> None:
+        try:
+            source.replace(target)
+        except PermissionError as error:  # as on Windows, while a spreadsheet has it open
+            raise SimulationError(
+                f"{self.name}: {source.name} cannot be replaced: {error.strerror or error}. "
+                "If another program has it open, close it there and repeat the command."
+            ) from None
+        undo.callback(target.replace, source)
 
 
 @contextlib.contextmanager
 def claim(folder: PathLike) -> Iterator[Folder]:
-    """Make and lock the folder. The lock ends with the process, however that ends."""
+    """Make and lock the folder."""
     claimed = Folder(_path(folder))
-    if claimed.path.exists() and not claimed.path.is_dir():
+    new = not claimed.path.exists()
+    if not new and not claimed.path.is_dir():
         raise InputError(f"{claimed.name}: this is a file. Name a folder for the result.")
-    lock, new = filelock.FileLock(claimed.path / _LOCK), not claimed.path.exists()
-    with _writing(claimed.name, InputError):
-        claimed.path.mkdir(parents=True, exist_ok=True)
-        claimed.refuse_others_files(_USUAL_FILES)
+    if new and _FILE_ENDINGS.search(os.fspath(folder)):
+        raise InputError(
+            f"{claimed.name}: this looks like a file, but a result is a folder, which holds "
+            f"{FIGURE}, {SUMMARY} and {RESULT}. Name a folder, such as results/. For a figure in "
+            'another format, use abm.read("results").plot().savefig("figure.pdf").'
+        )
+    with contextlib.ExitStack() as held:
+        with _writing(claimed.name, InputError):
+            claimed.path.mkdir(parents=True, exist_ok=True)
+            claimed.refuse_others_files(_USUAL_FILES)
+            held.enter_context(locked(claimed.path))
         try:
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise InputError(
-                f"{claimed.name}: another run is writing to this folder. "
-                "Wait for it to end, or choose another folder."
-            ) from None
-    try:
-        yield claimed
-    finally:
-        if new and {each.name for each in claimed.path.glob("*")} <= {_LOCK}:
-            shutil.rmtree(claimed.path, ignore_errors=True)  # a refused command leaves no trace
-        lock.release()
+            yield claimed
+        finally:
+            if new and all(each.name.startswith(LOCK) for each in claimed.path.glob("*")):
+                shutil.rmtree(claimed.path, ignore_errors=True)  # a refused command leaves no trace
 
 
 def save(result: Result, folder: PathLike, force: bool) -> Path:
@@ -213,8 +237,8 @@ def _read_table(folder: Folder, name: str) -> pd.DataFrame:
     try:
         return pd.read_parquet(folder.path / name)
     except (OSError, ValueError):
-        raise InputError(
-            f"{folder.name}: {name} is missing or damaged. Repeat the command with --force."
+        raise LostTableError(
+            f"{folder.name}: {name} is missing or damaged. Repeat the command to restore it."
         ) from None
 
 
@@ -271,6 +295,12 @@ def _writing(name: str, failure: type[Exception]) -> Iterator[None]:
             f"{name}: cannot be written: {error.strerror or error}. "
             "Mend that and repeat the command, or choose another folder."
         ) from None
+
+
+def _spreadsheet(result: Result) -> bytes:
+    """Excel reads UTF-8 only after a byte-order mark, which plain ASCII is spared."""
+    text: str = _without_formulas(result.summary).to_csv(index=False)
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
 def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,10 +5,7 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.engines.individuals import life_table
-from abm.model.scenario import spec_of
 from abm.results.newick import newick
-from tests.sampling import batch
 
 
 def table(parent, born, died):
@@ -48,9 +45,10 @@ def test_a_deep_tree_needs_no_recursion():
 
 def test_a_simulated_tree_ends_at_every_survivor():
     scenario = abm.load("refuge", preset="evolving").set({"run.size": 60, "run.until": 30})
-    lives = life_table(spec_of(scenario), [batch("agents", scenario, 2, lives=True)])
+    result = abm.run(scenario, replicates=2, seed=1, lives=True, theory=False)
+    lives = result.individuals
     heights, tips = [[]], []
-    for mark, label, length in re.findall(r"([()]?)(\w*)(?::([^,)]+))?", newick(lives, 1, 30)):
+    for mark, label, length in re.findall(r"([()]?)(\w*)(?::([^,)]+))?", result.newick(1)):
         if mark == "(":
             heights.append([])
         if label:

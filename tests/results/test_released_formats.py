@@ -1,5 +1,6 @@
 """Files that a release wrote. They are never regenerated: a failure here needs a migration."""
 
+import io
 import json
 from pathlib import Path
 
@@ -7,7 +8,6 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.results.style import png
 
 FORMAT_ONE = Path(__file__).parent / "format-1"
 FOLDERS = sorted(each.parent for each in FORMAT_ONE.glob("*/result.json"))
@@ -29,7 +29,8 @@ def test_a_folder_opens_whole(folder):
         table = pd.read_parquet(folder / f"{name}.parquet")
         pd.testing.assert_frame_equal(getattr(found, name)[table.columns], table)
     assert str(found)
-    assert png(found.plot(), dpi=30)
+    found.plot().savefig(image := io.BytesIO(), format="png", dpi=30)
+    assert image.getvalue()
 
 
 def test_a_scenario_file_keeps_its_meaning():

@@ -1,3 +1,5 @@
+import codecs
+import errno
 import json
 import pickle
 from functools import partial
@@ -8,7 +10,6 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.results import folder
 from tests.cases import assert_same, lineage, logistic
 from tests.sampling import deaths, model
 
@@ -99,7 +100,7 @@ def test_a_save_that_is_cut_short_is_not_read_and_can_be_repeated(result, tmp_pa
     replace = Path.replace
 
     def fail_at_the_last(draft, target):
-        if target.name == folder.RESULT:
+        if target.name == "result.json":
             raise KeyboardInterrupt
         replace(draft, target)
 
@@ -110,6 +111,72 @@ def test_a_save_that_is_cut_short_is_not_read_and_can_be_repeated(result, tmp_pa
     with pytest.raises(abm.InputError):
         abm.read(tmp_path)
     assert_same(abm.read(result.save(tmp_path)), result)
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "figure.png", "summary.parquet", "result.json"])
+def test_a_file_that_another_program_holds_open_costs_nothing(name, result, tmp_path, monkeypatch):
+    def files():
+        return {each.name: each.read_bytes() for each in tmp_path.glob("*.*")}
+
+    def as_on_windows(change):
+        def guarded(*paths, **options):
+            if tmp_path / name in paths:
+                raise PermissionError(errno.EACCES, "It is being used by another process")
+            return change(*paths, **options)
+
+        return guarded
+
+    result.save(tmp_path)
+    before, other = files(), RESULTS["invade"](seed=2)
+    with monkeypatch.context() as patch:
+        for change in ("replace", "rename", "unlink", "write_bytes"):
+            patch.setattr(Path, change, as_on_windows(getattr(Path, change)))
+        with pytest.raises(abm.SimulationError, match=f"{name} cannot be replaced.*close it"):
+            other.save(tmp_path, force=True)
+    assert files() == before
+    assert_same(abm.read(other.save(tmp_path, force=True)), other)
+
+
+@pytest.mark.parametrize("name", ["hare", "lièvre"])
+def test_a_csv_has_a_byte_order_mark_where_excel_needs_one(name, tmp_path):
+    scenario = model({"death": {**deaths(1), "actor": name}}, {name: 2})
+    abm.run(scenario, method="ode", out=tmp_path)
+    assert (tmp_path / "summary.csv").read_bytes().startswith(codecs.BOM_UTF8) != name.isascii()
+    table = pd.read_csv(tmp_path / "summary.csv")
+    assert (table.columns[0], {*table.population}) == ("time", {name})
+
+
+@pytest.mark.parametrize("name", ["fig.pdf", "Fig.PNG", "deep/table.csv"])
+def test_the_name_of_a_file_makes_no_folder(name, result, tmp_path):
+    with pytest.raises(abm.InputError, match=r"looks like a file.*savefig"):
+        result.save(tmp_path / name)
+    assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize("name", ["K=0.5", "v1.final", "meant.pdf/"])
+def test_other_names_with_dots_are_folders(name, result, tmp_path):
+    assert result.save(f"{tmp_path}/{name}").is_dir()
+
+
+def test_running_again_restores_what_was_deleted(tmp_path):
+    first = RESULTS["invade"](out=tmp_path)
+    before = {each: each.read_bytes() for each in tmp_path.glob("[!.]*")}
+    for name in ("figure.png", "summary.csv", "trajectories.parquet"):
+        (tmp_path / name).unlink()
+        assert_same(RESULTS["invade"](out=tmp_path), first)
+        assert {each: each.read_bytes() for each in tmp_path.glob("[!.]*")} == before
+
+
+def test_restoring_a_table_never_changes_the_stored_numbers(result, tmp_path):
+    stored = result.save(tmp_path) / "result.json"
+    document = json.loads(stored.read_text())
+    document["result"]["established"] += 1  # as another version's random numbers would
+    stored.write_text(json.dumps(document))
+    (tmp_path / "summary.parquet").unlink()
+    with pytest.raises(abm.InputError, match=r"cannot be restored.*--force"):
+        RESULTS["invade"](out=tmp_path)
+    assert json.loads(stored.read_text()) == document
+    assert_same(RESULTS["invade"](out=tmp_path, force=True), result)
 
 
 def test_damaged_or_newer_folders_are_refused_clearly(result, tmp_path):
