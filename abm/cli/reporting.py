@@ -2,24 +2,33 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
 import io
 import json
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import abm
 from abm.errors import InputError, ModelWarning, SimulationError
+from abm.terminal import say
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _BROKEN_PIPE = 141
 
 
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+def _nearest_ascii(error: Any) -> tuple[str, int]:
+    """For what a legacy encoding lacks: the letter without its accent, or else an escape."""
+    parts = unicodedata.normalize("NFD", error.object[error.start : error.end])
+    bare = "".join(part for part in parts if not unicodedata.combining(part))
+    return bare.encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error("abm.nearest", _nearest_ascii)
 
 
 def emit(document: Any) -> None:
@@ -38,8 +47,8 @@ def given(options: Mapping[str, Any], *without: str) -> dict[str, Any]:
 def reported(resumable: bool = False) -> Iterator[None]:
     """Turn errors into one message and an exit status, and warnings into plain lines."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a legacy console cannot show every name
-            stream.reconfigure(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="abm.nearest")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -1,17 +1,20 @@
-"""A progress bar on stderr for work that lasts, and early word of a run that will take long."""
+"""Progress on stderr for work that lasts, and early word of a run that will take long.
+
+A terminal or a notebook gets a bar. A log gets a line each time that the wait has doubled.
+"""
 
 from __future__ import annotations
 
-import sys
+import math
 import time
 from typing import Any
 
-from abm.terminal import is_watched
+from abm.terminal import is_watched, say
 
-_BAR_AFTER, _LOG_AFTER, _LOG_EVERY = 1.0, 5.0, 30.0
+_BAR_AFTER, _LOG_AFTER = 1.0, 10.0
 _JUDGE_AFTER, _LONG = 3.0, 300.0
 _SILENT_TOO_LONG = 60.0
-_BAR = "{percentage:3.0f}%|{bar}| {n:,.0f}/{total:,} {unit} [{elapsed}<{remaining}]"
+_BAR = "{desc} |{bar}| {elapsed}<{remaining}"
 _LEAPS = "With populations this large, --method tau is likely to be much faster."
 
 
@@ -24,6 +27,7 @@ class Progress:
         self._began = time.monotonic()
         self._first_news: tuple[float, float] | None = None
         self._resumed = False
+        self._log_after = _LOG_AFTER
         self._bar: Any = None
 
     def resume(self, size: int) -> None:
@@ -39,28 +43,34 @@ class Progress:
         now, done = time.monotonic(), min(self.finished + unfinished, self.total)
         if self._may_advise:
             self._judge(now, done)
-        if self._bar is None and now - self._began > _BAR_AFTER:
-            self._bar = self._open(now, done)
-        if self._bar is not None:
-            self._bar.total = self.total
-            self._bar.update(max(done - self._bar.n, 0))
+        if now - self._began < _BAR_AFTER:
+            return
+        # Rounded down, and short of the whole for as long as anything is running.
+        count = max(min(math.floor(done), self.total - 1), self.finished)
+        percent = min(math.floor(100 * done / max(self.total, 1)), 99 + (count == self.total))
+        standing = f"{percent}% {count:,}/{self.total:,} {self._unit}"
+        if is_watched():
+            self._draw(standing, done)
+        elif now - self._began > self._log_after:
+            self._log_after = 2 * (now - self._began)
+            say(f"{standing} after {_duration(now - self._began)}")
 
-    def _open(self, now: float, done: float) -> Any:
-        live = is_watched()
-        if not live and now - self._began < _LOG_AFTER:
-            return None
-        from tqdm import tqdm
+    def _draw(self, standing: str, done: float) -> None:
+        if self._bar is None:
+            from tqdm import tqdm
 
-        return tqdm(
-            total=self.total,
-            initial=done,
-            unit=self._unit,
-            bar_format=_BAR,
-            leave=not live,
-            miniters=0,
-            smoothing=0,
-            mininterval=0.2 if live else _LOG_EVERY,
-        )
+            self._bar = tqdm(
+                desc=standing,
+                total=self.total,
+                initial=done,
+                bar_format=_BAR,
+                leave=False,
+                miniters=0,
+                smoothing=0,
+                mininterval=0.2,
+            )
+        self._bar.total, self._bar.desc = self.total, standing
+        self._bar.update(max(done - self._bar.n, 0))
 
     def _judge(self, now: float, done: float) -> None:
         # The pace is measured from the first sign of work, which leaves compiling out.
@@ -81,9 +91,9 @@ class Progress:
         self._say(f"{finding} {_LEAPS}")
 
     def _say(self, message: str) -> None:
-        from tqdm import tqdm
-
-        tqdm.write(message, file=sys.stderr)
+        if self._bar is not None:
+            self._bar.clear()
+        say(message)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -91,6 +101,6 @@ class Progress:
 
 
 def _duration(seconds: float) -> str:
-    units = (("years", 365 * 86400), ("days", 86400), ("hours", 3600))
-    name, length = next((unit for unit in units if seconds > 2 * unit[1]), ("minutes", 60))
+    units = (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60))
+    name, length = next((unit for unit in units if seconds > 2 * unit[1]), ("seconds", 1))
     return f"{seconds / length:,.0f} {name}"

@@ -6,6 +6,7 @@ import contextlib
 import signal
 import threading
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -161,6 +162,7 @@ class _Conduct:
         self.checkpoints = Checkpoints(plan.request.checkpoints)
         self.open: dict[int, Study] = {}
         self.answers: dict[int, Answer] = {}
+        self.unabsorbed: deque[Chunk] = deque()
         for index, scenario in enumerate(plan.points):
             with self._at(index):
                 self.open[index] = study(scenario)
@@ -203,14 +205,18 @@ class _Conduct:
             each.wanted - each.done for study in self.open.values() for each in study.ensembles
         )
         with contextlib.closing(self._run(self._chunks(), size)) as outcomes:
-            for chunk, tally in outcomes:
+            for chunk, _ in outcomes:
                 index, ensemble = chunk.owner
-                with _uninterrupted(), self._at(index):
-                    ensemble.absorb(tally)
+                self._absorb_next()
                 if ensemble.done == ensemble.wanted:
                     ensemble.review()
                     if all(each.done == each.wanted for each in self.open[index].ensembles):
                         self._answer(index)
+
+    def _absorb_next(self) -> None:
+        index, ensemble = self.unabsorbed[0].owner
+        with _uninterrupted(), self._at(index):
+            ensemble.absorb(self.unabsorbed.popleft().outcome)
 
     def _chunks(self) -> Iterator[Chunk]:
         for index in [*self.open]:
@@ -218,7 +224,9 @@ class _Conduct:
                 for first, count in ensemble.cuts():
                     name = f"{index}-{part}-{first}-{count}"
                     work = ensemble.work(first, count)
-                    yield Chunk(work, count, name, self.places[index], (index, ensemble))
+                    chunk = Chunk(work, count, name, self.places[index], (index, ensemble))
+                    self.unabsorbed.append(chunk)
+                    yield chunk
 
     def _answer(self, index: int) -> None:
         with self._at(index):
@@ -228,6 +236,10 @@ class _Conduct:
     def _so_far(self) -> Result | None:
         """After Ctrl-C, the result of the replicates that had finished, if there are any."""
         self.plan.record(interrupted=True)  # so that, if saved, it is not taken for the whole
+        # Up to the first gap only: those that end sooner are no fair sample.
+        with contextlib.suppress(SimulationError):
+            while self.unabsorbed and self.unabsorbed[0].outcome is not None:
+                self._absorb_next()
         answers = []
         for index in range(len(self.plan.points)):
             ensembles = self.open[index].ensembles if index in self.open else ()

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import hashlib
+import socket
 import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import cache
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +29,7 @@ from abm.model.problems import printable, shown
 Work = Callable[[np.ndarray], Any]
 """A picklable function of an engine's control array."""
 
-_POLL, _GRACE, _CONNECT_SECONDS = 0.1, 0.8, 10
+_POLL, _GRACE, _CATCH_UP, _CONNECT_SECONDS = 0.1, 0.8, 1.0, 10
 _AHEAD_PER_WORKER = 4
 _MOST_WORKERS = 4096
 
@@ -33,7 +38,8 @@ _MOST_WORKERS = 4096
 class Chunk:
     """`size` is its share of the progress bar. With a `name`, its outcome is checkpointed.
 
-    `place` begins the message of an error in it, and `owner` is for the caller.
+    `place` begins the message of an error in it, and `owner` is for the caller. `outcome` is set
+    once it has finished, before it is saved and perhaps long before its turn comes.
     """
 
     work: Work
@@ -41,6 +47,7 @@ class Chunk:
     name: str | None = None
     place: str = ""
     owner: Any = None
+    outcome: Any = None
     control: np.ndarray = field(default_factory=new_control)
 
 
@@ -69,6 +76,11 @@ class Workers:
             self._executor = self._owned.enter_context(borrowed_threads(self._capacity()))
         elif self._scheduler is not None:
             self._client = self._connect()
+            try:
+                self._refuse_other_releases()
+            except BaseException:
+                self._owned.close()
+                raise
             self._executor = self._client.get_executor(pure=False)
         return self
 
@@ -99,6 +111,14 @@ class Workers:
             ) from None
         self._owned.callback(client.close)
         return client
+
+    def _refuse_other_releases(self) -> None:
+        """Before any work is sent. Workers that join later are checked with each chunk."""
+        for address, theirs in self._client.run(_release, on_error="return").items():
+            if isinstance(theirs, ImportError | AttributeError):
+                theirs = "another version, or none"
+            if isinstance(theirs, str):
+                _require_same(_release(), theirs, f"the worker at {printable(address)}")
 
     def _capacity(self) -> int:
         if self._count:
@@ -131,8 +151,11 @@ class Workers:
         except (OSError, futures.BrokenExecutor) as error:
             raise _workers_failed(error) from error
         finally:
-            _collect([each for each in running if each.done()], running, checkpoints, progress)
-            _stop(running)
+            try:
+                futures.wait(_overtaken([future for _, future in queue]), _CATCH_UP)
+                _collect([each for each in running if each.done()], running, checkpoints, progress)
+            finally:
+                _stop(running)
 
     def _start(
         self,
@@ -145,12 +168,13 @@ class Workers:
         if (saved := checkpoints.fetch(chunk.name)) is not None:
             future = futures.Future()
             future.set_result(saved)
+            chunk.outcome = saved
             progress.resume(chunk.size)
             return future
         if isinstance(self._executor, futures.ThreadPoolExecutor):
             future = self._executor.submit(chunk.work, chunk.control)
         else:
-            future = self._executor.submit(simulate_chunk, chunk.work)
+            future = self._executor.submit(_simulate_elsewhere, chunk.work, _release())
         running[future] = chunk
         return future
 
@@ -164,8 +188,14 @@ def _collect(
     for future in done:
         chunk = running.pop(future)
         if not future.cancelled() and future.exception() is None:
-            checkpoints.keep(chunk.name, future.result())
+            chunk.outcome = future.result()
+            checkpoints.keep(chunk.name, chunk.outcome)
             progress.finished += chunk.size
+
+
+def _overtaken(queue: list[futures.Future[Any]]) -> list[futures.Future[Any]]:
+    """Those ahead of the first that has finished, which is of no use in a result without them."""
+    return next((queue[:place] for place, future in enumerate(queue) if future.done()), [])
 
 
 def _stop(running: dict[futures.Future[Any], Chunk]) -> None:
@@ -200,8 +230,34 @@ def _workers_failed(error: BaseException) -> SimulationError:
     )
 
 
+def _release() -> str:
+    """Copies from different commits can share a version number, so the source counts too."""
+    return f"version {import_module('abm').__version__} (source {_source_digest()})"
+
+
+@cache
+def _source_digest() -> str:
+    files = Path(__file__).parents[1].rglob("*.py")
+    modules = [file for file in files if file.stem.isidentifier()]  # and not an editor's backups
+    texts = sorted(file.read_text("utf-8") for file in modules)  # whatever their line endings
+    return hashlib.sha256("".join(texts).encode()).hexdigest()[:8]
+
+
+def _require_same(ours: str, theirs: str, worker: str) -> None:
+    if theirs != ours:
+        raise InputError(
+            f"predprey-abm is at {ours} here, but {worker} has {printable(theirs)}. "
+            "Install the same on every machine, and restart the workers."
+        )
+
+
+def _simulate_elsewhere(work: Work, release: str) -> Any:
+    _require_same(release, _release(), f"a worker on {socket.gethostname()}")
+    return simulate_chunk(work)
+
+
 def simulate_chunk(work: Work) -> Any:
-    """In another process. The engine gets a thread, so that this one can hear when to stop it."""
+    """The engine gets a thread, so that this one can hear when to stop it."""
     control = new_control()
     with futures.ThreadPoolExecutor(1) as thread:
         future = thread.submit(work, control)

@@ -1,15 +1,20 @@
+import contextlib
 import inspect
+import io
 import json
+import os
+import re
+import runpy
 import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
-from typer.testing import CliRunner
 
 import abm
-from abm.cli import commands
 from tests.cases import assert_same, lineage, logistic
 from tests.sampling import deaths, model
 
@@ -17,9 +22,16 @@ ABM = [sys.executable, "-m", "abm"]
 
 
 def invoke(line, *more):
-    return CliRunner().invoke(
-        commands.app, [*line.split(), *map(str, more)], catch_exceptions=False
-    )
+    """`python -m abm`, in this process."""
+    with (
+        patch.object(sys, "argv", ["abm", *line.split(), *map(str, more)]),
+        contextlib.redirect_stdout(io.StringIO()) as stdout,
+        contextlib.redirect_stderr(io.StringIO()) as stderr,
+        pytest.raises(SystemExit) as ending,
+    ):
+        runpy.run_module("abm", run_name="__main__")
+    status = ending.value.code or 0
+    return SimpleNamespace(exit_code=status, stdout=stdout.getvalue(), stderr=stderr.getvalue())
 
 
 def document(line, *more):
@@ -45,8 +57,10 @@ def test_version():
     "name", ["run", "invade", "extinction", "converge", "stability", "bifurcate", "dashboard"]
 )
 def test_a_command_has_its_functions_options(name):
-    command, function = (inspect.signature(getattr(each, name)) for each in (commands, abm))
-    assert {*command.parameters} - {"json"} == {*function.parameters} - {"executor"}
+    listed = re.findall(r"^  --([\w-]+)", invoke(f"{name} --help").stdout, re.M)
+    options = {"scenario", *(each.replace("-", "_") for each in listed)}
+    parameters = inspect.signature(getattr(abm, name)).parameters
+    assert options - {"json"} == {each.rstrip("_") for each in parameters} - {"executor"}
 
 
 def test_json_is_the_python_result():
@@ -96,6 +110,7 @@ def test_new_and_export_write_files(tmp_path):
         ("bifurcate refuge", "--vary"),
         ("dashboard refuge --port high", "--port"),
         ("run", "SCENARIO"),
+        ("run refuge --out fig.pdf", "a result is a folder"),
     ],
 )
 def test_bad_input_gets_one_message_and_status_two(line, message):
@@ -118,6 +133,14 @@ def test_warnings_are_plain_lines_on_stderr(tmp_path):
     assert outcome.stderr.count("\n") == 1
 
 
+@pytest.mark.parametrize("line", ["list", "show my.toml", "run my.toml --method ode --out λ"])
+def test_a_pipe_in_a_legacy_encoding_gets_the_nearest_that_it_can_hold(line, tmp_path):
+    abm.new(lineage(title="Křivan's λ, café", until=1), tmp_path / "my.toml")
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    printed = subprocess.check_output([*ABM, *line.split()], cwd=tmp_path, env=environment)
+    assert ("Krivan" if line == "list" else "Krivan's \\u03bb, café") in printed.decode("cp1252")
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
 def test_a_run_survives_ctrl_c_and_then_a_kill(tmp_path):
     file, out = abm.new(logistic(1000), tmp_path / "my.toml"), tmp_path / "é out"
@@ -130,7 +153,7 @@ def test_a_run_survives_ctrl_c_and_then_a_kill(tmp_path):
             process.send_signal(stop)
             return *process.communicate(timeout=30), process.returncode
 
-    printed, said, status = stopped_by(signal.SIGINT, 3)
+    printed, said, status = stopped_by(signal.SIGINT, 1)
     so_far = json.loads(printed)
     assert (status, so_far["interrupted"]) == (130, True)
     assert 0 < so_far["replicates"] < 2500

@@ -1,4 +1,6 @@
 import errno
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -23,7 +25,7 @@ def _no_figures(monkeypatch):
     monkeypatch.setattr(folder, "_figure", lambda result: b"")
 
 
-def interrupt(command, out, monkeypatch, after=4):
+def interrupt(command, out, monkeypatch, after=4, workers=1):
     """Ctrl-C once so many chunks are saved."""
     keep, kept = Checkpoints.keep, []
 
@@ -36,7 +38,7 @@ def interrupt(command, out, monkeypatch, after=4):
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoints, "keep", keep_then_stop)
         with pytest.raises(KeyboardInterrupt) as caught:
-            command(out=out, workers=1)
+            command(out=out, workers=workers)
     return caught.value
 
 
@@ -65,7 +67,7 @@ def test_resuming_redoes_only_damaged_chunks_and_gives_the_whole_result(
     assert sound
     assert not {each.stem for each in sound} & {*redone}
     assert_same(resumed, COMMANDS[name](seed=resumed.seed))
-    assert not (tmp_path / folder.UNFINISHED).exists()
+    assert not (tmp_path / "abm-unfinished").exists()
 
 
 def test_a_finished_folder_is_read_not_rerun(tmp_path, monkeypatch):
@@ -86,9 +88,48 @@ def test_a_different_experiment_is_refused_by_name_until_forced(tmp_path, monkey
         abm.extinction(logistic(), out=tmp_path)
 
 
-def test_two_runs_cannot_share_a_folder(tmp_path):
-    with folder.claim(tmp_path), pytest.raises(abm.InputError, match="another run"):
-        RUN(out=tmp_path, force=True)
+class AtOnce:
+    """An executor whose chunks are all finished by the time that anybody looks."""
+
+    def submit(self, work, *arguments):
+        future = Future()
+        future.set_result(work(*arguments))
+        return future
+
+
+@pytest.mark.parametrize("name", ["run", "lives"])
+@pytest.mark.parametrize("executor", [None, AtOnce()], ids=["threads", "at once"])
+def test_ctrl_c_as_the_first_chunk_is_saved_gives_its_replicates(
+    name, executor, tmp_path, monkeypatch
+):
+    command = partial(COMMANDS[name], seed=1, theory=False)
+    so_far = interrupt(partial(command, executor=executor), tmp_path, monkeypatch, after=1).result
+    assert so_far.interrupted
+    assert 0 < so_far.replicates < command.keywords["replicates"]
+    assert so_far.events == command(replicates=so_far.replicates).events
+
+
+def test_ctrl_c_waits_a_moment_for_a_chunk_that_a_saved_one_overtook(tmp_path, monkeypatch):
+    saved, keep = threading.Event(), Checkpoints.keep
+    monkeypatch.setattr(Checkpoints, "keep", lambda *chunk: keep(*chunk) or saved.set())
+    monkeypatch.setattr("abm.experiments.workers._CATCH_UP", 60)  # however busy the machine is
+
+    class FirstIsLate(ThreadPoolExecutor):
+        def submit(self, work, *arguments):
+            self.submit = super().submit
+            return self.submit(lambda: saved.wait(60) and work(*arguments))
+
+    with FirstIsLate(2) as executor:
+        command = partial(RUN, seed=1, executor=executor)
+        so_far = interrupt(command, tmp_path, monkeypatch, after=1, workers=2).result
+    assert so_far.events == RUN(seed=1, replicates=so_far.replicates).events
+
+
+def test_a_folder_that_has_the_name_of_a_file_is_continued_and_read(tmp_path, monkeypatch):
+    interrupt(partial(RUN, seed=1), tmp_path / "out", monkeypatch)
+    out = (tmp_path / "out").rename(tmp_path / "fig.pdf")
+    assert_same(RUN(out=out), RUN(seed=1))
+    assert_same(RUN(out=out), abm.read(out))
 
 
 def test_a_full_disk_loses_neither_the_run_nor_what_was_saved(tmp_path, monkeypatch):

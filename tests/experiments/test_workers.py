@@ -115,6 +115,36 @@ def test_dask_gives_the_local_result_though_a_worker_is_killed(client):
     assert failure(scheduler=client) == failure()
 
 
+def test_a_dask_worker_with_another_version_is_refused(client):
+    client.wait_for_workers(2)
+    odd = [*client.nthreads()][:1]
+
+    def become(version):
+        client.run(lambda: setattr(__import__("abm"), "__version__", version), workers=odd)
+
+    become("0.0.1")
+    try:
+        with pytest.raises(abm.InputError, match=rf"{odd[0]} has version 0\.0\.1"):
+            COMMANDS["run"](scheduler=client)
+    finally:
+        become(abm.__version__)
+
+
+@pytest.mark.parametrize(
+    ("name", "theirs"),
+    [("abm.__version__", "0.0.1"), ("abm.experiments.workers._source_digest", lambda: "edited")],
+)
+def test_every_chunk_checks_its_worker_since_one_may_join_late(name, theirs, monkeypatch):
+    class Elsewhere:
+        def submit(self, *task):
+            with monkeypatch.context() as patch, ThreadPoolExecutor(1) as thread:
+                patch.setattr(name, theirs)
+                return thread.submit(*task)
+
+    with pytest.raises(abm.InputError, match="Install the same on every machine"):
+        COMMANDS["run"](executor=Elsewhere())
+
+
 def test_ctrl_c_frees_dask_workers(client):
     client.wait_for_workers(2)
     interrupt_when(lambda: any(busy(client).values()))
