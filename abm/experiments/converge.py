@@ -81,7 +81,9 @@ def _resized(scenario: Scenario, size: float) -> Spec:
     starts = {key: each if nearest_count(each, size) else 0 for key, each in densities.items()}
 
     def scaled(amounts: Any) -> dict[str, Any]:
-        return {name: replace(a, count=round(a.density * size)) for name, a in amounts.items()}
+        return {
+            name: replace(a, count=nearest_count(a.density, size)) for name, a in amounts.items()
+        }
 
     interventions = tuple(
         replace(each, set_amounts=scaled(each.set_amounts), add_amounts=scaled(each.add_amounts))

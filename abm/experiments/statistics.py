@@ -11,33 +11,45 @@ _POISSON_LOWER = {1: 0.051293, 2: 0.355362, 3: 0.817691}
 
 
 def moments(values: np.ndarray) -> np.ndarray:
-    """The number, sum and summed squared deviation along the first axis, leaving NaN out."""
+    """The number, the least, the summed excess over it, and the norm of the deviations.
+
+    Along the first axis, leaving NaN out. The excess keeps the digits of a slight spread among huge
+    counts, and the norm neither overflows nor underflows, whatever the units.
+    """
     missing = np.isnan(values)
+    least = np.fmin.reduce(values, axis=0, initial=np.nan)
+    excess = values - least
     if gaps := missing.any():
-        values = np.where(missing, 0, values)
-    total = values.sum(axis=0)
+        excess[missing] = 0
+    total = excess.sum(axis=0)
     count = len(values) - missing.sum(axis=0) if gaps else np.full(total.shape, len(values))
-    deviations = values - total / np.maximum(count, 1)
+    unit = total / np.maximum(count, 1)
+    excess -= unit
+    excess /= np.where(unit > 0, unit, 1)
     if gaps:
-        deviations[missing] = 0
-    return np.stack([count, total, np.square(deviations, out=deviations).sum(axis=0)])
+        excess[missing] = 0
+    return np.stack(
+        [count, least, total, unit * np.sqrt(np.square(excess, out=excess).sum(axis=0))]
+    )
 
 
 def merged(earlier: np.ndarray | None, later: np.ndarray) -> np.ndarray:
     """The moments of both samples together (Chan, Golub and LeVeque 1983)."""
     if earlier is None:
         return later
-    both = earlier + later
-    gap = earlier[1] / np.maximum(earlier[0], 1) - later[1] / np.maximum(later[0], 1)
-    both[2] += gap**2 * earlier[0] * later[0] / np.maximum(both[0], 1)
-    return both
+    counts, leasts, totals, norms = np.stack([earlier, later], axis=1)
+    count, least = counts.sum(axis=0), np.fmin(*leasts)
+    totals += np.where(counts > 0, counts * (leasts - least), 0)
+    gap = np.subtract(*(totals / np.maximum(counts, 1)))
+    between = gap * np.sqrt(counts.prod(axis=0) / np.maximum(count, 1))
+    return np.stack([count, least, totals.sum(axis=0), np.hypot(np.hypot(*norms), between)])
 
 
 def mean_and_sd(summed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """NaN where there are too few values for one."""
-    count, total, squares = summed
-    variance = squares / np.where(count > 1, count - 1, np.nan)
-    return total / np.where(count > 0, count, np.nan), np.sqrt(variance)
+    count, least, total, norm = summed
+    mean = least + total / np.maximum(count, 1)
+    return mean, norm / np.sqrt(np.where(count > 1, count - 1, np.nan))
 
 
 def positive_mean_interval(summed: np.ndarray) -> list[float] | None:
