@@ -140,6 +140,9 @@ def invade(
     settle: Annotated[
         bool, option("--settle", None, "First put the residents on their attractor.")
     ] = False,
+    phase: Annotated[
+        Text, option("--phase", "SHARE", "With --settle on a cycle: where to start. 0 is the peak.")
+    ] = None,
     precision: o.Precision = None,
     rare: o.Rare = False,
     preset: o.Preset = None,

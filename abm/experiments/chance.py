@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 _FIRST_ROUND, _MOST_GROWTH, _MARGIN = 1000, 8, 1.05
 _MOST_IN_VAIN, _MOST_REPLICATES = 10**6, 10**10
+_BRANCHING_SLACK = 5
 
 
 @dataclass(frozen=True)
@@ -129,22 +130,40 @@ class ChanceStudy(Study):
 
         self.split = rare.estimate(self._fates, self._effort, runner, name)
 
-    def split_answer(self, undecided: float) -> Answer:
-        """`undecided` is a chance. Counts mean nothing here, since each replicate has a weight."""
+    def split_answer(
+        self, undecided: float, exact: float | None, branching: float | None = None
+    ) -> Answer:
+        """`undecided` is a chance. Counts mean nothing here, since each replicate has a weight.
+
+        The estimate is checked against `exact`, or else against `branching` as a rough floor.
+        """
         assert self.split is not None
-        low, high = self.split.interval
+        (low, high), faults = self.split.interval, [*self.split.faults]
+        if exact is not None and not self.split.admits(exact, self._fates.job.method):
+            faults.append(f"the master equation gives {exact:.3g}")
+            low = low if exact > low else 0.0
+        elif exact is None and branching and branching > _BRANCHING_SLACK * (high + undecided):
+            faults.append(f"the branching process gives {branching:.3g}")
         data = {
             "replicates": self.split.replicates,
             "undecided": None,
             "probability": self.split.probability,
-            "interval": [low, min(high + undecided, 1.0)],
+            "interval": [low, 1.0 if faults else min(high + undecided, 1.0)],
+            "reliable": not faults,
             "repeats": self.split.repeats,
         }
-        doubt = (
-            f"With a chance of about {undecided:.2g} a replicate stops undecided, which widens "
-            "the interval's upper limit. Raise --until or run.cap to decide it."
-        )
-        return Answer(data, {}, [*self.split.notes], [doubt] * (undecided > 0.01 * high))
+        doubts = []
+        if faults:
+            doubts.append(
+                "--rare: the estimate is unreliable, so the interval's upper limit is 1: "
+                f"{'; '.join(faults)}. Raise --replicates, or use plain replicates or theory."
+            )
+        if undecided > 0.01 * high:
+            doubts.append(
+                f"With a chance of about {undecided:.2g} a replicate stops undecided, which widens "
+                "the interval's upper limit. Raise --until or run.cap to decide it."
+            )
+        return Answer(data, {}, [*self.split.notes], doubts)
 
     def predictions(
         self, wanted: dict[str, tuple[bool, Callable[[], Prediction[Any]]]]
@@ -179,14 +198,15 @@ def groups(spec: Spec, option: str, names: Iterable[Any]) -> dict[str, list[int]
     return found
 
 
-def arrival(spec: Spec, members: Sequence[int]) -> float | None:
-    """When the scenario first brings in any of these populations, if it does."""
-    state = np.zeros(len(spec.populations))
+def arrivals(spec: Spec, members: Sequence[int]) -> dict[float, int]:
+    """The times at which entries and interventions bring any of these populations, and how many."""
+    found = {}
     for segment in segments(spec):
-        segment.apply(state)
-        if state[[*members]].any():
-            return segment.start
-    return None
+        brought = np.zeros(len(spec.populations))
+        segment.apply(brought)
+        if count := int(brought[[*members]].sum()):
+            found[segment.start] = count
+    return found
 
 
 def flat(data: dict[str, Any]) -> dict[str, Any]:

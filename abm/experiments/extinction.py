@@ -15,7 +15,7 @@ from abm.experiments.chance import (
     ChanceStudy,
     Effort,
     Fates,
-    arrival,
+    arrivals,
     effort,
     flat,
     groups,
@@ -24,7 +24,13 @@ from abm.experiments.chance import (
 from abm.experiments.checkpoints import Tally
 from abm.experiments.ensemble import require_room
 from abm.experiments.request import Answer, Settings, ask
-from abm.experiments.statistics import merged, moments, positive_mean_interval, proportion_interval
+from abm.experiments.statistics import (
+    mean_and_sd,
+    merged,
+    moments,
+    positive_mean_interval,
+    proportion_interval,
+)
 from abm.experiments.study import Depth, Plan
 from abm.experiments.workers import Work, Workers
 from abm.model.catalogue import PathLike, ScenarioLike
@@ -34,7 +40,7 @@ from abm.results.result import Result
 from abm.theory.prediction import Prediction
 
 _REPLICATES = 1000
-_DECADES, _STEPS_PER_DECADE = 14, 60
+_STEPS_PER_DECADE = 60
 _BYTES_PER_TIME = 300
 
 
@@ -91,9 +97,10 @@ def extinction(
 
 
 def _curve_times(spec: Spec) -> np.ndarray:
-    """The sampling times, and early ones too, since `until` is often far beyond the last loss."""
-    early = np.logspace(-_DECADES, 0, _DECADES * _STEPS_PER_DECADE, endpoint=False)
-    return np.union1d(sampling_times(spec), spec.until * early)
+    """The sampling times, and early ones of every magnitude, since `until` may be any way off."""
+    last = np.log10(spec.until)
+    early = np.arange(last, np.finfo(float).minexp * np.log10(2), -1 / _STEPS_PER_DECADE)
+    return np.union1d(sampling_times(spec), 10 ** early[:0:-1])
 
 
 def _tally(job: Job, first: int, count: int, control: np.ndarray) -> Tally:
@@ -140,12 +147,11 @@ def _members(spec: Spec, name: Any) -> list[int]:
 
 class _Extinction(ChanceStudy):
     def __init__(self, plan: Plan, spec: Spec, named: list[Any] | None, asked: Effort) -> None:
-        entering = [name for i, name in enumerate(spec.names) if arrival(spec, [i]) is not None]
+        entering = [name for i, name in enumerate(spec.names) if arrivals(spec, [i])]
         self.groups = {name: _members(spec, name) for name in named or entering or spec.names}
-        arrivals = {name: arrival(spec, members) for name, members in self.groups.items()}
-        self.absent = [name for name, time in arrivals.items() if time is None]
+        self.arrivals = {name: [*arrivals(spec, members)] for name, members in self.groups.items()}
         self.watches = tuple(
-            Watch(tuple(members), low=0, after=arrivals[name] or 0.0)
+            Watch(tuple(members), low=0, after=min(self.arrivals[name], default=0.0))
             for name, members in self.groups.items()
         )
         self.losses = _Losses(plan.job(spec, watches=self.watches), asked)
@@ -154,14 +160,21 @@ class _Extinction(ChanceStudy):
 
     def answer(self, depth: Depth) -> Answer:
         theory, theory_notes = self._theory(depth)
-        answer = self._split() if self.split else self._plain()
+        answer = self._split(theory["probability"]) if self.split else self._plain()
         answer.data |= {"of": [*self.groups], "theory": theory}
         answer.tables = {"summary": [flat(answer.data)]} | answer.tables
         answer.notes += [*theory_notes, depth.excuse]
         answer.doubts += [
             f"{name} starts empty, so it counts as lost at t = 0. Give it a count, or watch a "
             "total, as in --of A+B."
-            for name in self.absent
+            for name, times in self.arrivals.items()
+            if not times
+        ]
+        answer.notes += [
+            f"A replicate ends at the first loss of {name}, even if that comes before more are "
+            f"brought at t = {times[-1]:g}."
+            for name, times in self.arrivals.items()
+            if len(times) > 1
         ]
         return answer
 
@@ -177,7 +190,7 @@ class _Extinction(ChanceStudy):
             "undecided": losses.undecided,
             "probability": losses.successes / losses.done,
             "interval": losses.interval,
-            "mean_time": float(losses.times[1] / losses.done) if complete else None,
+            "mean_time": float(mean_and_sd(losses.times)[0]) if complete else None,
             "mean_time_interval": positive_mean_interval(losses.times) if complete else None,
             "first": dict(zip(self.groups, (losses.watched / losses.done).tolist(), strict=True)),
             "events": losses.events,
@@ -201,9 +214,9 @@ class _Extinction(ChanceStudy):
             )
         return Answer(data, {"curve": curve}, notes, doubts)
 
-    def _split(self) -> Answer:
+    def _split(self, exact: float | None) -> Answer:
         assert self.split is not None
-        answer = self.split_answer(self.split.capped)
+        answer = self.split_answer(self.split.capped, exact)
         answer.data |= dict.fromkeys(("extinct", "mean_time", "mean_time_interval"))
         answer.data["first"] = dict(zip(self.groups, self.split.by_watch, strict=True))
         answer.notes.append("Splitting gives no mean time and no survival curve.")

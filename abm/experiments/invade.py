@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,20 +14,26 @@ from abm.errors import InputError
 from abm.experiments import options as checks
 from abm.experiments.chance import ChanceStudy, Effort, Fates, effort, flat, tally_fates
 from abm.experiments.checkpoints import Tally
-from abm.experiments.forecast import MeanField, try_mean_field
+from abm.experiments.invasion_forecast import forecast
 from abm.experiments.invasion_goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
 from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.stages import unmarked_stages
 from abm.experiments.study import Depth, Plan
 from abm.experiments.workers import Work, Workers
 from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.problems import is_number, shown
 from abm.model.scenario import Scenario, spec_of
+from abm.model.settings import read_value
 from abm.model.spec import Spec
 from abm.results.result import Result
 from abm.theory.prediction import Prediction
 
+if TYPE_CHECKING:
+    from abm.theory.settling import Settling
+
 _REPLICATES = 10_000
 _EXAMPLES, _EXAMPLE_TIMES, _EXAMPLE_VALUES = 500, 400, 2_000_000
-_EVEN_TIMES = 400
+_EVEN_TIMES, _FORECASTS = 400, 16
 _LIFETIME = 20.0
 
 
@@ -38,6 +44,7 @@ def invade(
     fixation: bool = False,
     mutant: str | list[str] | None = None,
     settle: bool = False,
+    phase: float | None = None,
     precision: float | None = None,
     rare: bool = False,
     preset: str | None = None,
@@ -59,49 +66,55 @@ def invade(
 ) -> Result:
     """The chance that the mutants number `target`, or with `fixation` replace their species' rest.
 
-    `settle` first puts the residents on their attractor. `precision` adds replicates until the
+    `settle` first puts the residents on their attractor: on a cycle, at a point drawn evenly in
+    time, or at the share `phase` of a period after its peak. `precision` adds replicates until the
     interval's half-width is that share of `.probability`. `rare` uses multilevel splitting.
     """
     fixation, settle = checks.flag("fixation", fixation), checks.flag("settle", settle)
     if fixation and target is not None:
         raise InputError("give either --target or --fixation, not both.")
     target = None if target is None else checks.whole("target", target)
+    phase = None if phase is None else _phase(phase, settle)
     named = None if mutant is None else checks.listed("mutant", mutant)
     request = ask(
         "invade", scenario, preset=preset, set=set, vary=vary, size=size, until=until, points=points
     )
     plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=theory)
-    plan.record(target=target, fixation=fixation, mutant=named, settle=settle)
+    plan.record(target=target, fixation=fixation, mutant=named, settle=settle, phase=phase)
     asked = effort(plan, replicates, precision, rare, _REPLICATES)
 
     def study(point: Scenario) -> _Invasion:
-        mutants, notes = mutants_of(spec_of(point), named), []
+        spec, settling = spec_of(point), None
+        mutants = mutants_of(spec, named)
         if settle:
-            point, note = _settled(point, mutants)
-            notes.append(note)
-        goal = goal_of(spec_of(point), mutants, target, fixation)
-        if target is None and not fixation:
-            notes.append(f"No --target was given, so it is {goal.target:,} mutants.")
-        return _Invasion(plan, spec_of(point), goal, asked, notes)
+            from abm.theory.settling import settle as settled
+
+            settling = settled(spec, mutants, phase)
+            spec = settling.spec()
+        return _Invasion(plan, spec, goal_of(spec, mutants, target, fixation), asked, settling)
 
     return plan.carry_out(study, Workers(workers, scheduler, executor), out, force)
 
 
-def _settled(scenario: Scenario, mutants: tuple[int, ...]) -> tuple[Scenario, str]:
-    from abm.theory.attractor import settled
-
-    spec = spec_of(scenario)
-    densities, note = settled(spec, mutants)
-    residents = [index for index in range(len(spec.names)) if index not in mutants]
-    return scenario.set({f"{spec.names[i]}.density": densities[i] for i in residents}), note
+def _phase(given: Any, settle: bool) -> float:
+    if not settle:
+        raise InputError("--phase is a point on the residents' cycle. Add --settle.")
+    share = read_value(given)
+    if not is_number(share) or not 0 <= share <= 1:
+        raise InputError(f"--phase: expected a share of the cycle from 0 to 1, not {shown(share)}.")
+    return float(share)
 
 
 def _example_times(spec: Spec, goal: Goal) -> np.ndarray:
     """Evenly spaced in the logarithm, since a fate may be settled early or late."""
+    from abm.theory.dynamics import Dynamics
+
     span = spec.until - goal.entry
     if span <= 0:
         return np.array([spec.until])
-    later = goal.entry + np.geomspace(min(1e-4 * span, 0.05), span, _EXAMPLE_TIMES)
+    dynamics = Dynamics(spec)
+    soon = min(1e-4 * span, 0.1 / dynamics.pace(dynamics.typical(), goal.entry))
+    later = goal.entry + np.geomspace(soon, span, _EXAMPLE_TIMES)
     return np.unique([goal.entry, *np.minimum(later, spec.until)])
 
 
@@ -134,11 +147,11 @@ def _mutant_courses(job: Job, batch: Batch) -> np.ndarray:
 class _Attempts(Fates):
     def __init__(self, job: Job, asked: Effort, examples: int) -> None:
         super().__init__(job, [ESTABLISHED], asked)
-        self._examples = examples
+        self.examples = examples
         self.courses: list[np.ndarray] = []
 
     def work(self, first: int, count: int) -> Work:
-        return partial(_tally, self.job, first, count, self._examples)
+        return partial(_tally, self.job, first, count, self.examples)
 
     def absorb(self, tally: Tally) -> None:
         super().absorb(tally)
@@ -154,48 +167,76 @@ class _Attempts(Fates):
 
 
 class _Invasion(ChanceStudy):
-    def __init__(self, plan: Plan, spec: Spec, goal: Goal, asked: Effort, notes: list[str]) -> None:
-        self.goal, self.notes, self.drawn = goal, notes, not plan.request.vary
+    def __init__(
+        self, plan: Plan, spec: Spec, goal: Goal, asked: Effort, settling: Settling | None
+    ) -> None:
+        self.goal, self.settling, self.drawn = goal, settling, not plan.request.vary
+        self.chosen = goal.target is not None and "target" not in plan.request.options
+        self.founders = settling.counts if settling and len(settling.counts) > 1 else None
         # Sampling shapes a leap, and a sweep's point must equal the same run made alone.
         sampled = not asked.rare and (self.drawn or plan.method == "tau")
         times = tuple(_example_times(spec, goal).tolist()) if sampled else ()
         examples = min(_EXAMPLES, _EXAMPLE_VALUES // (_EXAMPLE_TIMES * len(spec.names))) * sampled
-        job = plan.job(spec, times=times, watches=goal.watches)
+        job = plan.job(spec, times=times, watches=goal.watches, founders=self.founders)
         self.attempts = _Attempts(job, asked, examples)
         super().__init__(self.attempts, asked)
 
     def answer(self, depth: Depth) -> Answer:
         spec, goal = self.spec, self.goal
-        times = np.union1d(
-            _example_times(spec, goal), np.linspace(goal.entry, spec.until, _EVEN_TIMES)
-        )
-        field = try_mean_field(spec, times) if depth.slow else MeanField()
-        with np.errstate(over="ignore", invalid="ignore"):
-            counts = None if field.path is None else field.path.densities * spec.size
-            predicted = _prediction(goal, times, counts)
         theory, theory_notes = self._theory(depth)
-        found = self._split(self.split.undecided) if self.split else self._plain()
-        notes, doubts = found.notes, found.doubts
+        field = self._mean_field(depth)
+        found = self._split(theory, field.data) if self.split else self._plain()
         data = found.data | {
             "mutants": [spec.names[index] for index in goal.mutants],
             "introduced": goal.introduced,
             "target": goal.target,
             "theory": theory,
-            "mean_field": predicted,
+            "mean_field": field.data,
         }
         tables: dict[str, Any] = {"summary": [flat(data)]}
+        notes = [*self._setting(), *found.notes, *theory_notes, depth.excuse, *field.notes]
+        if self.drawn:
+            tables |= field.tables
         if self.drawn and self.attempts.courses:
             tables["trajectories"] = partial(_course_table, self.attempts.courses)
-        if self.drawn and counts is not None:
-            tables["expected"] = {"time": times, "count": counts[:, [*goal.mutants]].sum(axis=1)}
-        if goal.target is not None and goal.target <= goal.introduced:
+        if self.drawn and (listed := self.attempts.examples) < self.attempts.done:
+            notes.append(f"The trajectories table has the first {listed:,} replicates.")
+        return Answer(data, tables, notes, self._doubts() + found.doubts)
+
+    def _setting(self) -> list[str]:
+        goal, notes = self.goal, [*self.settling.notes] if self.settling else []
+        if self.chosen:
+            notes.append(f"No --target was given, so it is {goal.target:,} mutants.")
+        if len(goal.releases) > 1:
+            notes.append(
+                f"{sum(goal.releases.values()):,} mutants are brought in all, the last at "
+                f"t = {max(goal.releases):g}. No replicate counts as lost before then."
+            )
+        return notes
+
+    def _doubts(self) -> list[str]:
+        goal, doubts = self.goal, self.settling.doubts() if self.settling else []
+        declared = self.settling.declared if self.settling else self.spec
+        doubts += unmarked_stages(declared, goal.mutants, goal.rest if goal.target is None else ())
+        most = max(goal.introduced, *goal.releases.values())
+        if goal.target is not None and goal.target <= most:
             doubts.append(
                 f"The target of {goal.target:,} is no more than the number introduced "
-                f"({goal.introduced:,}). Raise --target, or introduce fewer."
+                f"({most:,}). Raise --target, or introduce fewer."
             )
-        notes = [*self.notes, *notes, *theory_notes, depth.excuse]
-        # What the mean field does long after the goal is no reason to doubt the estimate.
-        return Answer(data, tables, notes + field.notes + field.doubts, doubts)
+        return doubts
+
+    def _mean_field(self, depth: Depth) -> Answer:
+        spec, goal = self.spec, self.goal
+        if not depth.slow:
+            return forecast([], goal, np.empty(0))
+        even = np.linspace(goal.entry, spec.until, _EVEN_TIMES)
+        starts = [spec]
+        if self.settling:
+            rows = len(self.settling.counts)
+            chosen = np.unique(np.arange(_FORECASTS) * rows // _FORECASTS)
+            starts = [self.settling.spec(row) for row in chosen]
+        return forecast(starts, goal, np.union1d(_example_times(spec, goal), even))
 
     def _plain(self) -> Answer:
         attempts = self.attempts
@@ -220,28 +261,33 @@ class _Invasion(ChanceStudy):
                 )
         return Answer(data, {}, [attempts.suggestion("reached the goal")], doubts)
 
-    def _split(self, undecided: float) -> Answer:
-        answer = self.split_answer(undecided)
+    def _split(self, theory: dict[str, Any], mean_field: dict[str, Any]) -> Answer:
+        assert self.split is not None
+        # Branching says nothing of a goal beyond where the mutants stop growing.
+        branching = theory["branching"] if mean_field["established"] else None
+        answer = self.split_answer(self.split.undecided, theory["exact"], branching)
         answer.data |= {"established": None, "lost": None}
         return answer
 
     def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
-        spec, goal = self.spec, self.goal
+        spec, goal, settling = self.spec, self.goal, self.settling
 
         def fitness() -> Prediction[float]:
             from abm.theory import invasion
 
-            return invasion.fitness(spec, goal.mutants)
+            return invasion.fitness(settling.declared if settling else spec, goal.mutants)
 
         def branching() -> Prediction[float]:
             from abm.theory.branching import establishment
 
+            if settling and self.founders is not None:
+                return establishment(settling.declared, goal.mutants, settling.phases)
             return establishment(spec, goal.mutants)
 
         def exact() -> Prediction[float]:
             from abm.theory.master import stopping
 
-            return stopping(spec, goal.watches, [ESTABLISHED])
+            return stopping(spec, goal.watches, [ESTABLISHED], self.founders)
 
         return self.predictions(
             {
@@ -250,26 +296,6 @@ class _Invasion(ChanceStudy):
                 "exact": (depth.slow, exact),
             }
         )
-
-
-def _prediction(goal: Goal, times: np.ndarray, counts: np.ndarray | None) -> dict[str, Any]:
-    """Whether and when the mean field meets the goal, and the mutants' last share of their species.
-
-    The mean field never quite loses anybody, so fixation is the rest falling below half of one.
-    """
-    if counts is None:
-        return dict.fromkeys(("established", "time", "share"))
-    mutants, rest = (counts[:, [*members]].sum(axis=1) for members in (goal.mutants, goal.rest))
-    ahead = 0.5 - rest if goal.target is None else mutants - goal.target
-    met = (ahead >= 0) & (mutants >= 0.5) & (times >= goal.watches[ESTABLISHED].after)
-    total = mutants[-1] + rest[-1]
-    share = float(mutants[-1] / total) if total > 0 and goal.rest else None
-    if not met.any():
-        return {"established": None if np.isnan(total) else False, "time": None, "share": share}
-    step = slice(max(int(met.argmax()) - 1, 0), int(met.argmax()) + 1)
-    crossed = ahead[step][0] < 0
-    time = np.interp(0, ahead[step], times[step]) if crossed else times[step][-1]
-    return {"established": True, "time": float(time), "share": share}
 
 
 def _course_table(courses: list[np.ndarray]) -> dict[str, np.ndarray]:

@@ -31,9 +31,9 @@ def estimate(fates: Fates, effort: Effort, runner: Runner, name: str) -> Estimat
 
 
 def _packed(work: Work, control: np.ndarray) -> Any:
-    """A repeat's tallies as arrays, which can be checkpointed. The pilot is simply run again."""
+    """A repeat's tallies as arrays, which can be checkpointed. Pilot and audit are run again."""
     outcome = work(control)
-    if not isinstance(outcome[0], Tally):
+    if not outcome or not isinstance(outcome[0], Tally):
         return outcome
     return {key: np.array([vars(tally)[key] for tally in outcome]) for key in vars(outcome[0])}
 

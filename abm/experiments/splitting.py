@@ -9,14 +9,14 @@ from __future__ import annotations
 import builtins
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from abm.engines.job import Job
-from abm.errors import InputError
+from abm.experiments.splitting_audit import audit
 from abm.experiments.splitting_crowd import Tally, Walker
 from abm.experiments.splitting_levels import Ladder, lay
 from abm.experiments.statistics import moments, positive_mean_interval
@@ -24,7 +24,7 @@ from abm.experiments.workers import Work, simulate_chunk
 
 Map = Callable[[Callable[[Work], Any], Sequence[Work]], Iterable[Any]]
 
-_PILOT, _TRIAL, _REPEAT = range(1, 4)
+_PILOT, _TRIAL, _REPEAT, _AUDIT = range(1, 5)
 """The families of random streams."""
 
 _REPEATS, _TRIALS, _MOST_REPEATS = 40, 8, 20_000
@@ -34,6 +34,11 @@ _ASSURED_ERROR, _AIMED_ERROR = 0.06, 0.025
 _BUDGET, _EVENTS_PER_START = 1.2e9, 100
 _LEAST_EFFORT, _MOST_EFFORT = 100, 100_000
 _NEGLIGIBLE_SHARE, _SMALLEST_CHANCE = 1e-3, 1e-200
+_FEWEST_EFFECTIVE = 10
+_DISAGREEMENT = 2.25
+"""In half-widths of the interval: about four and a half standard errors."""
+
+_BIAS = {"exact": 1.001, "tau": 1.25}
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,7 @@ class Estimate:
 
     `undecided` is the estimated chance of reaching `until` or the cap, and `capped` that of the cap
     alone; the interval allows for neither. `replicates` counts every piece of a path simulated.
+    `faults` are reasons not to rely on it.
     """
 
     probability: float
@@ -54,6 +60,15 @@ class Estimate:
     effort: int
     by_watch: list[float]
     notes: list[str]
+    faults: list[str]
+
+    def admits(self, chance: float, method: str) -> bool:
+        """Whether that chance is within what sampling and the method's own bias can explain."""
+        low, high = self.interval
+        if self.probability:
+            slack = _BIAS[method] * (self.probability / low) ** (_DISAGREEMENT - 1)
+            low, high = low / slack, high * slack
+        return low <= chance <= high
 
 
 def split(
@@ -69,8 +84,6 @@ def split(
     `effort` is the number of replicates per level and repeat. `map` is given `simulate_chunk` and
     a list of `Work`, so it may as well run each item as a chunk.
     """
-    if job.method not in ("exact", "tau"):
-        raise InputError(f"--rare needs --method exact or tau, not {job.method}.")
     (ladders,) = map(simulate_chunk, [partial(_pilot, job, tuple(which))])
 
     def repeat(family: int, numbers: range, size: int) -> list[list[Tally]]:
@@ -82,7 +95,18 @@ def split(
     tallies = repeat(_REPEAT, range(_REPEATS), effort)
     while more := _still_needed(_chances(ladders, tallies).sum(axis=1), precision):
         tallies += repeat(_REPEAT, range(len(tallies), len(tallies) + more), effort)
-    return _estimate(ladders, tallies, effort, precision)
+    found = _estimate(ladders, tallies, effort, precision)
+    if found.faults:
+        return found
+    checking = partial(_audit, job, ladders, found.probability, effort * len(tallies))
+    (faults,) = map(simulate_chunk, [checking])
+    return replace(found, faults=faults)
+
+
+def _audit(
+    job: Job, ladders: list[Ladder], estimate: float, starts: int, control: np.ndarray
+) -> list[str]:
+    return audit(Walker(job, (_AUDIT,), control), ladders, estimate, starts)
 
 
 def _pilot(job: Job, which: tuple[int, ...], control: np.ndarray) -> list[Ladder]:
@@ -148,19 +172,14 @@ def _estimate(
 ) -> Estimate:
     by_watch = _chances(ladders, tallies)
     chances, notes = by_watch.sum(axis=1), []
-    probability = float(chances.mean())
-    if probability:
-        relative = positive_mean_interval(moments(chances / probability)) or [0.0, math.inf]
-        interval = [min(probability * each, 1.0) for each in relative]
-        notes += _doubts(chances, precision)
-    else:
-        unseen = 3.7 / (effort * len(tallies))
-        interval = [0.0, min(sum(each.levels[-1].reach or 1 for each in ladders) * unseen, 1.0)]
-        notes.append(
-            "No replicate got beyond the last level, so the event may be impossible. The upper "
-            "limit is rough."
-        )
+    probability, interval = float(chances.mean()), [0.0, 1.0]
     main = max(range(len(ladders)), key=lambda k: ladders[k].chance)
+    if probability:
+        interval = [min(each, 1.0) for each in positive_mean_interval(moments(chances)) or interval]
+    if precision is not None and probability and _half_width(chances) > precision:
+        notes.append(
+            f"The precision was not reached in {len(chances):,} repeats. Raise --replicates."
+        )
     capped = float(np.mean([row[main].capped for row in tallies]))
     return Estimate(
         probability=min(probability, 1.0),
@@ -173,18 +192,20 @@ def _estimate(
         effort=effort,
         by_watch=by_watch.mean(axis=0).tolist(),
         notes=notes,
+        faults=_faults(chances, ladders[main], effort),
     )
 
 
-def _doubts(chances: np.ndarray, precision: float | None) -> list[str]:
-    notes = []
-    if (chances / chances.mean()).std() > 1:
-        notes.append(
-            "A few repeats carry most of the estimate, so it and its interval may be too low. "
-            "Raise --replicates."
-        )
-    if precision is not None and _half_width(chances) > precision:
-        notes.append(
-            f"The precision was not reached in {len(chances):,} repeats. Raise --replicates."
-        )
-    return notes
+def _faults(chances: np.ndarray, ladder: Ladder, effort: int) -> list[str]:
+    """A small effort alone spreads the repeats, and the interval allows for that much."""
+    if not chances.any():
+        return ["no replicate passed every level, so the event is impossible or they lead astray"]
+    spread, expected = (
+        (chances / chances.mean()).var(),
+        math.expm1(min(ladder.variance / effort, 9)),
+    )
+    if len(chances) / (1 + spread) < _FEWEST_EFFECTIVE or spread > max(1, 2 * expected):
+        return ["a few repeats carry most of it"]
+    if ladder.chance > 30 * chances.mean():
+        return [f"the pilot found about {ladder.chance:.1g}"]
+    return []

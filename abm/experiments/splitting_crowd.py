@@ -61,20 +61,27 @@ class Walker:
 
     def begin(self, size: int, aim: Watch, tally: Tally) -> Crowd:
         """Those of `size` new replicates that meet `aim`."""
-        batch = self._simulate(size, None, [aim])
+        batch = self.simulate(size, None, [aim])
         return self._sort(batch, np.full(size, 1 / size), 1, tally)[0]
 
     def run(self, crowd: Crowd, watches: Sequence[Watch], tally: Tally) -> list[Crowd]:
         """Go on to a stop. Gives those that met each of these watches, and tallies the rest."""
         if not len(crowd):
             return [crowd] * len(watches)
-        batch = self._simulate(len(crowd), Start(crowd.time, crowd.state), watches)
+        batch = self.simulate(len(crowd), Start(crowd.time, crowd.state), watches)
         return self._sort(batch, crowd.weight, len(watches), tally)
 
-    def _simulate(self, size: int, start: Start | None, watches: Sequence[Watch]) -> Batch:
+    def simulate(
+        self,
+        size: int,
+        start: Start | None,
+        watches: Sequence[Watch],
+        times: tuple[float, ...] = (),
+    ) -> Batch:
         self._stages += 1
         job = replace(
             self.job,
+            times=times,
             watches=(*self.job.watches, *watches),
             family=(*self.job.family, self._stages),
         )

@@ -16,7 +16,7 @@ import numpy as np
 from abm.engines.job import Watch
 from abm.experiments.splitting_crowd import Crowd, Tally, Walker, joined
 
-_PILOT, _LARGEST_PILOT = 400, 25_600
+PILOT, _LARGEST_PILOT = 400, 25_600
 _AIMED_SHARE, _LEAST_SHARE = 0.4, 0.12
 _FEWEST_LEVELS = 24
 _FALL = 100
@@ -47,9 +47,14 @@ class Ladder:
     levels: tuple[Level, ...]
     chance: float
 
-    def climb(self, walker: Walker, effort: int) -> Tally:
-        tally = Tally(len(walker.job.watches))
-        crowd = walker.begin(effort, self.levels[0].aim, tally)
+    def climb(self, walker: Walker, effort: int, crowd: Crowd | None = None) -> Tally:
+        """From the scenario's start, or from where the `crowd` is."""
+        tally, first = Tally(len(walker.job.watches)), self.levels[0].aim
+        crowd = (
+            walker.begin(effort, first, tally)
+            if crowd is None
+            else walker.run(crowd, [first], tally)[0]
+        )
         for level in self.levels[1:]:
             if len(crowd):
                 crowd = _attempt(walker, _resample(walker, crowd, effort), level, tally)[0]
@@ -64,13 +69,22 @@ class Ladder:
         return sum(a / b - 1 for a, b in pairwise(reaches) if a > b > 0)
 
 
-def lay(walker: Walker, goal: int, rivals: Sequence[Watch]) -> Iterator[tuple[float, Ladder]]:
-    """Ever longer ladders, each with the chance that is still on its way after its last level."""
+def lay(
+    walker: Walker,
+    goal: int,
+    rivals: Sequence[Watch],
+    counted: tuple[int, ...] = (),
+    largest: int = _LARGEST_PILOT,
+) -> Iterator[tuple[float, Ladder]]:
+    """Ever longer ladders, each with the chance that is still on its way after its last level.
+
+    The levels are of the goal's own total, unless other populations are to be `counted`.
+    """
     target, tally = walker.job.watches[goal], Tally(len(walker.job.watches))
     start = Watch(target.members, low=math.inf, after=target.after)
-    crowd = walker.begin(_PILOT, start, tally)
-    levels, size = [Level(start, crowd.chance)], _PILOT
-    route = _Route(target, rivals, crowd)
+    crowd = walker.begin(PILOT, start, tally)
+    levels, size = [Level(start, crowd.chance)], PILOT
+    route = _Route(replace(target, members=counted or target.members), rivals, crowd)
     while len(crowd):
         yield crowd.chance, Ladder(goal, tuple(levels), tally.met[goal])
         level = Level(route.next(crowd), 0.0, _fallen(levels))
@@ -79,7 +93,7 @@ def lay(walker: Walker, goal: int, rivals: Sequence[Watch]) -> Iterator[tuple[fl
         share = (len(arrived) + trial.hits[goal]) / size
         if share < _LEAST_SHARE and route.shorten():
             continue
-        if share * size < 20 and size < _LARGEST_PILOT:
+        if share * size < 20 and size < largest:
             size *= 4
             continue
         route.accept(share)

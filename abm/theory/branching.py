@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import xlog1py
 
 from abm.engines.native.jit import compiled
 from abm.engines.schedule import Segment, segments
@@ -28,6 +29,7 @@ _CELLS_PER_EVENT = 20
 _FEWEST_CELLS, _MOST_CELLS = 200, 20_000
 _STEP = 0.2  # in units of the fastest rate
 _MOST_STEPS = 2e7
+_NEARLY_ONE = 1 - 1e-15
 _FORGOTTEN = 30  # e-foldings of the mutants, after which the residents no longer matter
 
 
@@ -35,18 +37,27 @@ class _DeclinedError(Exception):
     """Says why the branching process does not apply."""
 
 
-def establishment(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
-    """From the scenario's own start, with as many mutants as it brings in, when it does."""
+def establishment(
+    spec: Spec, mutants: Sequence[int], phases: np.ndarray | None = None
+) -> Prediction[float]:
+    """From the scenario's own start, with as many mutants as it brings in, when it does.
+
+    With `phases`, it is the mean over starts at those times along the residents' attractor.
+    """
     try:
-        return _establishment(spec, list(mutants))
+        schedule = segments(spec)
+        if steady_from(Dynamics(spec, schedule[-1].parameters)) is None:
+            raise _DeclinedError("the rates change with time and never repeat")
+        if phases is None:
+            return _from_start(spec, schedule, list(mutants))
+        return _from_attractor(spec, schedule, list(mutants), phases)
     except _DeclinedError as reason:
         return Prediction(None, f"There is no branching value: {reason}.")
     except SimulationError as error:
         return Prediction(None, f"There is no branching value, as the mean field fails: {error}")
 
 
-def _establishment(spec: Spec, mutants: list[int]) -> Prediction[float]:
-    schedule = segments(spec)
+def _from_start(spec: Spec, schedule: list[Segment], mutants: list[int]) -> Prediction[float]:
     motions = [Motion(Dynamics(spec, segment.parameters)) for segment in schedule]
     starts = _resident_starts(schedule, motions, mutants)
     lasting, note = _after_last_change(motions[-1], starts[-1], schedule[-1].start, mutants)
@@ -65,12 +76,43 @@ def _establishment(spec: Spec, mutants: list[int]) -> Prediction[float]:
             kind = mutants.index(change.population)
             if change.amount.count < 0:
                 raise _DeclinedError("an intervention removes some of the mutants")
-            if change.amount.count:
-                with np.errstate(divide="ignore"):
-                    all_lost += change.amount.count * np.log1p(-lasting[kind])
+            all_lost += xlog1py(change.amount.count, -lasting[kind])
             if change.replaces:
                 lasting[kind] = 0
     return Prediction(float(-np.expm1(all_lost)) + 0.0, note)
+
+
+def _from_attractor(
+    spec: Spec, schedule: list[Segment], mutants: list[int], phases: np.ndarray
+) -> Prediction[float]:
+    """While the residents keep to their attractor, one pass along it serves every start."""
+    dynamics = Dynamics(spec)
+    changes = [(each.start, change) for each in schedule for change in each.changes]
+    releases = [(time, c) for time, c in changes if c.population in mutants and c.amount.count]
+    if (
+        dynamics.system.lags
+        or any(each.parameters != dynamics.parameters for each in schedule)
+        or any(time or not c.founding for time, c in changes if c.population not in mutants)
+        or any(c.amount.count < 0 or (c.replaces and time > releases[0][0]) for time, c in changes)
+    ):
+        raise _DeclinedError(
+            "it is averaged over the residents' path only where no lag, late resident or "
+            "intervention disturbs it. Pin a point with --phase"
+        )
+    attractor = residents(dynamics, mutants)
+    along, _, note = _on_attractor(dynamics, mutants, attractor)
+    edges = np.append(0, np.cumsum(attractor.course.widths))
+    all_lost = np.zeros((len(mutants), len(phases)))  # as logs
+    for time, change in changes:
+        if change.population in mutants:
+            kind, places = mutants.index(change.population), phases - attractor.time + time
+            lasting = np.interp(places % edges[-1], edges, along[:, kind])
+            all_lost[kind] = xlog1py(change.amount.count, -lasting) + (
+                0 if change.replaces else all_lost[kind]
+            )
+    rough = ", and approximate, since the path never repeats" * (attractor.kind == IRREGULAR)
+    note = note or f"The branching value is the mean over the residents' starting points{rough}."
+    return Prediction(float(-np.expm1(all_lost.sum(axis=0)).mean()) + 0.0, note)
 
 
 def _resident_starts(
@@ -105,28 +147,42 @@ def _after_last_change(
     dynamics = motion.dynamics
     as_declared = time == 0 and all(each.enters == 0 for each in dynamics.spec.populations)
     attractor = residents(dynamics, mutants) if as_declared else follow(dynamics, logs, time)
-    lives = lineages(dynamics, mutants, attractor.course)
-    if reason := obstacle(dynamics, mutants, attractor, lives):
-        raise _DeclinedError(reason)
-    _require_bounded(lives)
-    growth = max(each.value or 0.0 for each in fitnesses(dynamics, mutants, attractor))
-    if growth <= 0 and _mortal(lives):
-        return np.zeros(
-            len(mutants)
-        ), "The mutants' fitness is not positive, so as a branching process they surely die out."
-    lasting = _periodic(lives)
-    if attractor.kind == UNBOUNDED or _within_rounding(dynamics, logs, time, attractor):
-        return lasting, ""
+    along, growth, note = _on_attractor(dynamics, mutants, attractor)
+    lasting = along[0]
+    if note or attractor.kind == UNBOUNDED or _within_rounding(dynamics, logs, time, attractor):
+        return lasting, note
     pace = dynamics.pace(dynamics.plain(attractor.logs), attractor.time)
     span = min(attractor.time - time, _MOST_CELLS / pace)
     if growth * span > 10 * _FORGOTTEN:
         span = 10 * _FORGOTTEN / growth
+    # However far the mutants have come, a late change in the rates may undo it.
+    span = max(span, (steady_from(dynamics) or (0.0, 0.0))[0] - time)
     note = "The branching value follows the residents' mean field from where they start."
     if attractor.kind == IRREGULAR or (
         span < attractor.time - time and growth * span < _FORGOTTEN / 3
     ):
         note += " That does not settle soon, so the value is approximate."
     return (_back_along(motion, logs, time, span, mutants, lasting) if span > 0 else lasting), note
+
+
+def _on_attractor(
+    dynamics: Dynamics, mutants: list[int], attractor: Attractor
+) -> tuple[np.ndarray, float, str]:
+    """q at the edges of its cells, the mutants' fitness, and a note if they cannot last."""
+    lives = lineages(dynamics, mutants, attractor.course)
+    if reason := obstacle(dynamics, mutants, attractor, lives):
+        raise _DeclinedError(reason)
+    _require_bounded(lives)
+    growth = max(each.value or 0.0 for each in fitnesses(dynamics, mutants, attractor))
+    edges = len(lives.widths) + 1
+    if growth <= 0 and _mortal(lives):
+        note = (
+            "The mutants' fitness is not positive, so as a branching process they surely die out."
+        )
+        return np.zeros((edges, len(mutants))), growth, note
+    if attractor.kind in (EQUILIBRIUM, UNBOUNDED):
+        return np.tile(_constant(lives), (edges, 1)), growth, ""
+    return _backwards(lives, _periodic(lives)), growth, ""
 
 
 def _within_rounding(
@@ -147,10 +203,12 @@ def _mortal(lives: Lineages) -> bool:
 def _require_bounded(lives: Lineages) -> None:
     if not lives.bounded(np.arange(lives.change.shape[1])):
         raise _DeclinedError("a rate per head has no limit as the mutants become rare")
-    if (lives.rates < -1e-9 * (1 + np.abs(lives.rates).max(initial=0))).any():
-        changing = lives.change.any(axis=1) | (lives.into >= 0)
-        if (lives.rates[:, changing] < -1e-9).any():
-            raise _DeclinedError("a rare mutant has a negative rate")
+    if (lives.rates[:, _changing(lives)] < -1e-9 * np.abs(lives.rates).max(initial=0)).any():
+        raise _DeclinedError("a rare mutant has a negative rate")
+
+
+def _changing(lives: Lineages) -> np.ndarray:
+    return lives.change.any(axis=1) | (lives.into >= 0)
 
 
 def _back_along(
@@ -170,7 +228,29 @@ def _back_along(
         raise _DeclinedError("mutants keep arriving or arising from residents")
     lives = lineages(dynamics, mutants, course)
     _require_bounded(lives)
-    return _backwards(lives, lasting)
+    return _backwards(lives, lasting)[0]
+
+
+def _constant(lives: Lineages) -> np.ndarray:
+    """The largest q at rest. Newton's method falls to it from 1, with no step in time."""
+    types = np.eye(lives.change.shape[1])
+    whole, part = np.divmod(lives.litters[0], 1)
+    own, newborn = types[lives.focal], lives.into[:, None] == np.arange(len(types))
+    # Each event has two outcomes: the whole part of its litter, and one more.
+    left = np.maximum(own + lives.change, 0) + whole[:, None] * newborn
+    left, own = np.vstack([left, left + newborn]), np.vstack([own, own])
+    rates = np.ravel(np.maximum(lives.rates[0], 0) * _changing(lives) * [1 - part, part])
+    shares = own.T * rates / np.maximum(rates @ own, np.finfo(float).tiny)[:, None]
+    lasting = np.full(len(types), _NEARLY_ONE)
+    for _ in range(200):
+        lost = np.log1p(-lasting)
+        lasts = np.where(left.sum(axis=1) == 1, left @ lasting, -np.expm1(left @ lost))
+        slopes = shares @ (own - left * np.exp((left @ lost)[:, None] - lost))
+        change = np.linalg.lstsq(slopes, shares @ (lasts - own @ lasting), rcond=None)[0]
+        lasting = np.clip(lasting + change, 0, _NEARLY_ONE)
+        if np.abs(change).max() <= 1e-12 * lasting.max():
+            break
+    return np.where(lasting == _NEARLY_ONE, 1.0, lasting)
 
 
 def _periodic(lives: Lineages) -> np.ndarray:
@@ -178,8 +258,8 @@ def _periodic(lives: Lineages) -> np.ndarray:
     types = np.eye(lives.change.shape[1])
     lasting = np.ones(len(types))
     for _ in range(80):
-        image, steps = _backwards(lives, lasting), 1e-7 * np.maximum(lasting, 1e-12)
-        lowered = np.array([_backwards(lives, lasting - move) for move in steps * types])
+        image, steps = _backwards(lives, lasting)[0], 1e-7 * np.maximum(lasting, 1e-12)
+        lowered = np.array([_backwards(lives, lasting - move)[0] for move in steps * types])
         slopes = ((image - lowered) / steps[:, None]).T
         change = np.linalg.lstsq(types - slopes, image - lasting, rcond=1e-12)[0]
         lasting = np.clip(lasting + change, 0, 1)
@@ -189,16 +269,17 @@ def _periodic(lives: Lineages) -> np.ndarray:
 
 
 def _backwards(lives: Lineages, lasting: np.ndarray) -> np.ndarray:
-    """q at the start of the cells, from q at their end."""
+    """q at each edge of the cells, from q at their end."""
     types = np.eye(len(lasting))
     left = np.maximum(types[lives.focal] + lives.change, 0)
-    rates = np.where(lives.change.any(axis=1) | (lives.into >= 0), np.maximum(lives.rates, 0), 0)
+    rates = np.where(_changing(lives), np.maximum(lives.rates, 0), 0)
     fastest = ((rates * (1 + lives.litters * (lives.into >= 0))) @ types[lives.focal]).max(axis=1)
     steps = np.ceil(fastest * lives.widths / _STEP)
     if steps.sum() * len(lives.focal) > _MOST_STEPS:
         raise _DeclinedError("the mutants' rates are too fast beside the residents' to integrate")
     work = np.zeros((4, len(lasting)))
     work[0] = lasting
+    along = np.tile(lasting, (len(steps) + 1, 1))
     litters = np.ascontiguousarray(lives.litters)
     _integrate(
         lives.widths,
@@ -209,8 +290,9 @@ def _backwards(lives: Lineages, lasting: np.ndarray) -> np.ndarray:
         lives.into,
         left,
         work,
+        along,
     )
-    return np.clip(work[0], 0, 1)
+    return np.clip(along, 0, 1)
 
 
 @compiled
@@ -223,6 +305,7 @@ def _integrate(
     into: np.ndarray,
     left: np.ndarray,
     work: np.ndarray,
+    along: np.ndarray,
 ) -> None:
     """Classical Runge-Kutta. The rows of `work` are q, a trial q, its slope, and the next q."""
     lasting, trial, slope, following = work[0], work[1], work[2], work[3]
@@ -241,6 +324,8 @@ def _integrate(
                     following[j] = so_far + step * slope[j] / (3 if 0 < stage < 3 else 6)
             for j in range(len(lasting)):
                 lasting[j] = following[j]
+        for j in range(len(lasting)):
+            along[cell, j] = lasting[j]
 
 
 @compiled

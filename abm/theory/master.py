@@ -52,10 +52,15 @@ class _Answer:
     gone: np.ndarray
 
 
-def stopping(spec: Spec, watches: Sequence[Watch], which: Sequence[int]) -> Prediction[float]:
-    """The chance that one of the watches numbered in `which` is the first to be met, by `until`."""
+def stopping(
+    spec: Spec, watches: Sequence[Watch], which: Sequence[int], founders: np.ndarray | None = None
+) -> Prediction[float]:
+    """The chance that one of the watches numbered in `which` is the first to be met, by `until`.
+
+    It is the mean over the rows of `founders`, which are as in a `Job`.
+    """
     try:
-        problem = _Problem(spec, watches, which)
+        problem = _Problem(spec, watches, which, founders)
         found = problem.grow(problem.chance)
     except DeclinedError as reason:
         return Prediction(None, str(reason))
@@ -84,7 +89,13 @@ def mean_time(spec: Spec, watches: Sequence[Watch]) -> Prediction[float]:
 
 
 class _Problem:
-    def __init__(self, spec: Spec, watches: Sequence[Watch], which: Sequence[int]) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        watches: Sequence[Watch],
+        which: Sequence[int],
+        founders: np.ndarray | None = None,
+    ) -> None:
         if len(spec.populations) > _MOST_POPULATIONS:
             raise too_large()
         self._system = system = build_system(spec)
@@ -95,7 +106,13 @@ class _Problem:
         self._job, self._which = Job(spec, 0, watches=tuple(watches)), list(which)
         self._segments = segments(spec, (watch.after for watch in watches))
         self._budget = Budget()
-        self._brought = _most_brought(self._segments, system.populations)
+        declared = np.array([[each.start.count for each in spec.populations]], float)
+        self._founders = (
+            declared if founders is None else np.where(np.isnan(founders), declared, founders)
+        )
+        if np.ptp(self._founders, axis=0)[[each.enters > 0 for each in spec.populations]].any():
+            raise DeclinedError("The master equation is not averaged over late entrants' numbers.")
+        self._brought = _most_brought(self._segments, self._founders.max(axis=0))
         self._steps = _steps(system, self._brought > 0)
         self._free = int(np.linalg.matrix_rank(self._steps))
         self._highest = np.full(system.populations, np.inf)
@@ -164,22 +181,26 @@ class _Problem:
         self, box: np.ndarray, *, endless: bool, reflecting: bool = False
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """What has gone into each way out, its error, and the largest number of states."""
-        states, chances = np.zeros((1, len(box))), np.ones(1)
+        states = np.zeros_like(self._founders)
+        chances = np.full(len(states), 1 / len(states))
         gone, error, largest = np.zeros(OUTSIDE + len(box)), np.zeros(OUTSIDE + len(box)), 0
         for segment in self._segments:
-            segment.apply(states)
+            segment.apply(states, founders=self._founders[0] if segment.start else self._founders)
             values, limits = inputs(self._job.spec, segment.parameters), stretch(self._job, segment)
             space = explore(self._system, values, limits, self._which, states, box, reflecting)
             size = len(space.states)
             self._budget.spend(_COST_PER_STATE * size + 2e6)
             distribution = space.entry @ chances
+            duration = segment.end - segment.start
+            pace, doubt = space.pace or 1 / (duration or 1), np.zeros_like(distribution)
             if segment.last and endless:
                 distribution = finish(space, distribution, self._budget)
             else:
-                duration = segment.end - segment.start
-                distribution, doubt = evolve(space, distribution, duration, self._budget)
-                error += doubt[size:]
-                error[WANTED] += 0 if segment.last else doubt[:size].sum()
+                distribution, doubt = evolve(space, distribution, duration * pace, self._budget)
+            distribution[size + CLOCK] /= pace
+            doubt[size + CLOCK] /= pace
+            error += doubt[size:]
+            error[WANTED] += 0 if segment.last else doubt[:size].sum()
             gone, largest = gone + distribution[size:], max(largest, size)
             possible = distribution[:size] > 0
             states, chances = space.states[possible], distribution[:size][possible]
@@ -190,11 +211,11 @@ def _share(part: float, whole: float) -> float:
     return 0.0 if part <= NEGLIGIBLE else float(part / whole) if whole > 0 else np.inf
 
 
-def _most_brought(schedule: Sequence[Segment], populations: int) -> np.ndarray:
+def _most_brought(schedule: Sequence[Segment], founders: np.ndarray) -> np.ndarray:
     """The largest counts that entries and interventions alone lead to."""
-    counts, most = np.zeros(populations), np.zeros(populations)
+    counts, most = np.zeros_like(founders), np.zeros_like(founders)
     for segment in schedule:
-        segment.apply(counts)
+        segment.apply(counts, founders=founders)
         most = np.maximum(most, counts)
     return most
 

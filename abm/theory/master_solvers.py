@@ -91,7 +91,9 @@ def evolve(
     space: Space, distribution: np.ndarray, duration: float, budget: Budget
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distribution that much later, and an estimate of each entry's error."""
-    if len(space.states) == 0 or duration == 0:
+    if duration > 1 / NEGLIGIBLE:
+        raise DeclinedError("The run is too long beside its rates for the master equation.")
+    if len(space.states) == 0 or duration < NEGLIGIBLE:
         return distribution, np.zeros_like(distribution)
     outflow = space.rates.sum(axis=1) + space.leaving
     pace = max(1.01 * outflow.max(), 1 / duration)

@@ -37,12 +37,14 @@ class Space:
     """`rates` leads from state to state and `exits` from state to way out.
 
     `entry` has a column for each seed, with a 1 at its state, or after those at its way out.
+    Time is counted in units of 1 / `pace`, so that no threshold depends on the scenario's own.
     """
 
     states: np.ndarray
     rates: sparse.csr_array
     exits: np.ndarray
     entry: sparse.csr_array
+    pace: float
 
     @property
     def leaving(self) -> np.ndarray:
@@ -87,13 +89,14 @@ def explore(
     place = np.where(inside, np.cumsum(inside) - 1, size + way_out)
     width = size + OUTSIDE + len(box)
     sources, used = np.nonzero(rates[:count])
-    entries = rates[sources, used], (place[sources], place[targets[sources, used]])
+    pace = float(rates[:count].max(initial=0))
+    entries = rates[sources, used] / pace, (place[sources], place[targets[sources, used]])
     matrix = sparse.csr_array(entries, shape=(size, width))
     exits = matrix[:, size:].toarray()
     exits[:, CLOCK] = 1
     ones = np.ones(len(seeds)), (place[entered], np.arange(len(seeds)))
     entry = sparse.csr_array(ones, shape=(width, len(seeds)))
-    return Space(states[inside], matrix[:, :size], exits, entry)
+    return Space(states[inside], matrix[:, :size], exits, entry, pace)
 
 
 @compiled
@@ -111,6 +114,7 @@ def _search(
     states, stops, targets, rates, entered, slots = tables
     (state, found), (room, options), width = scratch, rates.shape, len(box)
     count = source = 0
+    busiest = 0.0
     for seed in range(len(seeds)):
         entered[seed] = _number(seeds[seed], states, slots, count)
         count = max(count, entered[seed] + 1)
@@ -124,7 +128,8 @@ def _search(
             overall = least = 0.0
             for c in range(options):
                 overall, least = overall + found[1 + c], min(least, found[1 + c])
-            if found[0] or not -least / ROUNDING <= 1 + overall < np.inf:
+            busiest = max(busiest, overall) if overall < np.inf else busiest
+            if found[0] or not overall < np.inf or -least > ROUNDING * busiest:
                 stop = INVALID
         for c in range(options if stop == RUNNING else 0):
             if found[1 + c] > 0:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from abm.results.result import Result
 from abm.results.text import estimate, facts, number, provenance
 from abm.results.views import sweep
+from abm.results.views.chance import chance, effort_split, estimate_panel, unreliable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,7 @@ def text(result: Result) -> str:
         columns: dict[str, sweep.Reader] = {
             "probability": lambda point: point["probability"],
             "95% interval": lambda point: point["interval"],
+            "estimate": unreliable,
             "in theory": lambda point: point["theory"]["probability"],
             "undecided": lambda point: point["undecided"] or None,
             "mean time": lambda point: point["mean_time"],
@@ -38,16 +40,16 @@ def text(result: Result) -> str:
         question = f"Is {_who(result.points[0]['of'])} lost? ({provenance(result)})"
         return f"{question}\n\n{sweep.listing(result, columns)}"
     if result.options["rare"]:
-        effort = f"{result.replicates:,} paths, split in {result.repeats:,} independent repeats"
+        effort = effort_split(result)
     else:
         survived = result.replicates - result.extinct - result.undecided
         effort = (
             f"{result.replicates:,}: {result.extinct:,} extinct, {survived:,} survived, "
             f"{result.undecided:,} undecided"
         )
-    first = ", ".join(f"{name} {number(chance)}" for name, chance in _likeliest(result))
+    first = ", ".join(f"{name} {number(share)}" for name, share in _likeliest(result))
     lines = [
-        ("Probability", estimate(result.probability, result.interval)),
+        ("Probability", chance(result)),
         ("  in theory", result.theory["probability"]),
         ("Mean time", estimate(result.mean_time, result.mean_time_interval)),
         ("  in theory", result.theory["mean_time"]),
@@ -71,7 +73,7 @@ def draw(result: Result, figure: Figure) -> None:
     if curved:
         _survival(panels.pop(0), result)
     theory = {"master equation": result.theory["probability"]}
-    style.estimate_panel(panels[0], result.probability, result.interval, theory)
+    estimate_panel(panels[0], result, theory)
     panels[0].set_ylabel("probability of loss")
     if several:
         names, chances = zip(*reversed(_likeliest(result)), strict=True)
@@ -97,7 +99,7 @@ def _survival(axes: Axes, result: Result) -> None:
 
 
 def _measures(result: Result) -> list[sweep.Measure]:
-    chance = sweep.Measure(
+    loss = sweep.Measure(
         "probability of loss",
         lambda point: point["probability"],
         lambda point: point["interval"],
@@ -111,4 +113,4 @@ def _measures(result: Result) -> list[sweep.Measure]:
     )
     if all(point["mean_time"] is not None for point in result.points):
         return [time]
-    return [chance] + [time] * sweep.known(result, time.value)
+    return [loss] + [time] * sweep.known(result, time.value)

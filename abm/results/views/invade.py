@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from abm.results.result import Result
-from abm.results.text import estimate, facts, number, provenance
+from abm.results.text import facts, number, provenance
 from abm.results.views import sweep
+from abm.results.views.chance import chance, effort_split, estimate_panel, unreliable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,14 +30,14 @@ def text(result: Result) -> str:
         f"{_goal(result.target)}?"
     )
     if result.options["rare"]:
-        effort = f"{result.replicates:,} paths, split in {result.repeats:,} independent repeats"
+        effort = effort_split(result)
     else:
         effort = (
             f"{result.replicates:,}: {result.established:,} established, {result.lost:,} lost, "
             f"{result.undecided:,} undecided"
         )
     lines = [
-        ("Probability", estimate(result.probability, result.interval)),
+        ("Probability", chance(result)),
         ("Replicates", f"{effort} ({provenance(result)})"),
         ("Mean field", _mean_field(result.mean_field)),
         ("Invasion fitness", result.theory["fitness"]),
@@ -63,6 +64,7 @@ def _sweep_text(result: Result) -> str:
         "target": lambda point: point["target"] if len(targets) > 1 else None,
         "probability": lambda point: point["probability"],
         "95% interval": lambda point: point["interval"],
+        "estimate": unreliable,
         "replicates": lambda point: point["replicates"],
         "undecided": lambda point: point["undecided"] or None,
         "fitness": lambda point: point["theory"]["fitness"],
@@ -82,14 +84,14 @@ def draw(result: Result, figure: Figure) -> None:
     theory = {label: result.theory[key] for key, label in _THEORY.items()}
     if result.options["rare"]:  # no replicate is followed from start to end
         figure.set_size_inches(style.WIDTH / 2, 3.7)
-        chance = figure.subplots()
+        panel = figure.subplots()
     else:
         figure.set_size_inches(style.WIDTH, 3.7)
         markers = 1 + sum(value is not None for value in theory.values())
-        courses, chance = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
+        courses, panel = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
         _courses(courses, result)
-    style.estimate_panel(chance, result.probability, result.interval, theory)
-    chance.set_ylabel("probability of " + ("establishment" if result.target else "fixation"))
+    estimate_panel(panel, result, theory)
+    panel.set_ylabel("probability of " + ("establishment" if result.target else "fixation"))
     style.legend_below(figure, columns=5)
 
 
