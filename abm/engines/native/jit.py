@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
 import pickle
 import sys
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import caching, ccallback, compiler, serialize, sigutils
 from numba.extending import intrinsic
 
 from abm.engines.native import store
-from abm.terminal import is_watched
+from abm.engines.native.fingerprint import fingerprint
+from abm.terminal import is_watched, say
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -24,7 +24,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def compiled(function: _Function) -> _Function:
     """Compile on first use: IEEE arithmetic, the GIL released, cached on disk."""
     dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
-    dispatcher._cache = _StoreCache(function)
+    dispatcher._cache = _StoreCache(dispatcher)
     return cast(_Function, dispatcher)
 
 
@@ -79,9 +79,9 @@ class _StoreCache(caching.NullCache):
         self._function = function
 
     def _key(self, signature: Any, codegen: Any) -> str:
-        name = self._function.__qualname__
-        versions = sys.version, numba.__version__, codegen.magic_tuple()
-        return repr((name, str(signature), versions, sorted(_sources(self._function, set()))))
+        versions = sys.version, numba.__version__, np.__version__, store.digest(__file__)
+        target = codegen.magic_tuple(), numba.config.BOUNDSCHECK
+        return repr((versions, target)) + fingerprint(self._function, signature)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -98,22 +98,4 @@ class _StoreCache(caching.NullCache):
 @cache
 def _explain_the_wait() -> None:
     if is_watched():
-        print("Compiling for this machine. Later runs will start sooner.", file=sys.stderr)
-
-
-def _sources(function: Any, seen: set[Any]) -> set[str]:
-    """Digests of the files of the function and its callees, and the constants that they read."""
-    seen.add(function)
-    found = {_digest(function.__code__.co_filename), _digest(__file__)}
-    for name in function.__code__.co_names:
-        value = function.__globals__.get(name)
-        if isinstance(value, int | float):
-            found.add(f"{name}={value!r}")
-        elif (callee := getattr(value, "py_func", None)) is not None and callee not in seen:
-            found |= _sources(callee, seen)
-    return found
-
-
-@cache
-def _digest(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+        say("Compiling for this machine. Later runs will start sooner.")

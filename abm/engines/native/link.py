@@ -49,7 +49,7 @@ class Library:
 
     def __init__(self, text: str) -> None:
         with global_compiler_lock:  # LLVM's global context is not thread-safe
-            key = repr((llvmlite.__version__, _target())) + text
+            key = repr((llvmlite.__version__, _target(), store.digest(__file__))) + text
             code = store.fetch(key)
             if code is None:
                 code = _compile(text)

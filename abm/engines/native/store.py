@@ -6,6 +6,8 @@ import contextlib
 import hashlib
 import os
 import uuid
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import platformdirs
@@ -17,7 +19,17 @@ def folder() -> Path:
     return Path(os.environ.get("ABM_CACHE_DIR") or platformdirs.user_cache_dir("predprey-abm"))
 
 
+@cache
+def digest(file: str) -> str:
+    """Of a source file, for a key. Code that was typed in has none."""
+    try:
+        return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    except OSError:
+        return ""
+
+
 def _path(key: str) -> Path:
+    key += import_module("abm").__version__  # the root also names the layers above this one
     return folder() / f"{hashlib.sha256(key.encode()).hexdigest()}.kernel"
 
 
