@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from abm.results.result import tables_of
 from tests.sampling import births, deaths, model
 
 
@@ -22,8 +21,14 @@ def logistic(size=10, until=50, points=11):
     return model(events, {"x": {"density": 1}}, size=size, until=until, points=points)
 
 
+def tables(result):
+    members = {name: getattr(result, name, None) for name in dir(result)}
+    return {name: each for name, each in members.items() if isinstance(each, pd.DataFrame)}
+
+
 def assert_same(result, other):
     assert result.to_dict() == other.to_dict()
-    assert tables_of(result).keys() == tables_of(other).keys()
-    for name in tables_of(result):
-        pd.testing.assert_frame_equal(getattr(result, name), getattr(other, name), check_exact=True)
+    ours, theirs = tables(result), tables(other)
+    assert ours.keys() == theirs.keys() >= {"summary"}
+    for name, table in ours.items():
+        pd.testing.assert_frame_equal(table, theirs[name], check_exact=True)

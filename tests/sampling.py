@@ -1,19 +1,22 @@
 """One way to draw replicates from any engine, and checks with tolerances from standard errors."""
 
+import contextlib
+import itertools
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import abm
-from abm.engines import mean_field
-from abm.engines.job import Job
-from abm.engines.schedule import sampling_times
-from abm.engines.simulate import simulate
-from abm.model.scenario import spec_of
+from tests import loops
 
-COMPILED = ["exact", "tau", "agents"]
+# While all populations are small, "tau" leaves the work to the exact engine. "tau-loop" is the same
+# method among so many bystanders that it takes every event itself.
+COMPILED = ["exact", "tau", "tau-loop", "agents"]
 ENGINES = [*COMPILED, "mesa", "mesa-leaps"]
+BYSTANDERS = 100_000
 STANDARD_ERRORS = 4
 
 
@@ -47,28 +50,88 @@ def deaths(rate, actor="x"):
 
 
 def batch(method, scenario, replicates, seed=1, first=0, **options):
+    """An engine's raw output, for unit tests alone."""
+    from abm.engines.job import Job
+    from abm.engines.schedule import sampling_times
+    from abm.engines.simulate import simulate
+    from abm.model.scenario import spec_of
+
     spec = spec_of(scenario)
     job = Job(spec, seed, method, tuple(sampling_times(spec)), **options)
     return simulate(job, first, replicates)
 
 
-def sample(engine, scenario, replicates, seed=1):
+def among_bystanders(scenario, count=BYSTANDERS, mutating=False):
+    """The same process, beside a last population that takes no part in it."""
+    tables = scenario.to_dict()
+    tables["species"]["bystanders"] = {}
+    tables["populations"]["bystanders"] = {"count": count}
+    if mutating:
+        mutation = {"mood": {"chance": 0.5, "sd": 0.1}}
+        tables["species"]["bystanders"] = {"traits": {"mood": [0, 1]}, "mutation": mutation}
+        tables["populations"]["bystanders"]["mood"] = 0.5
+    if "cap" in tables["run"]:
+        tables["run"]["cap"] += count
+    with warnings.catch_warnings(action="ignore", category=abm.ModelWarning):
+        return abm.Scenario(tables)
+
+
+def simulate(command, engine, scenario, replicates, seed=1, **options):
+    """A command's result without theory. It fails if the engine's own loop did not run."""
+    method = engine.removesuffix("-loop")
+    if engine == "tau-loop":
+        scenario = among_bystanders(scenario)
+    options |= {"method": method, "replicates": replicates, "seed": seed}
+    with contextlib.nullcontext() if engine == "tau" else loops.running(method):
+        return command(scenario, theory=False, workers=1, **options)
+
+
+def trajectories(engine, scenario, replicates, seed=1, **options):
+    """A run that keeps every replicate."""
+    return simulate(abm.run, engine, scenario, replicates, seed, keep=replicates, **options)
+
+
+def column(result, name="count"):
+    """A column of a run's trajectories, by replicate, time and population."""
+    shape = -1, len(result.time), len(result.populations)
+    values = result.trajectories[name].to_numpy(float).reshape(shape)
+    return values[..., :-1] if "bystanders" in result.populations else values
+
+
+def sample(engine, scenario, replicates, seed=1, **options):
     """Counts by replicate, time and population."""
     if engine in COMPILED:
-        return batch(engine, scenario, replicates, seed).samples[..., : len(scenario.populations)]
+        return column(trajectories(engine, scenario, replicates, seed, **options))
     seeds = np.random.SeedSequence(seed).generate_state(replicates)
-    return np.array([_mesa_counts(engine, scenario, int(each)) for each in seeds])
+    with loops.running(engine) if engine == "mesa" else contextlib.nullcontext():
+        return np.array([_mesa_counts(engine, scenario, int(each)) for each in seeds])
 
 
 def _mesa_counts(engine, scenario, seed):
     from abm.agents import Ecosystem
 
-    spec = spec_of(scenario)
     ecosystem = Ecosystem(scenario, method="exact" if engine == "mesa" else "tau", rng=seed)
-    for _ in range(spec.points - 1):
+    while ecosystem.running:
         ecosystem.step()
-    recorded = ecosystem.datacollector.model_vars
-    return np.rint(np.array([recorded[name] for name in spec.names]).T * spec.size)
+    recorded, size = ecosystem.datacollector.model_vars, scenario.to_dict()["run"].get("size", 1)
+    return np.rint(np.array([recorded[name] for name in scenario.populations]).T * size)
+
+
+def endings(engine, scenario, replicates, **goal):
+    """The fate, time and count with which each invasion ended. One result lists 500 at most."""
+    found = []
+    for seed, first in zip(itertools.count(1), range(0, replicates, 500)):
+        result = simulate(abm.invade, engine, scenario, min(500, replicates - first), seed, **goal)
+        found.append(result.trajectories.drop_duplicates("replicate", keep="last"))
+    assert sum(map(len, found)) == replicates
+    return pd.concat(found, ignore_index=True)
+
+
+def stopping_times(result):
+    """When the replicates of `extinction` stopped, each to within half a step of its fine curve."""
+    time, at_risk = result.curve["time"].to_numpy(), result.curve["at_risk"].to_numpy()
+    assert at_risk[[0, -1]].tolist() == [result.replicates, 0]
+    return np.repeat((time[:-1] + time[1:]) / 2, -np.diff(at_risk))
 
 
 def affordable(engine, replicates):
@@ -78,8 +141,9 @@ def affordable(engine, replicates):
 
 def densities(scenario):
     """The mean field by time and population."""
-    spec = spec_of(scenario)
-    return mean_field.solve(spec, sampling_times(spec)).densities
+    with warnings.catch_warnings(action="ignore", category=abm.ModelWarning):
+        found = abm.run(scenario, method="ode", workers=1).populations
+    return np.array([found[name]["mean_field"] for name in scenario.populations], float).T
 
 
 def _mean(values):
@@ -109,6 +173,12 @@ def assert_moments(values, mean, variance=None):
 
 def assert_share(happened, chance):
     _assert_near("share", np.mean(happened), chance, chance * (1 - chance) / len(happened))
+
+
+def assert_estimate(result, chance, found=None):
+    """A command's probability, or another share of its replicates, is this chance."""
+    found = result.probability if found is None else found
+    _assert_near("share", found, chance, chance * (1 - chance) / result.replicates)
 
 
 def assert_alike(values, reference):

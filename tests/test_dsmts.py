@@ -95,7 +95,7 @@ def test_agents(process):
 @pytest.mark.parametrize("process", cases(lambda process: process in LONG | {"003-02"}))
 def test_tau_is_within_two_percent_up_to_sampling_error(process):
     mean, sd = expected(process)
-    found = counts("tau", process, seed=1)[:, sd > 0]
+    found = counts("tau-loop", process, seed=1)[:, sd > 0]
     mean, sd = mean[sd > 0], sd[sd > 0]
     allowed = 0.02 * mean + STANDARD_ERRORS * sd / np.sqrt(RUNS)
     assert (np.abs(found.mean(axis=0) - mean) <= allowed).all()

@@ -5,6 +5,7 @@ A page's blocks run in order in one empty folder. A comment above a block change
 """
 
 import re
+import runpy
 import shlex
 import sys
 import tomllib
@@ -14,7 +15,6 @@ import pytest
 
 import abm
 import abm.agents
-from abm.cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -33,7 +33,7 @@ def examples(page):
 def command(line, monkeypatch):
     monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
     with pytest.raises(SystemExit) as stopped:
-        main()
+        runpy.run_module("abm", run_name="__main__")
     return stopped.value.code or 0
 
 

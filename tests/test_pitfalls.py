@@ -5,26 +5,33 @@ Those that concern one part alone (reading files, workers, intervals, the page) 
 
 import itertools
 import math
+import re
 
 import numpy as np
 import pytest
 
 import abm
-from abm.engines.job import CAP, UNTIL, WATCHED, Watch
+from tests import loops
 from tests.sampling import (
     COMPILED,
     ENGINES,
     affordable,
+    assert_estimate,
     assert_moments,
     assert_share,
-    batch,
     births,
+    column,
     deaths,
     densities,
+    endings,
     model,
     sample,
+    simulate,
+    stopping_times,
+    trajectories,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore::abm.ModelWarning")  # of caps and idle populations
 every_engine = pytest.mark.parametrize("engine", ENGINES)
 compiled_engines = pytest.mark.parametrize("method", COMPILED)
 
@@ -33,10 +40,8 @@ def many(engine, scenario):
     return sample(engine, scenario, affordable(engine, 20_000))
 
 
-def time_until(method, scenario, *watches):
-    found = batch(method, scenario, 20_000, watches=watches)
-    assert (found.stop >= WATCHED).all()
-    return found
+def losses(method, scenario, of="x"):
+    return simulate(abm.extinction, method, scenario, 20_000, of=of)
 
 
 @every_engine
@@ -64,9 +69,10 @@ def test_a_constant_harvest_stops_at_zero(engine):
 
 @compiled_engines
 def test_a_constant_harvest_takes_five_events(method):
-    found = time_until(method, harvest(until=100), Watch((0,), low=0))
-    assert (found.events == 5).all()
-    assert_moments(found.time, 2.5, 1.25)
+    found = losses(method, harvest(until=100))
+    assert found.events == 5 * found.extinct == 5 * found.replicates
+    assert_moments(stopping_times(found), 2.5, 1.25)
+    assert found.mean_time == pytest.approx(stopping_times(found).mean(), rel=1e-3)
 
 
 def test_a_constant_harvest_empties_the_mean_field():
@@ -85,7 +91,7 @@ def test_a_run_with_nothing_left_to_happen_returns(engine, start):
 def test_time_until_nothing_is_left(method):
     scenario = model({"death": deaths(1)}, {"x": 10}, until=1e9)
     variance = sum(1 / n**2 for n in range(1, 11))
-    assert_moments(time_until(method, scenario, Watch((0,), low=0)).time, 2.928968, variance)
+    assert_moments(stopping_times(losses(method, scenario)), 2.928968, variance)
 
 
 @every_engine
@@ -99,11 +105,12 @@ def test_rates_are_never_stale(engine):
 def test_order_of_declaration_does_not_matter(method, order):
     events = [("birth", births(2)), ("death", deaths(1)), ("starve", deaths(5, "predator"))]
     scenario = model(dict(events[i] for i in order), {"x": 1, "predator": 1}, until=50)
-    watches = Watch((0,), high=2), Watch((0,), low=0), Watch((1,), low=0)
-    first = time_until(method, scenario, *watches)
-    assert_moments(first.time, 0.125, 0.125**2)
-    for k, share in enumerate([1 / 4, 1 / 8, 5 / 8]):
-        assert_share(first.stop == WATCHED + k, share)
+    first = losses(method, scenario.set({"run.cap": 2}), ["x", "predator"])  # a birth meets the cap
+    assert first.events == first.replicates
+    assert_moments(stopping_times(first), 0.125, 0.125**2)
+    assert_estimate(first, 1 / 4, first.undecided / first.replicates)
+    assert_estimate(first, 1 / 8, first.first["x"])
+    assert_estimate(first, 5 / 8, first.first["predator"])
 
 
 @every_engine
@@ -112,8 +119,8 @@ def test_competing_events_take_their_shares(engine, flip):
     events = [(f"to_{name}", {"actor": "x", "rate": rate, "becomes": name}) for name, rate in
               [("a", 2), ("b", 1), ("c", 5)]]  # fmt: skip
     counts = many(engine, model(dict(events[::flip]), {"x": 1, "a": 0, "b": 0, "c": 0}, until=5))
-    for column, share in enumerate([1 / 4, 1 / 8, 5 / 8], start=1):
-        assert_share(counts[:, -1, column], share)
+    for place, share in enumerate([1 / 4, 1 / 8, 5 / 8], start=1):
+        assert_share(counts[:, -1, place], share)
 
 
 def duels(**run):
@@ -128,7 +135,10 @@ def test_nobody_is_its_own_victim(engine):
 
 @compiled_engines
 def test_pairs_are_counted_without_the_actor(method):
-    assert_moments(time_until(method, duels(until=50), Watch((0,), low=1)).time, 0.254365)
+    # Each duel leaves three bones for two lives, so the fourth and last passes the cap.
+    duel = {"actor": "x", "victim": "x", "rate": 1, "dies": True, "offspring": 3, "into": "bones"}
+    scenario = model({"duel": duel}, {"x": 9, "bones": 0}, until=50, run={"cap": 12})
+    assert_moments(stopping_times(losses(method, scenario)), 0.254365)
 
 
 def test_the_mean_field_squares_the_density():
@@ -155,9 +165,10 @@ def test_a_short_pulse_is_not_missed(engine):
     assert_share(many(engine, pulse())[:, -1, 0], math.exp(-1))
 
 
-@pytest.mark.parametrize(("engine", "start"), [("tau", 10**6), ("mesa-leaps", 1000)])
+@pytest.mark.parametrize(("engine", "start"), [("tau-loop", 10**6), ("mesa-leaps", 1000)])
 def test_a_short_pulse_is_not_leapt_over(engine, start):
-    survivors = sample(engine, pulse(start), 10)[:, -1, 0]
+    with loops.running(engine.removesuffix("-loop")):
+        survivors = sample(engine, pulse(start), 10)[:, -1, 0]
     assert survivors.mean() == pytest.approx(start / math.e, rel=0.01, abs=4 * (start / 40) ** 0.5)
 
 
@@ -199,17 +210,15 @@ def test_recording_does_not_change_the_run(engine, birth):
 @compiled_engines
 def test_replicates_are_not_copies(method):
     scenario = model({"death": deaths(1)}, {"x": 1}, until=100)
-    times = [batch(method, scenario, 1000, s, watches=(Watch((0,), low=0),)).time for s in (1, 2)]
-    assert len(np.unique(times)) == 2000
+    assert endings(method, scenario, 2000, mutant="x", target=2)["time"].nunique() == 2000
 
 
 @compiled_engines
 def test_a_replicate_is_the_same_in_any_company(method):
     scenario = abm.load("patch-choice").set({"run.size": 300, "run.until": 2})
-    together = batch(method, scenario, 70).samples
-    for first, count in [(0, 1), (1, 3), (4, 35), (69, 1)]:
-        apart = batch(method, scenario, count, first=first).samples
-        assert (apart == together[first : first + count]).all()
+    together = sample(method, scenario, 140)
+    for count in (1, 4, 39, 70):  # each is cut into chunks at other places
+        assert (sample(method, scenario, count) == together[:count]).all()
 
 
 @every_engine
@@ -234,7 +243,7 @@ def test_large_counts_multiply_without_overflow(method):
 
 def test_a_tau_leap_may_hold_billions_of_events():
     scenario = model({"arrive": {"rate": 3e9, "into": "x"}}, {"x": 0}, run={"cap": 1e12})
-    assert_moments(sample("tau", scenario, 2000)[:, -1], 3e9, 3e9)
+    assert_moments(sample("tau-loop", scenario, 2000)[:, -1], 3e9, 3e9)
 
 
 @pytest.mark.parametrize("engine", [*ENGINES, "mean field"])
@@ -243,6 +252,17 @@ def test_an_invalid_rate_stops_the_run_by_name(engine, rate):
     scenario = model({"fine": births(1), "plague": deaths(rate)}, {"x": 10})
     with pytest.raises(abm.SimulationError, match=r"(?s)plague.* t = 0 .*x = 10"):
         densities(scenario) if engine == "mean field" else sample(engine, scenario, 1)
+
+
+@compiled_engines
+def test_an_error_names_the_replicate_that_met_it(method):
+    scenario = model({"birth": births("0.2 * (3.5 - x)")}, {"x": 1}, until=0.5)
+    with pytest.raises(abm.SimulationError, match=r"replicate \d+ of seed 7") as caught:
+        sample(method, scenario, 20_000, seed=7)
+    culprit = int(re.search(r"replicate (\d+)", str(caught.value))[1])
+    with pytest.raises(abm.SimulationError, match=f"replicate {culprit} of seed 7"):
+        sample(method, scenario, culprit + 1, seed=7)
+    assert sample(method, scenario, culprit, seed=7).max() < 4
 
 
 @every_engine
@@ -254,10 +274,12 @@ def test_an_absent_actor_has_no_rate(engine):
 @compiled_engines
 def test_an_explosion_stops_at_the_cap(method):
     events = {"birth": births(2), "death": deaths(1)}
-    found = batch(method, model(events, {"x": 50}, until=100, run={"cap": 20_000}), 3)
-    assert (found.stop == CAP).all()
-    assert (found.state[:, 0] > 20_000).all()
-    assert np.isnan(found.samples[:, -1]).all()
+    scenario = model(events, {"x": 50, "other": 5}, until=100, run={"cap": 20_000})
+    with pytest.warns(abm.ModelWarning, match="stopped at the cap"):
+        found = trajectories(method, scenario, 3)
+    assert found.stops["cap"] == 3
+    assert np.isnan(column(found)[:, -1]).all()
+    assert (endings(method, scenario, 3, mutant="x", target=20_000)["count"] == 20_001 - 5).all()
 
 
 def chatter(**run):
@@ -269,8 +291,6 @@ def test_the_mean_field_does_not_chatter():
     assert densities(chatter())[:, 0] == pytest.approx([0, 0.5, *[1] * 7], abs=1e-8)
 
 
-@pytest.mark.parametrize(("method", "size"), [("exact", 1e5), ("tau", 1e8)])
+@pytest.mark.parametrize(("method", "size"), [("exact", 1e5), ("tau-loop", 1e8)])
 def test_a_large_population_holds_to_a_switch(method, size):
-    found = batch(method, chatter(size=size), 2)
-    assert (found.stop == UNTIL).all()
-    assert found.samples[:, 3:, 0] / size == pytest.approx(1, abs=0.01)
+    assert sample(method, chatter(size=size), 2)[:, 3:, 0] / size == pytest.approx(1, abs=0.01)

@@ -4,17 +4,45 @@ import numpy as np
 import pytest
 
 import abm
-from abm.engines import mean_field, trait_grid
-from abm.engines.individuals import BINS
-from abm.engines.schedule import sampling_times
-from abm.model.scenario import spec_of
+from tests import loops
 from tests.engines.individuals.two_types import CASES, counted, mutating
-from tests.sampling import assert_moments, batch, births, deaths, densities, model
+from tests.sampling import (
+    among_bystanders,
+    assert_moments,
+    births,
+    column,
+    deaths,
+    densities,
+    model,
+    trajectories,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::abm.ModelWarning")  # they are in the notes too
 
 
 def solved(scenario):
-    spec = spec_of(scenario)
-    return trait_grid.solve(spec, sampling_times(spec))
+    found = abm.run(scenario, method="ode")
+    assert len(found.distribution), "this was not solved on the grid"
+    return found
+
+
+def doubts(result):
+    """The notes, but for the one that says what the grid is."""
+    return [note for note in result.notes if "mutation-selection equation" not in note]
+
+
+def field(result, trait=None):
+    """The densities by time and population, or the first population's mean of a trait."""
+    each = [*result.populations.values()]
+    if trait:
+        return np.array(each[0]["traits"][trait]["mean_field"], float)
+    return np.array([population["mean_field"] for population in each], float).T
+
+
+def binned(result, name="mean_field"):
+    """Densities by evolving trait, time and bin."""
+    table = result.distribution
+    return table[name].to_numpy().reshape(table["population"].nunique(), len(result.time), -1)
 
 
 def one_species(events, sd=0.02, traits=("p",), **options):
@@ -26,24 +54,28 @@ def one_species(events, sd=0.02, traits=("p",), **options):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_two_types_follow_their_own_mean_field(name, monkeypatch):
-    monkeypatch.setattr(trait_grid.course, "_OPERATIONS", math.inf)  # the finest fixed steps
-    path, distribution, _ = solved(mutating(CASES[name]))
+def test_two_types_follow_their_own_mean_field(name):
+    with loops.finest_grid_steps():
+        found = solved(mutating(CASES[name]))
     low, high, y = densities(counted(CASES[name]))[-1]
-    tolerance = 1e-4 if path.notes else 1e-5
-    assert path.densities[-1] == pytest.approx([low + high, y], rel=tolerance)
-    assert distribution[0, -1, BINS // 2 :].sum() == pytest.approx(high, rel=tolerance)
-    assert path.traits[0, "z"][-1] == pytest.approx(high / (low + high), rel=tolerance)
+    tolerance = 1e-4 if doubts(found) else 1e-5
+    assert field(found)[-1] == pytest.approx([low + high, y], rel=tolerance)
+    assert np.split(binned(found)[0, -1], 2)[1].sum() == pytest.approx(high, rel=tolerance)
+    assert field(found, "z")[-1] == pytest.approx(high / (low + high), rel=tolerance)
 
 
 @pytest.mark.parametrize("name", ["refuge", "diet-choice", "ideal-free", "habitat-game"])
 def test_without_mutation_it_is_the_plain_mean_field(name):
-    spec = spec_of(abm.load(name).set({"run.until": 20}))
-    path, _, _ = trait_grid.solve(spec, sampling_times(spec))
-    expected = mean_field.solve(spec, sampling_times(spec))
-    assert path.densities == pytest.approx(expected.densities, rel=2e-3 if path.notes else 1e-6)
-    for key, played in expected.traits.items():
-        assert np.nanmedian(np.abs(path.traits[key] - played)) < 0.01
+    scenario = abm.load(name).set({"run.until": 20})
+    found = solved(among_bystanders(scenario, 1, mutating=True))
+    expected = abm.run(scenario, method="ode")
+    assert field(found)[:, :-1] == pytest.approx(
+        field(expected), rel=2e-3 if doubts(found) else 1e-6
+    )
+    for population, each in expected.populations.items():
+        for trait, played in each["traits"].items():
+            ours = np.array(found.populations[population]["traits"][trait]["mean_field"], float)
+            assert np.nanmedian(np.abs(ours - np.array(played["mean_field"], float))) < 0.01
 
 
 @pytest.mark.parametrize("sd", [0.02, 0.003, 0.0005])
@@ -52,20 +84,20 @@ def test_neutral_variance_grows_by_the_mutations(sd):
     tables = scenario.to_dict()
     tables["species"]["x"]["traits"]["spread"] = [0, 9]
     tables["populations"]["x"]["spread"] = "(p - 0.123)^2"
-    path, _, _ = solved(abm.Scenario(tables))
-    assert bool(path.notes) == (sd < 0.002)
-    assert path.traits[0, "p"][-1] == pytest.approx(0.123, abs=1e-7)
-    assert path.traits[0, "spread"][-1] == pytest.approx(20 * 0.5 * sd**2, rel=1e-5)
+    found = solved(abm.Scenario(tables))
+    assert bool(doubts(found)) == (sd < 0.002)
+    assert field(found, "p")[-1] == pytest.approx(0.123, abs=1e-7)
+    assert field(found, "spread")[-1] == pytest.approx(20 * 0.5 * sd**2, rel=1e-5)
 
 
 @pytest.mark.parametrize(
     ("name", "trait", "best"), [("refuge", "p", 0.5), ("ideal-free", "u", 2 / 3)]
 )
 def test_the_presets_reach_the_unbeatable_strategy(name, trait, best):
-    path, distribution, _ = solved(abm.load(name, preset="evolving"))
-    assert path.traits[0, trait][[0, -1]] == pytest.approx([0.9, best], abs=1e-3)
-    assert pytest.approx(path.densities[:, :2]) == distribution.sum(axis=2).T
-    assert not path.notes
+    found = solved(abm.load(name, preset="evolving"))
+    assert field(found, trait)[[0, -1]] == pytest.approx([0.9, best], abs=1e-3)
+    assert pytest.approx(field(found)[:, :2]) == binned(found).sum(axis=2).T
+    assert not doubts(found)
 
 
 COEVOLUTION = model(
@@ -93,13 +125,14 @@ COEVOLUTION = model(
 @pytest.mark.parametrize("size", [4000, pytest.param(100_000, marks=pytest.mark.verify)])
 def test_large_simulations_follow_the_grid(size):
     scenario = COEVOLUTION.set({"run.size": size})
-    path, distribution, _ = solved(scenario)
-    found = batch("agents", scenario, 24)
-    assert_moments(found.state / size, path.densities[-1])
-    for key, means in found.traits.items():
-        assert_moments(means[:, -1], path.traits[key][-1])
-    apart = np.cumsum(found.extras["histograms"][:, -1] / (24 * size) - distribution[:, -1], axis=1)
-    assert np.abs(apart).max() < 4 * (found.state / size).std(axis=0).max()
+    expected, found = solved(scenario), trajectories("agents", scenario, 24)
+    ends = column(found, "density")[:, -1]
+    assert_moments(ends, field(expected)[-1])
+    for index, (population, trait) in enumerate([("prey", "p"), ("y", "s")]):
+        mean = expected.populations[population]["traits"][trait]["mean_field"][-1]
+        assert_moments(column(found, f"trait_{trait}")[:, -1, index], mean)
+    apart = np.cumsum(binned(found, "density")[:, -1] - binned(expected)[:, -1], axis=1)
+    assert np.abs(apart).max() < 4 * ends.std(axis=0).max()
 
 
 def test_a_deep_dip_is_followed_and_a_bottomless_one_is_reported():
@@ -108,22 +141,22 @@ def test_a_deep_dip_is_followed_and_a_bottomless_one_is_reported():
             "death": deaths(f"if(t < 1, {depth}, 0)"),
             "birth": births(f"if(t < 1, 0, {depth})"),
         }
-        return solved(one_species(events, until=2, points=3))[0]
+        return solved(one_species(events, until=2, points=3))
 
-    assert dip(400).logs[:, 0] == pytest.approx([0, -400, 0], abs=1e-4)
+    assert np.log(field(dip(400))[:, 0]) == pytest.approx([0, -400, 0], abs=1e-4)
     assert any("falls below" in note for note in dip(800).notes)
 
 
 def test_a_constant_harvest_ends_at_zero():
-    path, _, _ = solved(one_species({"harvest": deaths("2 / x")}, points=5))
-    assert path.densities[:, 0] == pytest.approx([1, 0.5, 0, 0, 0], abs=1e-5)
+    found = solved(one_species({"harvest": deaths("2 / x")}, points=5))
+    assert field(found)[:, 0] == pytest.approx([1, 0.5, 0, 0, 0], abs=1e-5)
 
 
 def test_an_explosion_is_reported():
-    path, _, _ = solved(one_species({"birth": births("x")}, until=2, points=5))
-    assert path.densities[1, 0] == pytest.approx(2)
-    assert math.isnan(path.densities[-1, 0])
-    assert "has no values after that" in path.notes[-1]
+    found = solved(one_species({"birth": births("x")}, until=2, points=5))
+    assert field(found)[1, 0] == pytest.approx(2)
+    assert math.isnan(field(found)[-1, 0])
+    assert "has no values after that" in doubts(found)[-1]
 
 
 @pytest.mark.parametrize(
@@ -134,7 +167,5 @@ def test_an_explosion_is_reported():
     ],
 )
 def test_where_there_is_no_equation_it_says_why(scenario, reason):
-    path, distribution, note = solved(scenario)
-    assert path is None
-    assert distribution is None
-    assert reason in note
+    with pytest.raises(abm.SimulationError, match=reason):
+        solved(scenario)

@@ -5,10 +5,15 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.engines.individuals import life_table, lives, storage
-from abm.engines.schedule import sampling_times
-from abm.model.scenario import spec_of
-from tests.sampling import assert_moments, batch, births, deaths, model
+from tests.sampling import (
+    assert_moments,
+    births,
+    column,
+    deaths,
+    model,
+    sample,
+    trajectories,
+)
 
 EVERY_KEY = model(
     {
@@ -43,14 +48,13 @@ SCENARIOS = {
 
 
 def recorded(scenario, replicates=1):
-    found = batch("agents", scenario, replicates, lives=True)
-    return life_table(spec_of(scenario), [found]), found
+    found = trajectories("agents", scenario, replicates, lives=True)
+    return found.individuals, found
 
 
 @pytest.fixture(params=SCENARIOS)
 def run(request):
-    scenario = SCENARIOS[request.param]
-    return spec_of(scenario), *recorded(scenario, 4)
+    return recorded(SCENARIOS[request.param], 4)
 
 
 def beside(table, column):
@@ -60,22 +64,23 @@ def beside(table, column):
 
 
 def test_births_and_deaths_add_up_to_every_sample(run):
-    spec, table, found = run
-    times = sampling_times(spec)
+    table, found = run
+    times, counts, declared = found.time, column(found), found.scenario.to_dict()["populations"]
+    names = np.array([*declared])
+    species = np.array([each.get("species", name) for name, each in declared.items()])
     for replicate, own in table.groupby("replicate"):
         assert own["id"].tolist() == list(range(len(own)))
-        for species in spec.species:
-            members = spec.members(species)
-            kin = own[own["population"].isin([spec.names[i] for i in members])]
+        for members in (species == each for each in set(species)):
+            kin = own[own["population"].isin(names[members])]
             born, died = (np.sum(kin[c].to_numpy()[:, None] <= times, 0) for c in ("born", "died"))
-            assert np.array_equal(born - died, found.samples[replicate][:, members].sum(axis=1))
-        survivors = own.loc[own["died"].isna(), "population"].value_counts()[spec.names]
-        assert survivors.tolist() == found.state[replicate].tolist()
+            assert np.array_equal(born - died, counts[replicate][:, members].sum(axis=1))
+        survivors = own.loc[own["died"].isna(), "population"].value_counts()[names]
+        assert survivors.tolist() == counts[replicate, -1].tolist()
 
 
 @pytest.mark.parametrize(("role", "moment"), [("parent", "born"), ("killer", "died")])
 def test_only_the_living_act(run, role, moment):
-    pairs = beside(run[1], role)
+    pairs = beside(run[0], role)
     assert len(pairs) > 100
     assert (pairs["their_born"] < pairs[moment]).all()
     assert not (pairs["their_died"] < pairs[moment]).any()
@@ -104,11 +109,11 @@ def test_traits_are_those_held_last():
     hunters = table["population"] == "hunter"
     assert (table["p"].isna() == hunters).all()
     assert (table["v"].notna() == hunters).all()
-    alive, prey = table[table["died"].isna()], found.state[0, :2].sum()
+    alive, prey = table[table["died"].isna()], column(found)[0, -1, :2].sum()
     assert alive["v"].dropna().to_numpy() == pytest.approx(prey / (prey + 50))
     assert table["v"].nunique() > 10
     shy = alive.loc[alive["population"] == "shy", "p"]
-    assert shy.mean() == pytest.approx(found.traits[0, "p"][0, -1])
+    assert shy.mean() == pytest.approx(column(found, "trait_p")[0, -1, 0])
 
 
 def test_traits_are_inherited():
@@ -131,11 +136,9 @@ def test_an_intervention_removes_at_random():
     assert_moments(table["died"].notna().to_numpy().reshape(-1, 10), 0.3)
 
 
-def test_batches_join_into_one_table():
-    parts = [
-        batch("agents", EVERY_KEY, n, first=first, lives=True) for first, n in ((0, 1), (1, 2))
-    ]
-    pd.testing.assert_frame_equal(life_table(spec_of(EVERY_KEY), parts), recorded(EVERY_KEY, 3)[0])
+def test_chunks_join_into_the_table_that_one_replay_gives():
+    replayed = trajectories("agents", EVERY_KEY, 3).individuals
+    pd.testing.assert_frame_equal(recorded(EVERY_KEY, 3)[0], replayed)
 
 
 def test_a_trait_does_not_replace_a_column_and_nobody_makes_an_empty_table():
@@ -153,7 +156,7 @@ def test_without_lives_memory_follows_the_living():
         replace = {"actor": "x", "victim": "x", "rate": 0.001, "offspring": 1}
         scenario = model({"replace": replace}, {"x": 1000}, until=until, points=11)
         tracemalloc.start()
-        batch("agents", scenario, 1)
+        sample("agents", scenario, 1, lives=False)
         highest = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return highest
@@ -162,20 +165,6 @@ def test_without_lives_memory_follows_the_living():
     assert peak(10_000) < 1.1 * peak(100)
 
 
-def test_a_recording_that_does_not_fit_is_stopped(monkeypatch):
-    scenario = abm.load("refuge", preset="evolving")
-    monkeypatch.setattr(storage, "held_memory", lambda: 0)
-    monkeypatch.setattr(storage, "free_memory", lambda: 2_000_000)
-    with pytest.raises(abm.SimulationError, match="lives=False"):
-        batch("agents", scenario, 1, lives=True)
-
-
-def test_a_table_that_does_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(lives, "free_memory", lambda: 1000)
-    with pytest.raises(abm.SimulationError, match="lives=False"):
-        recorded(EVERY_KEY)
-
-
 def test_too_many_individuals_are_refused():
     with pytest.raises(abm.SimulationError, match="individuals do not fit in memory"):
-        batch("agents", model({"death": deaths(1)}, {"x": 10**14}), 1)
+        sample("agents", model({"death": deaths(1)}, {"x": 10**14}), 1)

@@ -3,9 +3,16 @@ import pytest
 from scipy import stats
 
 import abm
-from abm.engines.individuals import BINS, evolving, life_table
-from abm.model.scenario import spec_of
-from tests.sampling import assert_moments, assert_share, batch, births, deaths, model
+from tests.sampling import (
+    assert_moments,
+    assert_share,
+    births,
+    column,
+    deaths,
+    model,
+    sample,
+    trajectories,
+)
 
 
 def newborns(traits, mutation, declared, **event):
@@ -18,7 +25,7 @@ def newborns(traits, mutation, declared, **event):
         },
         species={"x": {"traits": traits, "mutation": mutation}},
     )
-    return life_table(spec_of(scenario), [batch("agents", scenario, 1, lives=True)])[1:]
+    return trajectories("agents", scenario, 1, lives=True).individuals[1:]
 
 
 @pytest.mark.filterwarnings("ignore:.*it cannot evolve")
@@ -51,11 +58,13 @@ def test_mutations_are_reflected_at_the_bounds(sd):
 
 def test_only_numbers_with_a_chance_of_mutation_evolve():
     def keys(name, **settings):
-        return evolving(spec_of(abm.load(name).set(settings)))
+        found = trajectories("agents", abm.load(name).set(settings), 1, size=10, until=0.1)
+        table = getattr(found, "distribution", None)
+        return set() if table is None else {*zip(table["population"], table["trait"], strict=True)}
 
-    assert keys("refuge") == keys("mobility") == []
-    assert keys("refuge", mutation_chance=0.1) == [(0, "p"), (1, "p")]
-    assert keys("ideal-free", mutation_chance=0.1) == [(1, "u")]
+    assert keys("refuge") == keys("mobility") == set()
+    assert keys("refuge", mutation_chance=0.1) == {("resident", "p"), ("mutant", "p")}
+    assert keys("ideal-free", mutation_chance=0.1) == {("mutant", "u")}
 
 
 def switched_on(chance):
@@ -71,18 +80,18 @@ def switched_on(chance):
 
 
 def test_an_intervention_can_switch_mutation_on():
-    found = batch("agents", switched_on(1), 4)
-    (histogram,) = found.extras["histograms"]
-    assert histogram.shape == (3, BINS)
-    assert np.array_equal(histogram.sum(axis=1), found.samples[..., 0].sum(axis=0))
-    assert [np.flatnonzero(row).tolist() for row in histogram[:2]] == [[BINS // 2]] * 2
-    assert (found.traits[0, "p"][:, :2] == 0.5).all()
+    found = trajectories("agents", switched_on(1), 4)
+    histogram = 4 * found.distribution["density"].to_numpy().reshape(3, -1)
+    middle = histogram.shape[1] // 2
+    assert np.array_equal(histogram.sum(axis=1), column(found)[..., 0].sum(axis=0))
+    assert [np.flatnonzero(row).tolist() for row in histogram[:2]] == [[middle]] * 2
+    assert (column(found, "trait_p")[:, :2] == 0.5).all()
     assert np.count_nonzero(histogram[2]) > 20
 
 
 def test_an_intervention_cannot_make_the_chance_invalid():
     with pytest.raises(abm.InputError, match=r"chance.* 2"):
-        batch("agents", switched_on(2), 1)
+        sample("agents", switched_on(2), 1)
 
 
 def long(*values):
@@ -105,6 +114,6 @@ def long(*values):
     ],
 )
 def test_evolution_finds_the_unbeatable_strategy(name, settings, trait, unbeatable):
-    found = batch("agents", abm.load(name, preset="evolving").set(settings), 2)
-    late = found.traits[0, trait][:, 60:]
+    found = trajectories("agents", abm.load(name, preset="evolving").set(settings), 2)
+    late = column(found, f"trait_{trait}")[:, 60:, 0]
     assert late.mean() == pytest.approx(unbeatable, abs=0.02)

@@ -1,0 +1,79 @@
+"""Evidence that a test reached the loop that it names, which no result shows.
+
+The tests of the engines' behaviour know nothing of the package's insides but the names here.
+"""
+
+import contextlib
+import math
+import pkgutil
+import threading
+from unittest import mock
+
+LOOPS = {
+    "exact": "abm.engines.exact.advance",
+    "tau": "abm.engines.tau.drive._drive",  # not entered while the exact engine stands in for it
+    "agents": "abm.engines.individuals.run.run_replicates",
+    "mesa": "abm.agents.gillespie.Gillespie.advance",
+    "mesa-leaps": "abm.agents.leaping._Bound.take",
+}
+PROGRESS = "abm.experiments.progress.Progress.show"  # given the work done on unfinished chunks
+GRID_BUDGET = "abm.engines.trait_grid.course._OPERATIONS"
+
+
+@contextlib.contextmanager
+def around(name, spy):
+    """Send each call of a function to `spy(function, *arguments)`."""
+    function = pkgutil.resolve_name(name)
+    with mock.patch(name, lambda *given, **named: spy(function, *given, **named)):
+        yield
+
+
+@contextlib.contextmanager
+def running(loop):
+    """Fail unless this loop is entered, and has been left by the end."""
+    entered, left = [], threading.Semaphore(0)
+
+    def spy(function, *given, **named):
+        entered.append(loop)
+        try:
+            return function(*given, **named)
+        finally:
+            left.release()
+
+    with around(LOOPS[loop], spy):
+        yield
+    assert entered, f"the {loop} loop never ran"
+    assert all(left.acquire(timeout=60) for _ in entered), f"the {loop} loop is still running"
+
+
+@contextlib.contextmanager
+def mostly_mesa_leaps():
+    """Fail unless the Mesa model makes most of its events in leaps."""
+    events = {"mesa": 0, "mesa-leaps": 0}
+
+    def counting(loop):
+        def spy(function, stepper, *given):
+            before = stepper.community.events
+            function(stepper, *given)
+            events[loop] += stepper.community.events - before
+
+        return around(LOOPS[loop], spy)
+
+    with counting("mesa"), counting("mesa-leaps"):
+        yield
+    assert events["mesa-leaps"] > events["mesa"], f"too few leaps: {events}"
+
+
+def ctrl_c_on_progress():
+    """Interrupt a command once an engine reports that it is part of the way through a replicate."""
+
+    def spy(_show, _progress, unfinished):
+        if unfinished:
+            assert 0 < unfinished < 1
+            raise KeyboardInterrupt
+
+    return around(PROGRESS, spy)
+
+
+def finest_grid_steps():
+    return mock.patch(GRID_BUDGET, math.inf)
