@@ -32,7 +32,7 @@ from abm.model.expr import (
     walk,
     where,
 )
-from abm.model.game import Decision, numerically
+from abm.model.game import Decision, jumps, numerically
 
 TIE = 1e-13
 """Payoffs this close, relative to their terms, are tied: 0.3 * 2 and 0.2 * 3 differ by rounding."""
@@ -121,7 +121,7 @@ def _against_nature(decision: Decision) -> Solution | None:
     ends = _between(_range(decision), _step(_gain(decision)))
     if at_a_corner:
         return Solution([ends], "the end of the range with the higher fitness")
-    return _peak(decision, terms, ends)
+    return None if jumps([decision.payoff]) else _peak(decision, terms, ends)
 
 
 def _softmax(payoffs: list[Expr], softness: Expr) -> Solution:

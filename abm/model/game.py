@@ -2,11 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from abm.model.algebra import derivative
-from abm.model.expr import ONE, ZERO, Expr, close_over, lift, make, substitute, var
+from abm.model.algebra import derivative, variables
+from abm.model.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    close_over,
+    combine,
+    lift,
+    make,
+    substitute,
+    var,
+    walk,
+    where,
+)
+from abm.model.intervals import bounds
+
+_STEPS = ("gt", "ge", "eq", "step", "floor")
+_LOGIC = ("and", "or", "not")
+_KINKS = ("min", "max", "abs")
+
+
+def jumps(payoffs: Iterable[Expr]) -> list[Expr]:
+    """Parts that change only in steps as own traits do. While they hold still, no payoff jumps."""
+    found = []
+    for part in walk(payoffs, lambda e: "own" in e.kinds):
+        tests = part.args[:1] if part.op == "if" else part.args if part.op in _LOGIC else ()
+        found += [make("not", test) for test in tests if test.op not in _LOGIC]
+        found += [part] * (part.op in _STEPS)
+    return [part for part in found if "own" in part.kinds]
 
 
 @dataclass(frozen=True)
@@ -56,6 +84,30 @@ class Game:
     def coupled(self) -> bool:
         """Whether payoffs depend on what is played, or each individual just faces nature."""
         return any("choice" in payoff.kinds for payoff in self.payoffs)
+
+    @property
+    def breaks(self) -> bool:
+        """Whether a payoff may have a step or a kink in the individual's own traits."""
+        kinks = (part.op in _KINKS and "own" in part.kinds for part in walk(self.payoffs))
+        return any(kinks) or bool(jumps(self.payoffs))
+
+    def bounds_within(self, lows: Sequence[Expr], highs: Sequence[Expr]) -> list[Expr]:
+        """Over a box of own traits: each slope's least, each slope's most, each payoff's most.
+
+        A slope's most is infinite where the payoff may jump as that trait changes.
+        """
+        box = {var("own", j): ends for j, ends in enumerate(zip(lows, highs, strict=True))}
+        steps = jumps(self.payoffs)
+        unsure: dict[Expr, list[Expr]] = {own: [] for own in box}
+        for step, (low, high) in zip(steps, bounds(steps, box), strict=True):
+            for own in variables([step], "own"):
+                unsure[own].append(make("not", make("eq", low, high)))
+        least, most = zip(*bounds(self.slopes, box), strict=True)
+        steepest = [
+            where(combine("or", unsure[own]), math.inf, slope)
+            for own, slope in zip(box, most, strict=True)
+        ]
+        return [*least, *steepest, *(high for _, high in bounds(self.payoffs, box))]
 
 
 def numerically(decisions: Sequence[Decision], needed: Expr = ONE) -> list[Expr]:

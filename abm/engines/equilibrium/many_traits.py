@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from abm.engines.equilibrium.one_trait import GAIN_TOLERANCE, Game
+from abm.engines.equilibrium.best_reply import HIGH, LOW, OWNER, SHARE, Game
+from abm.engines.equilibrium.one_trait import GAIN_TOLERANCE
 from abm.engines.native.jit import call, compiled, inlined
 
-_LOW, _HIGH, _OWNER, _SHARE = range(4)
 _FAINTEST_NOISE = 1e-11
 _MOST_STAGES = 150
 _NEWTON_STEPS = 14
@@ -28,7 +28,7 @@ _HALVINGS, _MOST_HALVED_TRAITS, _HALVING_NOISE = 54, 3, 1e-9
 @inlined
 def _together(table: np.ndarray, i: int, j: int) -> bool:
     """Whether two traits are shares of one whole."""
-    return table[_SHARE, i] != 0 and table[_SHARE, j] != 0 and table[_OWNER, i] == table[_OWNER, j]
+    return table[SHARE, i] != 0 and table[SHARE, j] != 0 and table[OWNER, i] == table[OWNER, j]
 
 
 @compiled
@@ -36,16 +36,16 @@ def _play(game: Game, table: np.ndarray, logits: np.ndarray) -> None:
     """Have everybody play the traits with these logits."""
     arguments, traits = game[1], len(logits)
     for j in range(traits):
-        span, odds = table[_HIGH, j] - table[_LOW, j], 0.0
-        if table[_SHARE, j]:
+        span, odds = table[HIGH, j] - table[LOW, j], 0.0
+        if table[SHARE, j]:
             span = 1.0
             for i in range(traits):
                 if _together(table, i, j):
-                    span -= table[_LOW, i]
+                    span -= table[LOW, i]
                     odds += math.exp(logits[i] - logits[j])
         else:
             odds = 1 + math.exp(-logits[j])
-        arguments[j] = arguments[traits + j] = table[_LOW, j] + span / odds
+        arguments[j] = arguments[traits + j] = table[LOW, j] + span / odds
 
 
 @compiled
@@ -53,28 +53,28 @@ def _deviate(game: Game, table: np.ndarray, j: int, target: float) -> float:
     """The payoff of moving own trait j to a fraction of its range; other shares make room."""
     payoffs, arguments, values = game
     traits = table.shape[1]
-    span, others, fellows = table[_HIGH, j] - table[_LOW, j], 0.0, 0
-    if table[_SHARE, j]:
-        span = arguments[traits + j] - table[_LOW, j]
+    span, others, fellows = table[HIGH, j] - table[LOW, j], 0.0, 0
+    if table[SHARE, j]:
+        span = arguments[traits + j] - table[LOW, j]
         for i in range(traits):
             if i != j and _together(table, i, j):
-                others += arguments[traits + i] - table[_LOW, i]
+                others += arguments[traits + i] - table[LOW, i]
                 fellows += 1
         span += others
     for i in range(traits):
         arguments[i] = arguments[traits + i]
         if i != j and _together(table, i, j):
-            part = (arguments[i] - table[_LOW, i]) / others if others > 0 else 1 / fellows
-            arguments[i] = table[_LOW, i] + span * (1 - target) * part
-    arguments[j] = table[_LOW, j] + span * target
+            part = (arguments[i] - table[LOW, i]) / others if others > 0 else 1 / fellows
+            arguments[i] = table[LOW, i] + span * (1 - target) * part
+    arguments[j] = table[LOW, j] + span * target
     call(payoffs, (arguments, arguments, values))
-    return values[traits + int(table[_OWNER, j])]
+    return values[traits + int(table[OWNER, j])]
 
 
 @inlined
-def _softness(game: Game, table: np.ndarray, j: int) -> float:
+def softness_of(game: Game, table: np.ndarray, j: int) -> float:
     traits = table.shape[1]
-    return game[2][(len(game[2]) + traits) // 2 + int(table[_OWNER, j])]
+    return game[2][(len(game[2]) + 2 * traits) // 3 + int(table[OWNER, j])]
 
 
 @compiled
@@ -84,11 +84,11 @@ def _incentives(game: Game, table: np.ndarray, logits: np.ndarray, found: np.nda
     _play(game, table, logits)
     call(payoffs, (arguments, arguments, values))
     for j in range(len(logits)):
-        found[j] = values[j] * (1.0 if table[_SHARE, j] else table[_HIGH, j] - table[_LOW, j])
+        found[j] = values[j] * (1.0 if table[SHARE, j] else table[HIGH, j] - table[LOW, j])
     for j in range(len(logits)):
-        if _softness(game, table, j) > 0:
+        if softness_of(game, table, j) > 0:
             found[j] = _deviate(game, table, j, 1.0)
-            found[j] -= 0.0 if table[_SHARE, j] else _deviate(game, table, j, 0.0)
+            found[j] -= 0.0 if table[SHARE, j] else _deviate(game, table, j, 0.0)
 
 
 @compiled
@@ -187,8 +187,8 @@ def _trace(
     for _ in range(_MOST_STAGES):
         level = max(reached * factor, _FAINTEST_NOISE)
         for j in range(traits):
-            noise[j] = max(level * scale[j], _softness(game, table, j))
-            pinned = noise[j] > _softness(game, table, j) and abs(logits[j]) > _AT_AN_END
+            noise[j] = max(level * scale[j], softness_of(game, table, j))
+            pinned = noise[j] > softness_of(game, table, j) and abs(logits[j]) > _AT_AN_END
             trial[j] = logits[j] * (reached / level if pinned else 1.0)
         if _newton(game, table, trial, noise, 1e-5 if level < 1e-6 else 1e-2):
             for j in range(traits):
@@ -214,7 +214,7 @@ def _halve(game: Game, table: np.ndarray, logits: np.ndarray, scale: np.ndarray)
     work, anchor, made = np.zeros((2, traits)), np.full(traits, -1), np.full(traits, 0)
     noise, residual = work[0], work[1]
     for j in range(traits):
-        logits[j], noise[j] = 0, max(_HALVING_NOISE * scale[j], _softness(game, table, j))
+        logits[j], noise[j] = 0, max(_HALVING_NOISE * scale[j], softness_of(game, table, j))
         for i in range(traits):
             anchor[j] = i if _together(table, i, j) else anchor[j]
     while True:
@@ -240,9 +240,9 @@ def _improve(game: Game, table: np.ndarray, logits: np.ndarray, scale: np.ndarra
     staying = values[traits:].copy()
     most, trait, target = 0.0, -1, 0.0
     for j in range(traits):
-        if _softness(game, table, j) > 0:
+        if softness_of(game, table, j) > 0:
             continue
-        stay = staying[int(table[_OWNER, j])]
+        stay = staying[int(table[OWNER, j])]
         best, size, place = stay, max(abs(stay), scale[j] if scale[j] < np.inf else 0.0), 0.0
         for i in range(_DEVIATIONS + 1):
             payoff = _deviate(game, table, j, i / _DEVIATIONS)
@@ -268,7 +268,7 @@ def _corner(table: np.ndarray, number: int, logits: np.ndarray) -> bool:
         for i in range(traits):
             fellows += _together(table, i, j)
             before += _together(table, i, j) and i < j
-        if not table[_SHARE, j]:
+        if not table[SHARE, j]:
             logits[j], number = _CORNER_LOGIT * (2 * (number % 2) - 1), number // 2
         elif before == 0:
             chosen, number = number % fellows, number // fellows
@@ -284,7 +284,7 @@ def _holds(table: np.ndarray, corner: np.ndarray, pull: np.ndarray, scale: np.nd
     holds = True
     for j in range(len(corner)):
         margin = GAIN_TOLERANCE * scale[j]
-        if not table[_SHARE, j]:
+        if not table[SHARE, j]:
             holds &= pull[j] * corner[j] / _CORNER_LOGIT > margin
         for i in range(len(corner)):
             if _together(table, i, j) and corner[i] > corner[j]:
@@ -293,19 +293,38 @@ def _holds(table: np.ndarray, corner: np.ndarray, pull: np.ndarray, scale: np.nd
 
 
 @compiled
-def solve_many(game: Game, table: np.ndarray, coupled: bool) -> tuple[np.ndarray, float]:
-    """(the traits or NaNs, 1 if another equilibrium was seen at a corner)."""
+def _scales(game: Game, table: np.ndarray) -> np.ndarray:
+    """For each trait, the size of its decision's incentives."""
     traits = table.shape[1]
-    work = np.zeros((5, traits))
-    logits, scale, pull, corner, played = work[0], work[1], work[2], work[3], work[4]
+    work = np.zeros((3, traits))
+    scale, pull, logits = work[0], work[1], work[2]
     for probe in range(3):
         for j in range(traits):
-            corner[j] = (probe - 1) * math.cos(2.0 * j)
-        _incentives(game, table, corner, pull)
+            logits[j] = (probe - 1) * math.cos(2.0 * j)
+        _incentives(game, table, logits, pull)
         for j in range(traits):
             for i in range(traits):
-                if table[_OWNER, i] == table[_OWNER, j]:
+                if table[OWNER, i] == table[OWNER, j]:
                     scale[j] = max(scale[j], abs(pull[i]), 1e-290)
+    return scale
+
+
+@compiled
+def follow_slopes(game: Game, table: np.ndarray, played: np.ndarray) -> None:
+    """Set `played` to where the path ends, without testing it."""
+    logits = np.zeros(len(played))
+    _trace(game, table, logits, _scales(game, table), 2.0)
+    _play(game, table, logits)
+    for j in range(len(played)):
+        played[j] = game[1][j]
+
+
+@compiled
+def solve_by_slopes(game: Game, table: np.ndarray, coupled: bool) -> tuple[np.ndarray, float]:
+    """(the traits or NaNs, 1 if another equilibrium was seen at a corner)."""
+    traits, scale = table.shape[1], _scales(game, table)
+    work = np.zeros((4, traits))
+    logits, pull, corner, played = work[0], work[1], work[2], work[3]
     solved, level = False, 2.0
     for _ in range(_RESTARTS):
         _trace(game, table, logits, scale, level)
@@ -325,9 +344,9 @@ def solve_many(game: Game, table: np.ndarray, coupled: bool) -> tuple[np.ndarray
         _incentives(game, table, corner, pull)
         if _holds(table, corner, pull, scale) and not _improve(game, table, corner, scale):
             for j in range(traits):
-                span = table[_HIGH, j] - table[_LOW, j]
+                span = table[HIGH, j] - table[LOW, j]
                 apart = abs(game[1][traits + j] - played[j]) > 1e-3 * span
-                several = 1.0 if apart and _softness(game, table, j) == 0 else several
+                several = 1.0 if apart and softness_of(game, table, j) == 0 else several
                 played[j] = played[j] if solved else game[1][traits + j]
             solved = True
     return played, several
