@@ -8,6 +8,7 @@ from abm.errors import ModelWarning as ModelWarning
 from abm.errors import SimulationError as SimulationError
 
 if TYPE_CHECKING:
+    from abm import agents as agents
     from abm.agents.dashboard import dashboard as dashboard
     from abm.experiments.bifurcate import bifurcate as bifurcate
     from abm.experiments.converge import converge as converge
@@ -49,10 +50,12 @@ __all__ = ["InputError", "ModelWarning", "SimulationError", *_HOMES]  # noqa: PL
 
 
 def __getattr__(name: str) -> Any:
+    if name == "agents":  # not in __all__, so that `import *` does not load Mesa
+        return import_module("abm.agents")
     if name not in _HOMES:
         raise AttributeError(f"module 'abm' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> Any:
-    return sorted(__all__)
+    return sorted([*__all__, "agents"])

@@ -73,6 +73,9 @@ class Animal(mesa.Agent):
             community.leave(self)
             super().remove()
 
+    def step(self) -> None:
+        """Called once in each step of an Ecosystem that was made with `step_agents=True`."""
+
     def on_birth(self, parent: Animal | None) -> None:
         """Called on each newborn of an event. An arrival has no parent."""
 

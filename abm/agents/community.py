@@ -6,13 +6,12 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import psutil
-
 from abm.agents.audit import audit
 from abm.agents.formulas import Formula, formula
 from abm.agents.herd import Herd, Values, reflected
 from abm.agents.rates import FAILED, Rates
 from abm.errors import InputError, ModelWarning, SimulationError
+from abm.machine import free_memory
 from abm.model.decoding import plain
 from abm.model.problems import is_number, shown, suggestion
 from abm.model.resolve import TraitKey
@@ -29,7 +28,6 @@ SEVERAL_EQUILIBRIA = (
 )
 
 _BYTES_PER_AGENT = 1000
-_MOST_AGENTS = psutil.virtual_memory().total // _BYTES_PER_AGENT
 
 
 class CapPassedError(Exception):
@@ -56,7 +54,8 @@ class Community:
         self.system = build_system(spec)
         self.state = [0.0] * len(self.system.states)
         self.time, self.total, self.events = 0.0, 0, 0
-        self.limit = min(spec.cap, _MOST_AGENTS)
+        self._room = free_memory() // _BYTES_PER_AGENT
+        self.limit = min(spec.cap, self._room)
         self.disturbed = self.widened = self.several = False
         self.rates: Rates | None = None
         self._rules: dict[TraitKey, Formula] = {}
@@ -130,7 +129,7 @@ class Community:
         newborn.on_birth(parent)
 
     def check_memory(self, more: int) -> None:
-        if self.total + more > _MOST_AGENTS:
+        if self.total + more > self._room:
             raise SimulationError(
                 f"{self.total + more:,} agents would not fit in memory. Lower run.size or run.cap, "
                 "or use abm.run, which keeps counts."

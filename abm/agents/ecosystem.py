@@ -19,10 +19,11 @@ from abm.agents.gillespie import Gillespie
 from abm.agents.herd import Herd
 from abm.agents.leaping import Leaper
 from abm.errors import InputError, ModelWarning
-from abm.model.catalogue import ScenarioLike, resolve
+from abm.model.catalogue import ScenarioLike, draft
 from abm.model.decoding import plain
+from abm.model.history import too_late
 from abm.model.problems import is_number, shown, suggestion
-from abm.model.scenario import Scenario, spec_of
+from abm.model.scenario import Scenario, spec_of, with_settings
 from abm.model.spec import Intervention, Population, Spec
 
 METHODS: dict[str, type[Gillespie | Leaper]] = {"exact": Gillespie, "tau": Leaper}
@@ -34,7 +35,8 @@ class Ecosystem(mesa_versions.Model):
 
     `preset` applies first, then `set`, then any other keywords, which are keys as for `set`.
     `agent_class` is a subclass of Animal, or a dict of them by species or population. The
-    reporters join "time" and the populations' densities in `datacollector`.
+    reporters join "time" and the populations' densities in `datacollector`. With `step_agents`,
+    each step also calls every living animal's `step`, before data are collected.
     """
 
     def __init__(
@@ -48,12 +50,17 @@ class Ecosystem(mesa_versions.Model):
         agent_class: type[Animal] | Mapping[str, type[Animal]] = Animal,
         model_reporters: Mapping[str, Any] | None = None,
         agent_reporters: Mapping[str, Any] | None = None,
+        step_agents: bool = False,
         **settings: Any,
     ) -> None:
-        scenario = resolve(scenario, preset)
+        scenario = draft(scenario, preset)
         if rng is None and "seed" not in scenario.parameters:
             rng = settings.pop("seed", None)
-        self._declared = scenario.set({} if set is None else set).set(settings)
+        if "step_agents" in scenario.parameters and not isinstance(step_agents, bool):
+            settings["step_agents"], step_agents = step_agents, False
+        self._declared = with_settings(scenario, {} if set is None else set).set(settings)
+        self.step_agents = _checked_flag(step_agents)
+        self._told_of_step = False
         spec, rng = spec_of(self._declared), _checked_rng(rng)
         super().__init__(rng=rng)
         label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
@@ -68,6 +75,7 @@ class Ecosystem(mesa_versions.Model):
         self._expose_traits()
         self._go_to(0.0)
         self._community.start_lags()
+        self._warn_of_unused_step()
         self.datacollector.collect(self)
 
     @property
@@ -101,11 +109,38 @@ class Ecosystem(mesa_versions.Model):
         last = spec.points - 1
         self._go_to(spec.until if sample == last else sample * (spec.until / last))
         self._sample = sample
+        if self.stop_reason != "cap":
+            self._step_animals()
         if sample == last and self.stop_reason is None:
             self.running, self.stop_reason = False, "until"
+            for note in too_late(spec):
+                warnings.warn(note, ModelWarning, stacklevel=2)
         self.datacollector.collect(self)
         if not self.running:
             mesa_versions.show_last_sample_to_batch_run(self)
+
+    def _step_animals(self) -> None:
+        self._warn_of_unused_step()
+        if self.step_agents:
+            animals = [animal for herd in self._community.herds for animal in herd.animals]
+            self.random.shuffle(animals)
+            for animal in animals:
+                if animal.died is None:
+                    animal.step()
+
+    def _warn_of_unused_step(self) -> None:
+        if self.step_agents or self._told_of_step:
+            return
+        for kind in (*(herd.agent_class for herd in self._community.herds), *self.agent_types):
+            if issubclass(kind, Animal) and kind.step is not Animal.step:
+                self._told_of_step = True
+                warnings.warn(
+                    f"{kind.__name__}.step() is not called by the model. To have it called once "
+                    "in each step, make the Ecosystem with step_agents=True.",
+                    ModelWarning,
+                    stacklevel=3,
+                )
+                return
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -203,6 +238,12 @@ def checked_method(method: Any) -> str:
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f'method: Mesa agents run by "exact" or "tau", not {shown(method)}.')
     return method
+
+
+def _checked_flag(step_agents: Any) -> bool:
+    if not isinstance(step_agents, bool | np.bool_):
+        raise InputError(f"step_agents: expected True or False, not {shown(step_agents)}.")
+    return bool(step_agents)
 
 
 def _checked_rng(rng: Any) -> Any:

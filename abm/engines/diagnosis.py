@@ -12,7 +12,7 @@ from abm.model.channels import ROUNDING, total_rate, valid_offspring
 from abm.model.expr import Expr
 from abm.model.resolve import SIZE, TIME
 from abm.model.spec import Spec
-from abm.model.system import System
+from abm.model.system import Reaction, System
 
 _LISTED_POPULATIONS = 12
 
@@ -45,6 +45,19 @@ def failure(
     return SimulationError(f"{spec.locate(path)}: {problem}. {when}")
 
 
+def _remedy(reaction: Reaction, rate: float) -> str:
+    birth = reaction.into is not None and reaction.victim is None and not reaction.dies
+    seasonal = reaction.intensity.kinds & {"time", "state", "moment"} == {"time"}
+    if rate < 0 and birth and not seasonal:
+        # Cutting it off at zero would leave a population above its capacity with no way down.
+        return (
+            "If it falls with density, move what is subtracted into a crowding event: for "
+            'r * (1 - N / K), give births the rate "r", and add an event with rate = "r * N / K" '
+            "and dies = true"
+        )
+    return f"Mend the formula, or guard it with {'max(0, ...)' if rate < 0 else 'if(...)'}"
+
+
 def first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) -> tuple[str, str]:
     for check, (failed, value) in zip(system.checks, checks, strict=True):
         if failed:
@@ -55,10 +68,9 @@ def first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) -> 
         system.reactions, reactions, strict=True
     ):
         if not floor <= rate < np.inf:
-            remedy = "max(0, ...)" if rate < 0 else "if(...)"
             return f"events.{reaction.event}.rate", (
-                f"the rate is {intensity:.6g}, but a rate must be finite and not negative. Mend "
-                f"the formula, or guard it with {remedy}"
+                f"the rate is {intensity:.6g}, but a rate must be finite and not negative. "
+                + _remedy(reaction, rate)
             )
         if rate > 0 and not valid:
             return f"events.{reaction.event}.offspring", (

@@ -113,8 +113,10 @@ def ask(
     """Apply the preset, then `set`, then size, until and points. Options come already checked."""
     run = {"run.size": size, "run.until": until, "run.points": points}
     changes = _settings(set) | {key: value for key, value in run.items() if value is not None}
-    resolved = resolve(scenario, preset).set(changes)
-    if vary is not None and (swept := parse_vary(vary)):
+    swept = {} if vary is None else parse_vary(vary)
+    sized_later = command == "converge" or not swept.keys().isdisjoint(["size", "run.size"])
+    resolved = resolve(scenario, preset, changes, sized_later=sized_later)
+    if swept:
         options["vary"] = swept
     return Request(command, resolved, strict(options))
 

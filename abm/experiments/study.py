@@ -21,6 +21,7 @@ from abm.experiments.progress import Progress
 from abm.experiments.request import Answer, Request, deliver
 from abm.experiments.workers import Chunk, Workers
 from abm.model.catalogue import PathLike
+from abm.model.history import too_late
 from abm.model.problems import printable
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Spec
@@ -230,14 +231,16 @@ class _Conduct:
 
     def _answer(self, index: int) -> None:
         with self._at(index):
-            self.answers[index] = self.open[index].answer(self.depth)
+            answer = self.open[index].answer(self.depth)
+        answer.notes = [*answer.notes, *too_late(spec_of(self.plan.points[index]))]
+        self.answers[index] = answer
         del self.open[index]
 
     def _so_far(self) -> Result | None:
         """After Ctrl-C, the result of the replicates that had finished, if there are any."""
         self.plan.record(interrupted=True)  # so that, if saved, it is not taken for the whole
         # Up to the first gap only: those that end sooner are no fair sample.
-        with contextlib.suppress(SimulationError):
+        with contextlib.suppress(SimulationError, KeyboardInterrupt):
             while self.unabsorbed and self.unabsorbed[0].outcome is not None:
                 self._absorb_next()
         answers = []

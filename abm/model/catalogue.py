@@ -13,8 +13,8 @@ import tomli_w
 
 from abm.errors import InputError
 from abm.model.decoding import parse_toml, read_text
-from abm.model.problems import printable, shown, suggestion
-from abm.model.scenario import Scenario, from_file, with_preset
+from abm.model.problems import Problems, printable, shown, suggestion
+from abm.model.scenario import Scenario, announced, from_tables, with_preset, with_settings
 
 PathLike = str | os.PathLike[str]
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
@@ -62,11 +62,16 @@ def _find(scenario: PathLike) -> tuple[Path, str]:
 
 def load(scenario: PathLike, preset: str | None = None) -> Scenario:
     """The scenario with this catalogue name or in this file, with one of its presets if named."""
+    loaded = _read(scenario)
+    return announced(loaded if preset is None else with_preset(loaded, preset))
+
+
+def _read(scenario: PathLike) -> Scenario:
     path, source = _find(scenario)
     text, guessed = read_text(path)
     try:
         data, lines = parse_toml(text, source)
-        loaded = from_file(data, source, lines)
+        return from_tables(data, Problems(source, lines))
     except InputError as error:
         if not guessed or str(error).isascii():
             raise
@@ -74,7 +79,15 @@ def load(scenario: PathLike, preset: str | None = None) -> Scenario:
             f"{error}\n{source}: it is not all UTF-8, so it was read as Windows-1252. "
             "If the letters above look wrong, save it as UTF-8."
         ) from None
-    return loaded if preset is None else with_preset(loaded, preset)
+
+
+def draft(scenario: ScenarioLike, preset: str | None = None) -> Scenario:
+    """A Scenario from whatever a command accepts as one. Its warnings wait for its next `set`."""
+    if isinstance(scenario, Mapping):
+        scenario = from_tables(scenario, Problems())
+    elif not isinstance(scenario, Scenario):
+        scenario = _read(scenario)
+    return scenario if preset is None else with_preset(scenario, preset)
 
 
 def resolve(
@@ -82,18 +95,15 @@ def resolve(
     preset: str | None = None,
     set: Mapping[str, Any] | None = None,
     size: float | None = None,
+    *,
+    sized_later: bool = False,
 ) -> Scenario:
-    """A Scenario from whatever a command accepts as one: the preset first, then the settings."""
-    if isinstance(scenario, Mapping):
-        scenario = Scenario(scenario)
-    elif not isinstance(scenario, Scenario):
-        scenario = load(scenario)
-    if preset is not None:
-        scenario = with_preset(scenario, preset)
-    if set is not None and not isinstance(set, Mapping):
-        return scenario.set(set)  # which says what is expected
-    # Together, so that nothing is judged at a size that is about to change.
-    return scenario.set({**(set or {}), **({} if size is None else {"run.size": size})})
+    """The preset first, then the settings. Only what is still amiss after them is warned of."""
+    settings = {} if set is None else set
+    if size is not None and isinstance(settings, Mapping):
+        # Together, so that nothing is judged at a size that is about to change.
+        settings = {**settings, "run.size": size}
+    return announced(with_settings(draft(scenario, preset), settings), ["run.size"] * sized_later)
 
 
 def list_scenarios() -> builtins.list[Entry]:

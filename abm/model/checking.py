@@ -8,6 +8,7 @@ from typing import Any
 from abm.model import limits
 from abm.model.expr import ONE, ZERO
 from abm.model.extent import check_extent
+from abm.model.history import ending_on_time
 from abm.model.idle import warn_of_idle_parts
 from abm.model.names import Names
 from abm.model.populations import check_amount, check_population, check_species, declare_groups
@@ -18,6 +19,7 @@ from abm.model.spec import Amount, Event, Intervention, Population, Spec
 FORMAT = 1
 _TEXTS = ("title", "description", "citation")
 _TABLES = ("parameters", "species", "environment", "events", "populations", "run", "presets")
+_VERBS = ("set", "add")
 _EVENT_KEYS = ("actor", "victim", "rate", "dies", "offspring", "into", "becomes")
 
 
@@ -68,7 +70,19 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
     if not problems.count:
         check_extent(spec, problems)
         warn_of_idle_parts(names, spec)
-    return spec
+        if "size" not in run and _gives_densities(data):
+            problems.warn(
+                "run.size",
+                "it is not given, so a density of 1 is a single individual. Add size = 1000, say, "
+                "under [run], or size = 1 if the densities are meant as counts.",
+            )
+    return ending_on_time(spec)
+
+
+def _gives_densities(data: dict[str, Any]) -> bool:
+    changes = (each.get(verb, {}) for each in data.get("interventions", []) for verb in _VERBS)
+    given = (item for table in (data["populations"], *changes) for item in flatten(table))
+    return any(key.endswith(".density") and value for key, value in given)
 
 
 def _check_outline(data: dict[str, Any], problems: Problems) -> dict[str, dict[str, Any]]:
@@ -214,7 +228,7 @@ def _check_interventions(names: Names, entries: Any, size: float) -> tuple[Inter
     for number, entry in enumerate(entries, 1):
         path = f"interventions.{number}"
         before = problems.count
-        entry = problems.table(path, entry, ("at", "set", "add"))
+        entry = problems.table(path, entry, ("at", *_VERBS))
         at = entry["at"] if problems.require(path, entry, "at", "10") else 0
         sets, adds = (
             _check_changes(names, f"{path}.{verb}", entry.get(verb, {}), size, least)

@@ -1,12 +1,45 @@
-"""The values that a scenario's parameters take, and what follows from them."""
+"""When a scenario's changes happen, the values that its parameters take, and what follows."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from abm.model.formula import value_of
 from abm.model.spec import Intervention, Spec
+
+_ROUNDING = 1e-11
+"""The relative error of a time that a script has added up from a hundred thousand steps."""
+
+
+def ending_on_time(spec: Spec) -> Spec:
+    """With whatever is due after `until` only by rounding brought forward to it."""
+
+    def due(time: float) -> float:
+        return spec.until if 0 < time - spec.until <= _ROUNDING * spec.until else time
+
+    return replace(
+        spec,
+        populations=tuple(replace(each, enters=due(each.enters)) for each in spec.populations),
+        interventions=tuple(replace(each, at=due(each.at)) for each in spec.interventions),
+    )
+
+
+def too_late(spec: Spec) -> list[str]:
+    """A note on the entries and interventions that a run ends before, if there are any."""
+    late = [
+        f"the entry of {each.name} at t = {each.enters:.12g}"
+        for each in spec.populations
+        if each.enters > spec.until and each.start.density
+    ]
+    times = [each.at for each in spec.interventions if each.at > spec.until]
+    if times:
+        which = "the intervention at" if len(times) == 1 else f"{len(times):,} interventions from"
+        late.insert(0, f"{which} t = {times[0]:.12g}")
+    listed = ", ".join(late[:3]) + f" and {len(late) - 3:,} more" * (len(late) > 3)
+    note = f"The run ends at t = {spec.until:.12g}, so what is due later never happens: {listed}."
+    return [note] if late else []
 
 
 def revisions(

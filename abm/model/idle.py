@@ -18,27 +18,43 @@ def warn_of_idle_parts(names: Names, spec: Spec) -> None:
 
 
 def _uninherited_mutations(problems: Problems, spec: Spec) -> None:
-    births = {
-        (spec.populations[index].species, "into" if event.into else "inherited")
-        for event in spec.events
-        if event.actor and event.offspring is not ZERO
-        for index in spec.members(event.actor)
-    }
+    births = [each for each in spec.events if each.actor and each.offspring is not ZERO]
     for species, trait in mutating(spec):
         path = f"species.{species}.mutation.{trait}"
-        held = (spec.populations[index].traits[trait] for index in spec.members(species))
-        if not any(isinstance(value, float) for value in held):
+        members = spec.members(species)
+        held = {i for i in members if isinstance(spec.populations[i].traits[trait], float)}
+        own = [each for each in births if {*spec.members(each.actor or "")} & {*members}]
+        if not held:
             problems.warn(
                 path,
                 "nothing will mutate, since only a trait given as a number is inherited. "
                 f"Give {trait} a number in some population of {species}.",
             )
-        elif (species, "into") in births and (species, "inherited") not in births:
+        elif own and all(each.into for each in own):
             problems.warn(
                 path,
                 'it cannot evolve, since no birth passes it on: "into" gives newborns the traits '
                 "of the population that they join. Declare each strategy's stages as populations.",
             )
+        else:
+            bred = {i for each in births for i in spec.members(each.into or each.actor or "")}
+            _wiped_mutations(problems, spec, trait, held & bred)
+
+
+def _wiped_mutations(problems: Problems, spec: Spec, trait: str, carriers: set[int]) -> None:
+    for event in spec.events:
+        if not event.actor or carriers.isdisjoint(spec.members(event.actor)):
+            continue
+        targets = {"becomes": event.becomes, "into": event.offspring is not ZERO and event.into}
+        for key, target in targets.items():
+            if target and trait in spec.populations[spec.members(target)[0]].traits:
+                who = "whoever moves" if key == "becomes" else "each newborn"
+                problems.warn(
+                    f"events.{event.name}.{key}",
+                    f'{trait} mutates, but "{key}" resets it: {who} takes the value declared for '
+                    f"{target}, so what has evolved is lost. To follow strategies through this "
+                    "event, declare each as populations of its own.",
+                )
 
 
 def _unvalued_moves(problems: Problems, spec: Spec) -> None:

@@ -23,10 +23,11 @@ class Scenario:
     Raises InputError, listing every mistake, if the tables do not make a model.
     """
 
-    __slots__ = ("_data", "_spec", "_warned")
+    __slots__ = ("_data", "_spec", "_warned", "_warnings")
     _data: dict[str, Any]
     _spec: Spec
     _warned: frozenset[str]
+    _warnings: Mapping[str, str]
 
     def __init__(self, data: Mapping[str, Any]) -> None:
         if not isinstance(data, Mapping):
@@ -34,13 +35,11 @@ class Scenario:
                 f"a Scenario is made from a dict of tables, not {shown(data)}. "
                 "For a file or a catalogue name, use abm.load."
             )
-        _fill(self, plain(data), Problems())
+        announced(_fill(self, plain(data), Problems()))
 
     def set(self, settings: Mapping[str, Any]) -> Scenario:
         """A copy with other values, keyed as for --set: `{"K": 2, "mutant.p": 0.7}`."""
-        if not isinstance(settings, Mapping):
-            raise InputError(f'settings are a dict such as {{"K": 2}}, not {shown(settings)}.')
-        return _changed(self, plain(settings)) if settings else self
+        return announced(with_settings(self, settings))
 
     def to_dict(self) -> dict[str, Any]:
         """The tables, with every setting made, as plain data that `Scenario` accepts."""
@@ -90,9 +89,27 @@ def spec_of(scenario: Scenario) -> Spec:
     return scenario._spec
 
 
-def from_file(data: dict[str, Any], source: str, lines: Mapping[str, int]) -> Scenario:
-    """The scenario in a file's tables, whose messages name the file and the line."""
-    return _fill(Scenario.__new__(Scenario), plain(data), Problems(source, lines))
+def announced(scenario: Scenario, but: Collection[str] = ()) -> Scenario:
+    """Give the warnings not yet given, but for those about these fields.
+
+    The functions below give none, since a setting that follows may remove their cause.
+    """
+    for path, message in scenario._warnings.items():
+        if path not in scenario._warned and path not in but:
+            warnings.warn(message, ModelWarning, stacklevel=3)
+    scenario._warned = frozenset(scenario._warnings)
+    return scenario
+
+
+def from_tables(data: Mapping[str, Any], problems: Problems) -> Scenario:
+    """`problems` knows the file and the lines that messages name, if there is a file."""
+    return _fill(Scenario.__new__(Scenario), plain(data), problems)
+
+
+def with_settings(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
+    if not isinstance(settings, Mapping):
+        raise InputError(f'settings are a dict such as {{"K": 2}}, not {shown(settings)}.')
+    return _changed(scenario, plain(settings)) if settings else scenario
 
 
 def with_preset(scenario: Scenario, preset: str) -> Scenario:
@@ -128,8 +145,6 @@ def _fill(
         check_presets(data, spec, problems)
     problems.raise_any()
     build_system(spec)
-    for path, message in problems.warnings.items():
-        if path not in (warned or ()):
-            warnings.warn(message, ModelWarning, stacklevel=4)
-    scenario._data, scenario._spec, scenario._warned = data, spec, frozenset(problems.warnings)
+    scenario._data, scenario._spec, scenario._warnings = data, spec, problems.warnings
+    scenario._warned = frozenset(warned or ())
     return scenario

@@ -56,6 +56,15 @@ def test_the_figure_shows_the_model_and_its_mean_field_over_its_time():
     assert field.get_ydata() == pytest.approx(np.exp(-0.25 * field.get_xdata()), rel=1e-5)
 
 
+def test_an_empty_trait_panel_speaks_of_its_own_species():
+    species = {name: {"traits": {"p": [0, 1]}} for name in ("hare", "lynx")}
+    populations = {"hare": {"count": 5, "p": 0.5}, "lynx": {"count": 2, "p": 0.5, "enters": 3}}
+    snapshot = Live(Setup(model({}, populations, species=species), 1, "exact")).snapshot
+    said = [[text.get_text() for text in axes.texts] for axes in figures.strategies(snapshot).axes]
+    assert said == [[], ["no lynx at present"]]
+    assert "the entry of lynx at t = 3" in snapshot.notes[-1]
+
+
 def test_the_mean_field_follows_mutants_that_are_dropped_in():
     live = Live(Setup(doomed(), 1, "exact"))
     live.step()

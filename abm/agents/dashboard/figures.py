@@ -53,7 +53,10 @@ def _histogram(axes: Axes, snapshot: Snapshot, species: str, trait: str) -> None
         axes.stairs(above, edges, baseline=below, fill=True, color=style.colour(index), lw=0)
         below = above
     if not below.any():
-        style.say(axes, "nobody is alive")
+        alive = any(snapshot.counts[index] for index in snapshot.spec.members(species))
+        style.say(
+            axes, "no value is in range" if alive else style.literal(f"no {species} at present")
+        )
     axes.set(xlabel=style.literal(f"{trait} of {species}"), ylabel="animals")
     axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.05 * max(below.max(), 1)))
     axes.spines[["top", "right"]].set_visible(False)

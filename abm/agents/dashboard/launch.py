@@ -49,9 +49,9 @@ def dashboard(
     browser: bool = True,
 ) -> None:
     """Serve the page to this machine alone, until interrupted. Port 0 takes any free port."""
-    resolved = resolve(scenario, preset).set({} if set is None else set)
+    resolved = resolve(scenario, preset, set, size)
     setup = Setup(
-        scenario=checked_scenario(resolved, {} if size is None else {"run.size": size}),
+        scenario=checked_scenario(resolved, {}),
         seed=secrets.randbelow(10**6) if seed is None else whole_number("--seed", seed),
         method=checked_method(method),
     )

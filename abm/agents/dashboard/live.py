@@ -14,6 +14,7 @@ from abm.agents.community import SEVERAL_EQUILIBRIA, Community
 from abm.agents.ecosystem import Ecosystem, column
 from abm.agents.herd import Herd
 from abm.errors import InputError, SimulationError
+from abm.model.history import too_late
 from abm.model.problems import is_number, shown
 from abm.model.scenario import Scenario, spec_of
 from abm.model.settings import read_value
@@ -134,7 +135,7 @@ class Live:
         community, recorded = model._community, model.datacollector.model_vars
         self.steps, self.time = model.steps, model.now
         self.running = model.running and self.problem is None
-        notes = [*self._mean_field.notes, *self._notes]
+        notes = [*self._mean_field.notes, *too_late(self._spec), *self._notes]
         if community.several:
             notes.append(f"At times {SEVERAL_EQUILIBRIA}")
         if model.stop_reason == "cap":
