@@ -18,6 +18,7 @@ from abm.model.problems import is_number, printable, shown
 from abm.model.scenario import spec_of
 from abm.results.result import Result
 from abm.theory.attractor import CYCLE, IRREGULAR, UNBOUNDED, follow
+from abm.theory.conservation import conserved
 from abm.theory.continuation import Diagram, Point, Threshold, diagram
 from abm.theory.dynamics import Dynamics
 from abm.theory.invasion import caveats, doubts
@@ -111,7 +112,8 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
         ), involved
     involved |= attractor.involved[: len(names)]
     data |= {"lyapunov": exponent.value, "kind": attractor.kind}
-    notes = [exponent.note, *attractor.stretch.notes, *caveats(dynamics.spec)]
+    totals = conserved(dynamics, start).note(names, valued=False)
+    notes = [totals, exponent.note, *attractor.stretch.notes, *caveats(dynamics.spec)]
     if attractor.kind != UNBOUNDED:
         data["range"] = dict(zip(names, np.exp(extremes).tolist(), strict=True))
         lows = extremes[:, 0]
@@ -147,7 +149,8 @@ def _diagram(
         return Diagram(
             notes=["There are no equilibria or thresholds, as the rates change with time."]
         )
-    if all(each.inputs == points[0].inputs for each in points):
+    same_start = all(np.array_equal(each.start(), points[0].start()) for each in points)
+    if same_start and all(each.inputs == points[0].inputs for each in points):
         return diagram(lambda _: points[0], values, involved)
     return diagram(
         lambda value: Dynamics(spec_of(request.scenario.set({key: float(value)}))), values, involved

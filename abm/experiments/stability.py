@@ -17,6 +17,7 @@ from abm.model.scenario import spec_of
 from abm.model.spec import Spec
 from abm.results.result import Result
 from abm.theory.attractor import CYCLE, UNBOUNDED, Attractor, residents
+from abm.theory.conservation import conserved
 from abm.theory.dynamics import Dynamics
 from abm.theory.equilibria import Equilibria, equilibria
 from abm.theory.invasion import caveats, doubts, fitnesses, supplied
@@ -63,7 +64,8 @@ def _answers(request: Request) -> list[Answer]:
         mutants = _mutants(dynamics.spec, request.options["mutant"])
         attractor = residents(dynamics, mutants)
         hints = [each for each in hints if len(each) == dynamics.width]
-        rests = _equilibria(dynamics, attractor, hints, len(points) > _LONG_SWEEP and bool(hints))
+        brief = len(points) > _LONG_SWEEP and bool(hints)
+        rests = _equilibria(dynamics, mutants, attractor, hints, brief)
         hints = [each.state for each in rests.found]
         answers.append(answer := _answer(dynamics, mutants, attractor, rests))
         if not request.vary:
@@ -72,12 +74,18 @@ def _answers(request: Request) -> list[Answer]:
 
 
 def _equilibria(
-    dynamics: Dynamics, attractor: Attractor, hints: list[np.ndarray], brief: bool
+    dynamics: Dynamics,
+    mutants: list[int],
+    attractor: Attractor,
+    hints: list[np.ndarray],
+    brief: bool,
 ) -> Equilibria:
     if steady_from(dynamics) != (0, 0):
         return Equilibria([], ["No equilibria are listed, as the rates change with time."])
     reached = [attractor.logs] * (attractor.kind != UNBOUNDED)
-    return equilibria(dynamics, hints=[*map(dynamics.plain, reached), *hints], brief=brief)
+    return equilibria(
+        dynamics, hints=[*map(dynamics.plain, reached), *hints], brief=brief, mutants=mutants
+    )
 
 
 def _answer(
@@ -105,6 +113,7 @@ def _answer(
         "verdict": invaded.verdict,
     }
     notes = [
+        *_conservation(dynamics, mutants),
         *rests.notes,
         resident_note,
         *attractor.stretch.notes,
@@ -115,6 +124,15 @@ def _answer(
         notes.append("No population is a mutant, so there is no verdict. Name one with --mutant.")
     tables = {"summary": [summary], "rest_points": list(map(_row, listing))}
     return Answer(data, tables, notes, doubts(dynamics, attractor))
+
+
+def _conservation(dynamics: Dynamics, mutants: list[int]) -> list[str]:
+    names, start, alone = dynamics.spec.names, dynamics.start(), dynamics.start(without=mutants)
+    everybody, own = conserved(dynamics, start), conserved(dynamics, alone)
+    if not len(everybody.laws):
+        return [own.note(names)]
+    apart = "The residents' attractor is at the totals of the residents' own start."
+    return [everybody.note(names), apart * bool((everybody.laws @ (start - alone)).any())]
 
 
 def _named(names: Sequence[str], values: Iterable[Any], indices: Iterable[int]) -> dict[str, Any]:
@@ -142,7 +160,7 @@ def _row(equilibrium: dict[str, Any]) -> dict[str, Any]:
     values = equilibrium["eigenvalues"]
     return {
         **{f"density.{name}": value for name, value in equilibrium["densities"].items()},
-        "largest_real_part": None if values is None else float(values[0, 0]),
+        "largest_real_part": float(values[0, 0]) if values is not None and len(values) else None,
         "stable": equilibrium["stable"],
         "continuum": equilibrium["continuum"],
     }
@@ -163,6 +181,11 @@ def _resident(
     if rest is None:
         note = f"The residents' mean field {attractor.described()}."
         note += " Their densities are averages over time." * (attractor.kind != UNBOUNDED)
+    elif stable is False:
+        note = (
+            "From their start the residents collapse to this equilibrium, though a population "
+            "could grow there on its own: rates depend on ratios of densities."
+        )
     elif stable is None:
         why = rest.reason or "An eigenvalue has zero real part."
         note = f"The stability of the residents' equilibrium is undecided. {why}"
@@ -211,8 +234,9 @@ def _without(dynamics: Dynamics, mutants: list[int], index: int) -> tuple[list[i
     """Who must go for this population to stay away, and the attractor of the rest."""
     species = dynamics.spec.members(dynamics.spec.populations[index].species)
     fellows = [each for each in species if each in mutants]
+    totals = conserved(dynamics, dynamics.start())  # the others take over its part in them
     for missing in [[index], *[fellows] * (index in fellows), species]:
-        attractor = residents(dynamics, missing)
+        attractor = residents(dynamics, missing, totals.restored(dynamics.start(without=missing)))
         if not supplied(dynamics, missing, attractor.course):
             return missing, attractor
     return [index], residents(dynamics, [index])

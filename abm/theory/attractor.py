@@ -1,6 +1,7 @@
 """Where the mean field goes in the long run: an equilibrium, a cycle, or neither.
 
 The flow is followed in spells of doubling length, until it is recognised or the effort is spent.
+Populations that are then still rising or falling are moved far ahead, to see whether they return.
 """
 
 from __future__ import annotations
@@ -9,18 +10,20 @@ import math
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from abm.errors import InputError
+from abm.errors import InputError, SimulationError
 from abm.model.algebra import variables
-from abm.model.channels import drift
-from abm.model.expr import ONE, ZERO, Expr, substitute
+from abm.model.channels import drift, partners
+from abm.model.expr import ONE, ZERO, Expr, make, substitute
 from abm.model.resolve import SELF, SIZE, state
 from abm.model.spec import Spec
 from abm.model.system import System
+from abm.theory.conservation import conserved
 from abm.theory.course import Course, course_through, trace
 from abm.theory.cycles import closed_orbit
 from abm.theory.dynamics import Dynamics
@@ -29,11 +32,14 @@ from abm.theory.newton import rest_points
 from abm.theory.seasons import steady_from
 from abm.theory.spectrum import Equilibrium, directions, distance, linearise
 from abm.theory.surfaces import mixture, unmixed
+from abm.theory.trends import Trend, trend
 
 EQUILIBRIUM, CYCLE, IRREGULAR, UNBOUNDED = "equilibrium", "cycle", "irregular", "unbounded"
 
 _FIRST_SPELL = 30  # in units of the fastest rate
-_MOST_SPELLS, _MOST_STIFF_SPELLS = 26, 10
+_USUAL_SPELLS, _MOST_SPELLS = 26, 70
+_LIFETIMES = 1e6  # under the slowest rate, after which more than the usual spells are of no use
+_FAR_ABOVE, _FAR_BELOW = math.log(1e6), 60.0
 _EFFORT = 60_000
 _STIFF = 3000  # steps for each peak, and lifetimes in a long run
 _DEEP = 50  # below its peak, in a log density
@@ -132,12 +138,14 @@ _known: OrderedDict[Hashable, Attractor] = OrderedDict()
 _lock = threading.Lock()
 
 
-def residents(dynamics: Dynamics, mutants: Sequence[int]) -> Attractor:
-    """From the scenario's start. It is remembered, since mutants' traits do not change it.
+def residents(
+    dynamics: Dynamics, mutants: Sequence[int], start: np.ndarray | None = None
+) -> Attractor:
+    """From the scenario's start, or that given. It is remembered, as mutants' traits do not matter.
 
     So read mutants' rates from your own dynamics, not from the attractor's.
     """
-    start = dynamics.start(without=mutants)
+    start = dynamics.start(without=mutants) if start is None else start
     felt = tuple(dynamics.inputs[each] for each in _felt_inputs(dynamics.system, tuple(mutants)))
     key = dynamics.system, tuple(mutants), felt, start.tobytes(), dynamics.spec.until
     with _lock:
@@ -166,59 +174,89 @@ def follow(
 
 
 def _own_rates(system: System) -> list[Expr]:
-    """Of events that need no partner. Beside the slowest, a stiff run has hardly begun."""
-    alone = [each for each in system.reactions if each.actor is not None and each.victim is None]
-    return [ZERO, *(each.intensity for each in alone)]
+    """For each actor. Beside the slowest, a stiff run has hardly begun."""
+    acted = [each for each in system.reactions if each.actor is not None]
+    return [ZERO, *(make("weigh", partners(each), each.intensity) for each in acted)]
 
 
 class _Pursuit:
     def __init__(self, dynamics: Dynamics, logs: np.ndarray, time: float) -> None:
         self.dynamics, self.motion, self.logs, self.time = dynamics, Motion(dynamics), logs, time
         self.steady, self.period = steady_from(dynamics) or (math.inf, 0.0)
-        self.peak, self.work = logs.copy(), 0
+        self.counted = np.arange(dynamics.width) < dynamics.populations
+        self.totals = conserved(dynamics, dynamics.plain(logs))
+        self.began, self.peak, self.work = time, logs.copy(), 0
+        self.spells: list[Attractor] = []
         self.left: Equilibrium | None = None
 
     def run(self, until: float | None) -> Attractor:
-        span = _FIRST_SPELL / self.dynamics.pace(self.dynamics.plain(self.logs), self.time)
+        dynamics, state = self.dynamics, self.dynamics.plain(self.logs)
+        moving = dynamics.survey(state, self.time).turnover[dynamics.movable(state)].any()
+        span = _FIRST_SPELL / dynamics.pace(state, self.time) if moving else dynamics.spec.until
         if until is not None:  # so that the last spell is the second half
             span = until / 2 ** max(1, math.ceil(math.log2(until / span)))
-        began, spells = self.time, []
-        while True:
-            if self.period:
-                span = math.ceil((self.time + span) / self.period - 1e-9) * self.period - self.time
-            stretch = self.motion.run(self.logs, self.time, np.array([self.time + span]))
-            self.peak = np.fmax(self.peak, stretch.high)
-            spells.append(self._found(IRREGULAR, span, stretch))
-            if stretch.escaped:
-                return replace(spells[-1], kind=UNBOUNDED)
-            self.logs, self.time = stretch.states[-1], self.time + span
-            if self.time >= self.steady and (found := self._recognise(stretch, span)):
-                return found
-            if self.time >= until * (1 - 1e-9) if until else self._spent(stretch, len(spells)):
-                return self._unsettled(spells)
-            span = self.time - began
+        if found := self._follow(span, until):
+            return found
+        unsettled = self._unsettled()
+        if until is None:
+            return self._limit() or unsettled
+        # A path that is heading one way when its time is up needs the full effort to be sure of.
+        heading = self._trend()
+        if unsettled.stretch.turns or not (heading.rising | heading.falling).any():
+            return unsettled
+        with suppress(SimulationError):
+            return self._follow(self.time - self.began, None) or self._limit() or unsettled
+        return unsettled
 
-    def _spent(self, stretch: Stretch, spells: int) -> bool:
-        self.work += max(stretch.work, self.motion.stiff * _EFFORT // _MOST_STIFF_SPELLS)
-        if spells == _MOST_SPELLS or self.work <= _EFFORT:
-            return spells == _MOST_SPELLS
+    def _follow(self, span: float, until: float | None) -> Attractor | None:
+        while True:
+            self.spells.append(spell := self._advance(span))
+            if spell.stretch.escaped:
+                return replace(spell, kind=UNBOUNDED)
+            if self.time >= self.steady and (found := self._recognise(spell.stretch, spell.span)):
+                return found
+            if self.time >= until * (1 - 1e-9) if until else self._spent(spell):
+                return None
+            span = self.time - self.began
+
+    def _advance(self, span: float) -> Attractor:
+        if self.period:
+            end = math.ceil((self.time + span) / self.period - 1e-9) * self.period
+            span = end - self.time if end > self.time else self.period
+        stretch = self.motion.run(self.logs, self.time, np.array([self.time + span]))
+        spell, self.peak = self._found(IRREGULAR, span, stretch), np.fmax(self.peak, stretch.high)
+        self.logs, self.time = stretch.states[-1], self.time + span
+        return spell
+
+    def _spent(self, spell: Attractor) -> bool:
+        stretch, spells = spell.stretch, len(self.spells)
+        self.work += stretch.work
+        if self.steady == math.inf:  # nothing will be recognised, however long it is followed
+            late = self.time >= self.dynamics.spec.until
+            return spells >= _MOST_SPELLS or self.work > _EFFORT / (30 if late else 1)
+        if self.work <= _EFFORT:
+            usual = spells >= _USUAL_SPELLS
+            return spells >= _MOST_SPELLS or (usual and self._lifetimes(spell) > _LIFETIMES)
         # Long dips also take many steps for each peak, but an implicit solver is no help there.
-        dipping = ((stretch.low > -np.inf) & (stretch.low < self.peak - _DEEP)).any()
-        rates = self.dynamics.evaluate(_own_rates, self.dynamics.plain(self.logs), self.time)
-        early = self.time * rates[rates > 0].min(initial=np.inf) < _STIFF
-        crawling = early and not dipping and stretch.work > _STIFF * (stretch.turns + 1)
-        if self.motion.stiff or not crawling:
+        deep = (stretch.low > -np.inf) & (stretch.low < self.peak - _DEEP)
+        dipping = (deep & ((self.logs > stretch.low + 1) | (stretch.turns > 0))).any()
+        crawling = not dipping and stretch.work > _STIFF * (stretch.turns + 1)
+        if self.motion.stiff or not crawling or self._lifetimes(spell) > _STIFF:
             return True
         self.motion.stiff, self.work = True, 0
         return False
 
-    def _unsettled(self, spells: list[Attractor]) -> Attractor:
+    def _lifetimes(self, spell: Attractor) -> float:
+        """Passed since the rates became steady, under the slowest one that is not dying away."""
+        states = self.dynamics.plain(np.array([spell.logs, self.logs]))
+        before, now = self.dynamics.evaluate(_own_rates, states, self.time)
+        slowest = now[(now > 0) & (now > 0.6 * before)].min(initial=np.inf)
+        return float((self.time - self.steady) * slowest) if self.time > 32 * self.steady else 0.0
+
+    def _unsettled(self) -> Attractor:
         """The last spell, with earlier ones while it misses the peak of a dipping population."""
-        last = spells[-1]
-        rising = self.logs > last.logs + 0.3
-        if len(spells) == _MOST_SPELLS and rising.any() and not last.stretch.turns:
-            return replace(last, kind=UNBOUNDED)
-        for earlier in spells[-2::-1]:
+        last = self.spells[-1]
+        for earlier in self.spells[-2::-1]:
             low, high = last.stretch.low, last.stretch.high
             if not ((self.logs > low + 1) & (high < self.peak - _DEEP / 5)).any():
                 break
@@ -226,16 +264,54 @@ class _Pursuit:
             last = replace(earlier, span=earlier.span + last.span, stretch=stretch)
         return last
 
+    def _trend(self) -> Trend:
+        steady = [each.stretch for each in self.spells if each.time >= self.steady]
+        return trend(steady, self.counted)
+
+    def _limit(self) -> Attractor | None:
+        """Where a rise or a fall leads, if it goes on from far ahead too."""
+        heading, last = self._trend(), self.spells[-1]
+        rising, falling, span = heading.rising, heading.falling, last.span / 8
+        with suppress(SimulationError):
+            if rising.any() and not self._bounded(rising):
+                _, change = self._ahead(_FAR_ABOVE * rising, span)
+                if not (change[rising] < -_STILL / 10).all():
+                    return replace(last, kind=UNBOUNDED)
+            elif falling.any():
+                fall = heading.change * falling / -heading.change[falling].max()
+                spell, change = self._ahead(np.maximum(_FAR_BELOW * fall, -1e3), span)
+                if (change[falling] < _STILL * 100).all():
+                    return self._recognise(spell.stretch, spell.span, falling)
+        return None
+
+    def _bounded(self, rising: np.ndarray) -> bool:
+        """Whether conserved totals hold them all down."""
+        laws = self.totals.laws[(self.totals.laws >= 0).all(axis=1)]
+        return bool(laws[:, rising].any(axis=0).all())
+
+    def _ahead(self, shift: np.ndarray, span: float) -> tuple[Attractor, np.ndarray]:
+        """The second spell after shifting the logs, and how far it moved their peaks."""
+        self.logs = self.logs + shift
+        first = self._advance(span)
+        second = first if first.stretch.escaped else self._advance(span)
+        with np.errstate(invalid="ignore"):
+            change = second.stretch.high - first.stretch.high
+        return second, change + (np.inf if second.stretch.escaped else 0)
+
     def _found(self, kind: str, span: float, stretch: Stretch) -> Attractor:
         involved = (self.logs > -np.inf) | (stretch.states[-1] > -np.inf)
         return Attractor(
             kind, self.motion, self.logs, self.time, span, stretch, involved, left=self.left
         )
 
-    def _recognise(self, stretch: Stretch, span: float) -> Attractor | None:
-        counted = np.arange(self.dynamics.width) < self.dynamics.populations
-        faint = counted & (stretch.high < self.peak + _NEGLIGIBLE)
-        if not self.period and (rest := self._rest(stretch, counted, faint)):
+    def _recognise(
+        self, stretch: Stretch, span: float, doomed: np.ndarray | None = None
+    ) -> Attractor | None:
+        """The `doomed` are known to be on their way to zero."""
+        counted = self.counted
+        doomed = counted & False if doomed is None else doomed
+        faint = doomed | (counted & (stretch.high < self.peak + _NEGLIGIBLE))
+        if not self.period and (rest := self._rest(stretch, faint, doomed)):
             found = self._found(EQUILIBRIUM, 0.0, stretch)
             return replace(found, logs=self.dynamics.logs(rest.state), equilibrium=rest)
         if not self.period and stretch.turns < 2:
@@ -244,7 +320,7 @@ class _Pursuit:
         # A rare mutant need not fall so far below its own peak to be lost among its species.
         fallen = counted & (stretch.high < self.peak + math.log(_CLOSE))
         faint |= fallen & (stretch.high < self._species_peaks() + _NEGLIGIBLE)
-        orbit = closed_orbit(self.motion, self.logs, self.time, window, self.period, faint)
+        orbit = closed_orbit(self.motion, self.logs, self.time, window, self.period, faint, doomed)
         if orbit is None:
             return None
         period, decay = orbit
@@ -258,31 +334,36 @@ class _Pursuit:
             peaks[members] = self.peak[members].max(initial=-np.inf)
         return peaks
 
-    def _rest(self, stretch: Stretch, counted: np.ndarray, faint: np.ndarray) -> Equilibrium | None:
+    def _rest(self, stretch: Stretch, faint: np.ndarray, doomed: np.ndarray) -> Equilibrium | None:
         """An equilibrium that the flow is sure to reach, or has kept to for the whole spell."""
-        dynamics, alive = self.dynamics, self.logs > -np.inf
+        dynamics, counted, alive = self.dynamics, self.counted, self.logs > -np.inf
         with np.errstate(invalid="ignore"):
             falling = self.logs < stretch.high - _CLOSE
             wander = np.where(self.logs > -np.inf, stretch.high - stretch.low, 0)
         fading = counted & falling & (self.logs < self._species_peaks() + math.log(_CLOSE))
-        for gone in np.unique([0 * fading, fading & faint, fading], axis=0).astype(bool):
+        for gone in np.unique([0 * fading, fading & faint, fading], axis=0).astype(bool) | doomed:
             start = dynamics.plain(np.where(gone, -np.inf, self.logs))
             near = 100 * _STILL if stretch.notes else _STILL
             on = mixture(dynamics, start, dynamics.late, near=near, resting=True)
-            (solved,) = rest_points(dynamics, start[None], on, 6)
+            (solved,) = rest_points(dynamics, start[None], on, 12, self.totals)
             if not distance(dynamics, solved, start) < _CLOSE:
                 continue
-            rest = linearise(dynamics, solved)
+            rest = linearise(dynamics, solved, self.totals)
             stable, still = rest.stable(alive), wander[~gone].max(initial=0) < near
             if stable is False and still and not gone.any() and not self.left:
-                push = _NUDGE * directions(dynamics.width, 1)[0] * counted
-                self.logs, self.left = self.logs + push, rest  # as any noise would
+                self.logs, self.left = self._nudged(start), rest  # as any noise would
                 return None
             # A neutral population fades as 1 / t, so it halves in a spell and is never faint.
             halving = gone.any() and (self.logs < stretch.high - 0.3)[gone].all()
             spent = (still and faint[gone].all()) or (
                 halving and wander[~gone].max(initial=0) < _CLOSE
             )
-            if rest.at_rest() and (stable or (stable is None and spent)):
+            # Where rates depend on a ratio, a path can reach an equilibrium that repels others.
+            collapsed = doomed.any() and wander[~(gone & doomed)].max(initial=0) < _CLOSE
+            if rest.at_rest() and (stable or (stable is None and spent) or collapsed):
                 return rest
         return None
+
+    def _nudged(self, state: np.ndarray) -> np.ndarray:
+        push = _NUDGE * directions(self.dynamics.width, 1)[0] * self.counted
+        return self.dynamics.logs(self.totals.restored(state * np.exp(push)))

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 
+from abm.theory.conservation import conserved
 from abm.theory.dynamics import Dynamics
 from abm.theory.equilibria import SAME, equilibria
 from abm.theory.newton import rest_points
@@ -20,6 +21,7 @@ _FIRST_SEARCHES, _MOST_SEARCHES = 9, 40
 _LONGEST_MOVE = 0.3
 _APPRECIABLY = 2.5
 _MOST_POINTS = 20_000
+_PRECISION = 1e-8
 
 Point = tuple[float, Equilibrium]
 
@@ -61,8 +63,14 @@ class _Tracer:
         self, at: Callable[[float], Dynamics], stations: np.ndarray, among: np.ndarray
     ) -> None:
         self.at, self.stations, self.among, self.found = at, stations, among, Diagram()
-        self.finest = max(min(1e-7 * np.ptp(stations), 1e-6), 1e-13 * np.abs(stations).max())
+        self.totals = cache(lambda value: conserved(at(value), at(value).start(), among))
+        self.range, self.spacing = np.ptp(stations), np.diff(stations).min(initial=np.inf)
         self.known: dict[float, list[np.ndarray]] = {value: [] for value in stations}
+
+    def finest(self, value: float) -> float:
+        """How closely a change near this value is located."""
+        scale = min(self.range, max(abs(value), 10 * self.spacing))
+        return float(max(_PRECISION * scale, 1e-13 * abs(value)))
 
     def run(self) -> Diagram:
         last = len(self.stations) - 1
@@ -112,11 +120,12 @@ class _Tracer:
                 target = station if abs(step) >= abs(station - value) else value + step
                 there = self._solve(target, here, largest)
                 changed = there is not None and _unstable(there) != _unstable(here)
-                if (there is None or changed) and abs(target - value) > self.finest:
+                if (there is None or changed) and abs(target - value) > self.finest(value):
                     step, easy = (target - value) / 2, False
                     continue
                 if there is None:
-                    early = [each for each in found if abs(each.at - value) > 100 * self.finest]
+                    margin = 100 * self.finest(value)
+                    early = [each for each in found if abs(each.at - value) > margin]
                     self.found.thresholds += [*early, *self._ending(points)]
                     return points
                 if changed:
@@ -130,12 +139,12 @@ class _Tracer:
         return points
 
     def _solve(self, value: float, near: Equilibrium, largest: np.ndarray) -> Equilibrium | None:
-        dynamics = self.at(value)
-        (state,) = rest_points(dynamics, near.state[None], near.mixture, 10)
+        dynamics, totals = self.at(value), self.totals(value)
+        (state,) = rest_points(dynamics, near.state[None], near.mixture, 12, totals)
         allowed = np.where(np.arange(dynamics.width) < dynamics.populations, largest, 1 + largest)
         if not (np.abs(state - near.state) <= _LONGEST_MOVE * allowed).all():
             return None
-        found = linearise(dynamics, state)
+        found = linearise(dynamics, state, totals)
         return found if found.at_rest() else None
 
     def _changes(self, at: float, before: Equilibrium, after: Equilibrium) -> list[Threshold]:
@@ -150,9 +159,8 @@ class _Tracer:
         fewer, more = sorted((each[each.real > 0] for each in (before.inner, after.inner)), key=len)
         if len(more) > len(fewer):
             critical = more[more.real.argmin()]
-            if critical.real < 1e-3 * before.dynamics.pace(
-                before.state, 0.0
-            ):  # else it leapt a kink
+            pace = max(before.dynamics.pace(before.state, 0.0), np.abs(after.inner).max())
+            if critical.real < 1e-3 * pace:  # else it leapt a kink
                 kind = HOPF if critical.imag else TRANSCRITICAL
                 found.append(
                     Threshold(kind, at, before.state, (), _calm(self.among, before, after))
@@ -162,7 +170,7 @@ class _Tracer:
     def _ending(self, points: list[Point]) -> list[Threshold]:
         """A branch may end as densities reach zero, or in a fold as an eigenvalue does."""
         end, last = points[-1]
-        earlier = [point for value, point in points if abs(value - end) > 100 * self.finest]
+        earlier = [point for value, point in points if abs(value - end) > 100 * self.finest(end)]
         if not earlier:
             return []
         before, present = earlier[-1], list(last.present)
@@ -182,8 +190,9 @@ class _Tracer:
 
     def _distinct(self) -> list[Threshold]:
         """Each branch through a threshold reports it, and a pitchfork's side arms seem to fold."""
-        margin, kept, dynamics = 50 * self.finest, list[Threshold](), self.at(self.stations[0])
+        kept, dynamics = list[Threshold](), self.at(self.stations[0])
         for new in sorted(self.found.thresholds, key=lambda t: (t.kind == FOLD, not t.stable)):
+            margin = 50 * self.finest(new.at)
             repeated = any(
                 abs(new.at - old.at) < margin
                 and new.kind in (old.kind, FOLD)

@@ -15,11 +15,18 @@ _SMALLEST_SWING = 1e-5
 
 
 def closed_orbit(
-    motion: Motion, logs: np.ndarray, time: float, window: float, season: float, faint: np.ndarray
+    motion: Motion,
+    logs: np.ndarray,
+    time: float,
+    window: float,
+    season: float,
+    faint: np.ndarray,
+    doomed: np.ndarray,
 ) -> tuple[float, float] | None:
     """(period, slowest growth rate of the `faint` populations), if the others return in time.
 
-    The faint ones must be dwindling. With a `season`, the period is a multiple of it.
+    The faint ones must be dwindling, or known to be `doomed`. With a `season`, the period
+    is a multiple of it.
     """
     live = (logs > -np.inf) & ~faint
     if season:
@@ -42,8 +49,9 @@ def closed_orbit(
     # A path that closes in from alternate sides first seems to close after two laps.
     back, state = returns[int(np.argmax(gaps < _NEARLY_CLOSED * swing + _SOLVER_ERROR))]
     dwindling = (logs > -np.inf) & faint
-    decay = (state[dwindling] - logs[dwindling]).max(initial=-np.inf) / (back - time)
-    return (float(back - time), float(decay)) if decay < 0 else None
+    growth = (state[dwindling] - logs[dwindling]) / (back - time)
+    decay = min(growth.max(initial=-np.inf), 0.0)
+    return (float(back - time), float(decay)) if (growth < 0)[~doomed[dwindling]].all() else None
 
 
 def _returns(

@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from abm.engines.mean_field.regime import Surface
+from abm.theory.conservation import Totals, conserved
 from abm.theory.dynamics import Dynamics
 from abm.theory.newton import rest_points
 from abm.theory.spectrum import Equilibrium, distance, linearise
@@ -40,10 +42,12 @@ def equilibria(
     hints: Sequence[np.ndarray] = (),
     *,
     brief: bool = False,
+    mutants: Sequence[int] = (),
 ) -> Equilibria:
     """Those of the populations `among`, by default all. `hints` are states to try first.
 
     A `brief` search, for a long sweep, leans on its hints and makes few starts of its own.
+    Conserved totals are the start's, or the residents' if only the `mutants` would change them.
     """
     among = range(dynamics.populations) if among is None else among
     most = min(_MOST_SUPPORTS, max(8, _EFFORT // dynamics.width**2))
@@ -59,18 +63,54 @@ def equilibria(
     each, iterations = (_FEWEST_STARTS, _BRIEF_ITERATIONS) if brief else (each, _ITERATIONS)
     starts = np.vstack([*hints, _starts(dynamics, typical, supports, each, random)])
     found: list[Equilibrium] = []
-    _collect(dynamics, rest_points(dynamics, starts, unmixed(dynamics), iterations), found)
+    classes = _classes(dynamics, among, mutants)
+    _search(dynamics, starts, unmixed(dynamics), iterations, classes, found)
     meetings = list(itertools.islice(_meetings(dynamics, starts), _MOST_MEETINGS + 1))
     if len(meetings) > _MOST_MEETINGS:
         notes.append("The search for equilibria is partial: there are many switching surfaces.")
     for surfaces in meetings[:_MOST_MEETINGS]:
         starts = np.vstack([*hints, _starts(dynamics, typical, supports, _FEWEST_STARTS, random)])
         halfway = Mixture(surfaces, corners(dynamics, surfaces), np.full(len(surfaces), 0.5))
-        _collect(dynamics, rest_points(dynamics, starts, halfway, _BRIEF_ITERATIONS), found)
+        _search(dynamics, starts, halfway, _BRIEF_ITERATIONS, classes, found)
     if not brief:
-        _assemble(dynamics, among, typical, found)
+        _assemble(dynamics, among, typical, classes, found)
     found.sort(key=lambda e: (len(e.present), e.present, e.state.tolist()))
     return Equilibria(found, notes)
+
+
+def _classes(dynamics: Dynamics, among: Sequence[int], mutants: Sequence[int]) -> list[Totals]:
+    """The totals of everybody, of those who take part, and of the residents."""
+    start, anybody = dynamics.start(), np.isin(np.arange(dynamics.populations), among)
+    residents = dynamics.start(without=mutants)
+    return [
+        conserved(dynamics, start, anybody),
+        *map(partial(conserved, dynamics), (start, residents)),
+    ]
+
+
+def _search(
+    dynamics: Dynamics,
+    starts: np.ndarray,
+    on: Mixture,
+    iterations: int,
+    classes: list[Totals],
+    found: list[Equilibrium],
+) -> None:
+    """Each start keeps to the first of the classes that hold it and bind it with most laws."""
+    chosen = np.zeros(len(starts), int)
+    if any(len(each.laws) for each in classes[1:]):
+        supports, which = np.unique(
+            starts[:, : dynamics.populations] > 0, axis=0, return_inverse=True
+        )
+        states = np.pad(supports, ((0, 0), (0, dynamics.width - dynamics.populations)))
+        bound = [
+            [len(each.solved_for(state)[1]) * each.among[support].all() for each in classes]
+            for support, state in zip(supports, states, strict=True)
+        ]
+        chosen = np.argmax(bound, axis=1)[which.ravel()]
+    for place in np.unique(chosen):
+        solved = rest_points(dynamics, starts[chosen == place], on, iterations, classes[place])
+        _collect(dynamics, solved, classes[place], found)
 
 
 def _supports(among: Sequence[int]) -> Iterator[tuple[int, ...]]:
@@ -110,7 +150,11 @@ def _meetings(dynamics: Dynamics, states: np.ndarray) -> Iterator[list[Surface]]
 
 
 def _assemble(
-    dynamics: Dynamics, among: Sequence[int], typical: np.ndarray, found: list[Equilibrium]
+    dynamics: Dynamics,
+    among: Sequence[int],
+    typical: np.ndarray,
+    classes: list[Totals],
+    found: list[Equilibrium],
 ) -> None:
     """Try each equilibrium with a few of a population that is not repelled from it."""
     tried: set[bytes] = set()
@@ -130,8 +174,7 @@ def _assemble(
                 starts.append(point.state.copy())
                 starts[-1][members] = 0.02 * typical[members]
         if starts:
-            solved = rest_points(dynamics, np.array(starts), point.mixture, _BRIEF_ITERATIONS)
-            _collect(dynamics, solved, found)
+            _search(dynamics, np.array(starts), point.mixture, _BRIEF_ITERATIONS, classes, found)
 
 
 def _matters(dynamics: Dynamics, states: np.ndarray, switch: int) -> bool:
@@ -141,12 +184,14 @@ def _matters(dynamics: Dynamics, states: np.ndarray, switch: int) -> bool:
     return not np.array_equal(below, above, equal_nan=True)
 
 
-def _collect(dynamics: Dynamics, states: np.ndarray, found: list[Equilibrium]) -> None:
+def _collect(
+    dynamics: Dynamics, states: np.ndarray, totals: Totals, found: list[Equilibrium]
+) -> None:
     states = states[np.isfinite(states).all(axis=1)]
     for known in found:
         states = states[distance(dynamics, states, known.state) > SAME]
     while len(states):
-        new = linearise(dynamics, states[0])
+        new = linearise(dynamics, states[0], totals)
         states = states[distance(dynamics, states, new.state) > SAME]
         if not new.at_rest():
             continue

@@ -55,9 +55,9 @@ def _error(tableau: np.ndarray, slopes: np.ndarray, step: float, allowed: np.nda
         for stage in range(_STAGES + 1):
             high += tableau[_STAGES + 1, stage] * slopes[stage, i]
             low += tableau[_STAGES + 2, stage] * slopes[stage, i]
-        fifth += (high / allowed[i]) ** 2
-        third += (low / allowed[i]) ** 2
-    return step * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
+        fifth += (step * high / allowed[i]) ** 2
+        third += (step * low / allowed[i]) ** 2
+    return fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
 
 
 @compiled
@@ -105,7 +105,7 @@ def integrate(
     allowed: np.ndarray,
     stops: np.ndarray,
     most_steps: int,
-    ceiling: float,
+    ceiling: np.ndarray,
     samples: np.ndarray,
     records: np.ndarray,
     slopes: np.ndarray,
@@ -149,7 +149,7 @@ def integrate(
                 slopes[0, i] = slopes[_STAGES, i]
             for i in range(unknowns):
                 point[i] = slopes[_STAGES + 1, i]
-                if i < width and point[i] > ceiling:
+                if i < width and point[i] > ceiling[i]:
                     return ESCAPED, steps
             time = stops[stop] if taken == stops[stop] - time else time + taken
         for i in range(width):

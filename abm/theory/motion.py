@@ -25,9 +25,7 @@ from abm.theory import integrator
 from abm.theory.dynamics import Dynamics, rates_per_head, switches_of
 from abm.theory.seasons import pacing
 
-CEILING = math.log(1e40)
-"""A log density beyond this is growing without bound."""
-
+_HEADROOM = math.log(1e40)
 _TOLERANCE = 1e-9
 _TANGENT_TOLERANCE = 1e-5
 _MOST_STEPS = 400_000
@@ -47,6 +45,7 @@ class Stretch:
 
     `stretching` is the log of the tangent's growth, if there was one. `work` counts compiled steps,
     or what the general solver's effort is worth in them. The rest is as in the solver's `Path`.
+    It has `escaped` if a density grew without bound.
     """
 
     states: np.ndarray
@@ -55,6 +54,7 @@ class Stretch:
     turns: int
     work: int
     sliding: np.ndarray
+    escaped: bool
     stretching: float | None = None
     crossings: list[float] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -62,10 +62,6 @@ class Stretch:
     @property
     def switched(self) -> bool:
         return bool(self.crossings) or bool(self.sliding.any())
-
-    @property
-    def escaped(self) -> bool:
-        return not (self.states[-1] < CEILING).all()
 
     def then(self, later: Stretch) -> Stretch:
         """Both as one, with the later one's samples."""
@@ -85,9 +81,8 @@ class Motion:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.stiff = dynamics, False
-        self._equations = _equations(
-            dynamics.system, tuple(p.species for p in dynamics.spec.populations)
-        )
+        self._equations = _equations(dynamics.system)
+        self._ceiling = math.log(dynamics.typical()[: dynamics.populations].max()) + _HEADROOM
         self._tangent = np.sin(np.arange(1.0, dynamics.width + 1))
         self._flow: Flow | None = None
 
@@ -101,7 +96,19 @@ class Motion:
         stretch = None
         if self._equations and not self.stiff and not self._awkward(logs, start):
             stretch = self._compiled(self._equations, logs, start, times)
-        return stretch or self._general(logs, start, times)
+        stretch = stretch or self._general(logs, start, times)
+        if stretch.escaped and self._has_room(stretch.high, times[-1]):
+            self._ceiling += _HEADROOM
+            return self.run(logs, start, times)
+        return stretch
+
+    def _has_room(self, logs: np.ndarray, time: float) -> bool:
+        """Whether those at the ceiling would decline from higher up, and so only started small."""
+        if logs.max() < self._ceiling or self._ceiling > self.flow.ceiling:
+            return False
+        high = logs > self._ceiling - _HEADROOM / 2
+        higher = self.dynamics.plain(logs + np.linspace(0, _HEADROOM, 5)[:, None] * high)
+        return bool((self.dynamics.survey(higher, time).drift[:, high].sum(axis=1) < 0).any())
 
     def _awkward(self, logs: np.ndarray, time: float) -> bool:
         """Whether an empty population is filling, or may later."""
@@ -128,9 +135,12 @@ class Motion:
         samples = np.full((len(stops), width), np.nan)
         records = np.array([point[:width], point[:width], np.zeros(width)])
         slopes, spare = np.zeros((2, len(integrator.TABLEAU), equations.outputs))
+        ceiling = np.where(
+            present & (np.arange(width) < dynamics.populations), self._ceiling, np.inf
+        )
         outcome, steps = integrator.integrate(
             equations.address, dynamics.constants(equations), integrator.TABLEAU, arguments,
-            allowed, stops, _MOST_STEPS + len(stops), CEILING, samples, records, slopes, spare,
+            allowed, stops, _MOST_STEPS + len(stops), ceiling, samples, records, slopes, spare,
             point,
         )  # fmt: skip
         if outcome in (integrator.SWITCHED, integrator.FAILED):
@@ -146,6 +156,7 @@ class Motion:
             turns=int(records[2].max()),
             work=steps,
             sliding=np.zeros(len(times), bool),
+            escaped=outcome == integrator.ESCAPED,
             stretching=float(point[-1]),
         )
 
@@ -166,22 +177,23 @@ class Motion:
             low=np.fmin.reduce(path.states),
             high=np.fmax.reduce(path.states),
             turns=turns,
-            work=int(np.dot(counts, list(_SOLVER_WORK.values()))),
+            work=int(np.dot(counts, list(_SOLVER_WORK.values()))) + path.steps * self.stiff,
             sliding=path.sliding[rows],
+            escaped=not (path.states[-1, : self.dynamics.populations] < self._ceiling).all(),
             crossings=path.crossings,
             notes=path.notes,
         )
 
 
 @lru_cache(maxsize=32)
-def _equations(system: System, species: tuple[str, ...]) -> Function | None:
+def _equations(system: System) -> Function | None:
     """For the integrator: of (logs, tangent, stretching, time, who is present, modes)."""
     width, switches, along = len(system.states), switches_of(system), var("along")
     point, tangent, present = (
         [var(kind, i) for i in range(width)] for kind in ("coordinate", "tangent", "present")
     )
     moved = [each + along * direction for each, direction in zip(point, tangent, strict=True)]
-    states = [*densities(moved, present, species, [False] * len(species)), *moved[len(species) :]]
+    states = [*densities(moved, present[: system.populations]), *moved[system.populations :]]
     plain = [*rates_per_head(system), *(each.guard for each in switches), invalid(system)]
     outputs = substitute(held(plain, switches), dict(zip(system.states, states, strict=True)))
     rates = [where(there, rate, 0) for there, rate in zip(present, outputs, strict=False)]

@@ -2,6 +2,7 @@
 
 Cressman and Garay (2009): once the residents have adjusted, neutral mutants x grow as x * (J x),
 with J = J_II - J_IR J_RR^-1 J_RI from the slopes of invaders' and residents' growth per head.
+A conserved total takes the place of one resident's equation: what mutants gain, residents lose.
 """
 
 from __future__ import annotations
@@ -14,11 +15,12 @@ import numpy as np
 from scipy.optimize import linprog
 
 from abm.theory.attractor import Attractor
+from abm.theory.conservation import Totals, conserved
 from abm.theory.dynamics import Dynamics, rates_per_head
 from abm.theory.invasion import fitnesses
 from abm.theory.lineages import lineages
 from abm.theory.prediction import Prediction
-from abm.theory.spectrum import Equilibrium, beside
+from abm.theory.spectrum import Equilibrium, asides, finite_slopes
 
 RESISTS, INVADABLE, NEUTRAL = "resists", "invadable", "neutral"
 
@@ -117,25 +119,41 @@ def _second_order(
         reason = "the residents' equilibrium does not attract at first order"
     elif lineages(dynamics, mutants, rest.course).reach.sum() > len(mutants):
         reason = "the mutants turn into or give birth to one another"
-    elif (matrix := _reduced(dynamics, mutants, rest)) is None:
+    elif (totals := _shared_totals(dynamics, mutants, rest)) is None:
+        reason = "the mutants change a total that the residents conserve"
+    elif (matrix := _reduced(dynamics, mutants, rest, totals)) is None:
         reason = "the flow has a kink or a switch where the mutants enter"
     else:
         return Prediction(matrix)
     return Prediction(None, f"There is no second-order matrix: {reason}.")
 
 
-def _reduced(dynamics: Dynamics, mutants: list[int], rest: Equilibrium) -> np.ndarray | None:
-    states, residents = beside(dynamics, rest.state), np.flatnonzero(dynamics.movable(rest.state))
-    if dynamics.exact_slopes(rates_per_head):
-        states[:, mutants] = _FEW * min(rest.state[list(rest.present)], default=1.0)
-    slopes = dynamics.slopes(rates_per_head, states, dynamics.late)
-    invaders, others = slopes[:, mutants], slopes[:, residents]
-    direct = invaders[..., mutants]
-    indirect = invaders[..., residents] @ np.linalg.solve(
-        others[..., residents], others[..., mutants]
-    )
-    sides, size = direct - indirect, (np.abs(direct) + np.abs(indirect)).max()
-    if not np.abs(sides - sides[0]).max() <= 1e-3 * size:
-        return None
-    matrix = sides.mean(axis=0)
-    return np.where(np.abs(matrix) <= _CANCELLED * size, 0.0, matrix)
+def _shared_totals(dynamics: Dynamics, mutants: list[int], rest: Equilibrium) -> Totals | None:
+    totals = conserved(dynamics, rest.state, np.isin(np.arange(dynamics.populations), mutants))
+    shared, own = (len(each.solved_for(rest.state)[1]) for each in (totals, rest.totals))
+    return totals if shared >= own else None
+
+
+def _reduced(
+    dynamics: Dynamics, mutants: list[int], rest: Equilibrium, totals: Totals
+) -> np.ndarray | None:
+    residents = np.flatnonzero(dynamics.movable(rest.state))
+    laws, bound = totals.solved_for(rest.state)
+    counted = np.arange(dynamics.width) < dynamics.populations
+    least = min(rest.state[list(rest.present)], default=dynamics.typical()[mutants].min())
+    units = np.where(counted, np.maximum(rest.state, least), 1)
+    for states in asides(dynamics, rest.state):
+        if dynamics.exact_slopes(rates_per_head):
+            states[:, mutants] = _FEW * least
+        slopes = finite_slopes(dynamics, rates_per_head, states, units)
+        slopes[:, bound] = laws
+        invaders, others = slopes[:, mutants], slopes[:, residents]
+        others /= np.abs(others[..., residents] * units[residents]).max(2, keepdims=True, initial=0)
+        direct = invaders[..., mutants]
+        adjusted = np.linalg.solve(others[..., residents], others[..., mutants])
+        sides = direct - invaders[..., residents] @ adjusted
+        size = (np.abs(direct) + np.abs(direct - sides)).max()
+        if np.abs(sides - sides[0]).max() <= 1e-3 * size:
+            matrix = sides.mean(axis=0)
+            return np.where(np.abs(matrix) <= _CANCELLED * size, 0.0, matrix)
+    return None

@@ -7,14 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from abm.model.channels import drift
+from abm.theory.conservation import Totals
 from abm.theory.course import Course, course_through
-from abm.theory.dynamics import Dynamics
+from abm.theory.dynamics import Dynamics, Formulas
 from abm.theory.lineages import lineages
 from abm.theory.newton import rest_points
 from abm.theory.surfaces import Mixture, mixture
 
 _ON_SURFACE = 1e-8
-_BESIDE = 2e-7
+_BESIDE, _TOUCHING = 2e-7, 2e-11
+_ROUNDING = 1e-14  # beside the gross rates
+_DIFFERENCE_STEP = 1e-6
 _KINK = 1e-4
 _PROBE = 1e-2
 
@@ -39,7 +42,7 @@ class Invader:
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """`inner` are the eigenvalues among those present, or None with the `reason`.
+    """`inner` are the eigenvalues among those present at these `totals`, or None with the `reason`.
 
     The Jacobian is block triangular, so the other eigenvalues are the invaders'. Real parts within
     rounding of zero are exactly zero.
@@ -47,6 +50,7 @@ class Equilibrium:
 
     dynamics: Dynamics = field(repr=False)
     state: np.ndarray
+    totals: Totals = field(repr=False)
     mixture: Mixture
     inner: np.ndarray | None
     invaders: list[Invader]
@@ -83,18 +87,22 @@ class Equilibrium:
 
     def at_rest(self) -> bool:
         """Checks a solution against the surfaces that really pass through it."""
-        movable = self.dynamics.movable(self.state)
-        survey = self.dynamics.survey(self.state, self.dynamics.late, self.mixture.modes)
-        net = self.mixture.weights @ survey.rates[:, movable]
-        return bool((np.abs(net) <= 1e-7 * survey.turnover[:, movable].max(axis=0)).all())
+        dynamics, mix = self.dynamics, self.mixture
+        states = np.vstack([self.state, beside(dynamics, self.state, _TOUCHING)])
+        survey = dynamics.survey(states[:, None], dynamics.late, mix.modes)
+        movable = dynamics.movable(self.state)
+        net = mix.weights @ survey.rates[..., movable]
+        allowed = 1e-7 * survey.turnover[0][:, movable].max(axis=0) + np.nan_to_num(np.ptp(net, 0))
+        return bool((np.abs(net[0]) <= allowed).all())
 
     def neighbours(self) -> list[Equilibrium]:
         """Other equilibria of the same populations close by, as on a continuum."""
         dynamics, pushes = self.dynamics, _PROBE * directions(self.dynamics.width, 3)
         starts = dynamics.plain(dynamics.logs(self.state) + pushes)
-        found = rest_points(dynamics, starts, self.mixture, 30)
+        found = rest_points(dynamics, starts, self.mixture, 30, self.totals)
         moved = distance(dynamics, found, self.state)
-        near = (linearise(dynamics, each) for each in found[(moved > _PROBE / 100) & (moved < 1)])
+        found = found[(moved > _PROBE / 100) & (moved < 1)]
+        near = (linearise(dynamics, each, self.totals) for each in found)
         return [each for each in near if each.degenerate and each.at_rest()]
 
 
@@ -111,44 +119,74 @@ def distance(dynamics: Dynamics, states: np.ndarray, other: np.ndarray) -> np.nd
         return np.where(first == second, 0, np.abs(first - second)).max(axis=-1)
 
 
-def linearise(dynamics: Dynamics, state: np.ndarray) -> Equilibrium:
+def linearise(dynamics: Dynamics, state: np.ndarray, totals: Totals) -> Equilibrium:
     mix = mixture(dynamics, state, dynamics.late, near=_ON_SURFACE, resting=True)
-    inner, reason = None, ON_SURFACE
-    if not mix.surfaces:
-        movable = dynamics.movable(state)
-        matrix = jacobian(dynamics, state)
-        if matrix is None:
-            reason = KINKED
-        else:
-            gross = dynamics.survey(state, dynamics.late).turnover[movable]
-            inner, reason = _eigenvalues(dynamics, matrix, gross), ""
+    inner = None if mix.surfaces else _inner(dynamics, state, totals)
+    reason = ON_SURFACE if mix.surfaces else KINKED if inner is None else ""
     invaders = _invaders(dynamics, state, mix)
     reason = reason or (STEEP if any(each.eigenvalues is None for each in invaders) else "")
-    return Equilibrium(dynamics, state, mix, inner, invaders, reason)
+    return Equilibrium(dynamics, state, totals, mix, inner, invaders, reason)
 
 
-def beside(dynamics: Dynamics, state: np.ndarray) -> np.ndarray:
+def beside(dynamics: Dynamics, state: np.ndarray, by: float = _BESIDE) -> np.ndarray:
     """States just either side. Slopes are read there, since at a tie `max` takes one side."""
-    return dynamics.plain(dynamics.logs(state) + _BESIDE * directions(dynamics.width, 2))
+    return dynamics.plain(dynamics.logs(state) + by * directions(dynamics.width, 2))
 
 
-def jacobian(dynamics: Dynamics, state: np.ndarray) -> np.ndarray | None:
-    """Among the movable coordinates, in relative densities. None at a kink."""
+def asides(dynamics: Dynamics, state: np.ndarray) -> list[np.ndarray]:
+    """`beside`, then far closer still. Slopes differ as much there at a kink, but not on a curve.
+
+    That cannot be seen by finite differences, nor within the tie of a best response.
+    """
+    survey = dynamics.survey(state, dynamics.late)
+    tied = (np.abs(survey.guards) <= _BESIDE * survey.scales) & (survey.scales > 0)
+    sharp = dynamics.exact_slopes(drift) and not tied.any()
+    return [beside(dynamics, state, by) for by in (_BESIDE, _TOUCHING)[: 1 + sharp]]
+
+
+def finite_slopes(
+    dynamics: Dynamics, formulas: Formulas, states: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """By differences where a derivative overflows, as that of 1 / (1 + exp(1000 - x)) does."""
+    slopes = dynamics.slopes(formulas, states, dynamics.late)
+    if np.isfinite(slopes).all():
+        return slopes
+    moves = _DIFFERENCE_STEP * np.arange(3)[:, None, None, None] * np.diag(units)
+    here, next_, last = dynamics.evaluate(formulas, states[:, None] + moves, dynamics.late)
+    with np.errstate(all="ignore"):
+        rough = (4 * next_ - last - 3 * here).swapaxes(1, 2) / (2 * _DIFFERENCE_STEP * units)
+    return np.where(np.isfinite(slopes), slopes, rough)
+
+
+def _inner(dynamics: Dynamics, state: np.ndarray, totals: Totals) -> np.ndarray | None:
+    """From the Jacobian in relative densities, for moves that keep the totals. None at a kink."""
     movable = dynamics.movable(state)
-    units = np.where(np.arange(dynamics.width) < dynamics.populations, state, 1)[movable]
-    sides = dynamics.slopes(drift, beside(dynamics, state), dynamics.late)[:, movable][..., movable]
-    sides = sides * units / units[:, None]
-    if not np.isfinite(sides).all():
+    free, moves = totals.moves(state, movable)
+    if not len(free):
+        return np.empty(0, complex)
+    units = np.where(movable & (np.arange(dynamics.width) < dynamics.populations), state, 1)
+    states = np.array(asides(dynamics, state))
+    slopes = finite_slopes(dynamics, drift, np.vstack([*states]), units)
+    slopes = slopes[:, free][..., movable] @ (moves[movable] * units[free]) / units[free, None]
+    if not np.isfinite(slopes).all():
         return None
-    allowed = _KINK * (np.abs(sides).max(initial=0) + dynamics.pace(state, dynamics.late))
-    return sides.mean(axis=0) if np.abs(sides - sides[0]).max(initial=0) <= allowed else None
-
-
-def _eigenvalues(dynamics: Dynamics, matrix: np.ndarray, gross: np.ndarray) -> np.ndarray:
-    values = np.linalg.eigvals(matrix).astype(complex)
+    sides = slopes.reshape(*states.shape[:2], *slopes.shape[1:])
+    matrix, spreads = sides[-1].mean(axis=0), np.ptp(sides, axis=1).max(axis=2)
+    gross = np.maximum(dynamics.survey(state, dynamics.late).turnover[free], np.abs(matrix).max(1))
+    if len(sides) > 1:
+        bend = np.abs(sides[0] - matrix).max(axis=(0, 2))
+        smooth = (spreads[1] <= 0.05 * bend + 100 * _ROUNDING * gross).all()
+        # An error in the state counts as far as the slopes change with it: fast moves add none.
+        rates = np.minimum(bend / _BESIDE, gross)
+    else:
+        smooth, rates = spreads.max() <= 2 * _KINK * gross.max(), gross
     # Between the slowest and the fastest, so that a slow population's eigenvalue is not lost.
-    rates = gross[gross > 0] if gross.any() else np.ones(1)
-    zero = dynamics.tolerance * max(rates.min(), 1e-3 * rates.max())
+    zero = dynamics.tolerance * max(rates.min(), 1e-3 * rates.max()) + _ROUNDING * gross.max()
+    return _eigenvalues(matrix, zero) if smooth else None
+
+
+def _eigenvalues(matrix: np.ndarray, zero: float) -> np.ndarray:
+    values = np.linalg.eigvals(matrix).astype(complex)
     real, imaginary = (
         np.where(np.abs(part) <= zero, 0, part) for part in (values.real, values.imag)
     )
@@ -170,7 +208,10 @@ def _invaders(dynamics: Dynamics, state: np.ndarray, mix: Mixture) -> list[Invad
         return []
     lives, found = lineages(dynamics, missing.tolist(), _standing(dynamics, state, mix)), []
     for group in lives.groups():
-        block, gross = lives.means[0][np.ix_(group, group)], np.array([lives.turnover(group)])
-        values = _eigenvalues(dynamics, block, gross) if lives.bounded(group) else None
+        block, gross = lives.means[0][np.ix_(group, group)], lives.turnover(group)
+        # The residents' state is blurred by the rounding of their own fastest rates.
+        blur = min(_ROUNDING * dynamics.pace(state, dynamics.late), 1e-6 * gross) * state.any()
+        zero = max(1e-3 * dynamics.tolerance * gross, 10 * _ROUNDING * np.abs(block).max(), blur)
+        values = _eigenvalues(block, zero) if lives.bounded(group) else None
         found.append(Invader(tuple(missing[group].tolist()), values))
     return found

@@ -97,13 +97,14 @@ def mixture(
 
 def _normals(dynamics: Dynamics, state: np.ndarray, time: float) -> np.ndarray:
     """The guards' slopes in each log density, each lagging trait, and the time."""
-    moves = _STEP * np.eye(dynamics.width + 1)
+    steps = np.append(np.full(dynamics.width, _STEP), _STEP / dynamics.pace(state, time))
+    moves = np.diag(steps)
     ahead, behind = (
         dynamics.survey(dynamics.plain(dynamics.logs(state) + m[:, :-1]), time + m[:, -1]).guards
         for m in (moves, -moves)
     )
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(ahead - behind) / (2 * _STEP)
+        return np.nan_to_num(ahead - behind) / (2 * steps[:, None])
 
 
 def _cancel(unwanted: np.ndarray, count: int) -> np.ndarray:

@@ -1,18 +1,19 @@
 """The mean field's right-hand side, compiled, in the coordinates that it is solved in.
 
-A population's coordinate is its log density, or the density itself while it is at or near zero.
-Lagging traits follow, unchanged.
+A population's coordinate is its log density, or while it is at or near zero the density in a `unit`
+of its own. Lagging traits follow, unchanged.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from abm.engines.mean_field.switches import FREE, TIED, find_switches, held, mode
 from abm.engines.native.function import Function
 from abm.engines.native.link import shared
-from abm.model.algebra import NotDifferentiableError, derivative
+from abm.model.algebra import CONTINUOUS, NotDifferentiableError, derivative, magnitude
+from abm.model.channels import ROUNDING as ROUNDED_RATE
 from abm.model.channels import drift, failed, growth_and_inflow, total_rate
 from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.model.resolve import TIME
@@ -21,10 +22,17 @@ from abm.model.system import System
 ROUNDING = 1e-13
 """A guard this small beside its scale is zero."""
 _SMALLEST_LOG = -690.0
-_SMALLEST_SPECIES_LOG = -300.0
+_FLOORS, _GAP = (-300.0, -430.0, -560.0), 65.0
 _OVERSHOOT = 1e-7
 """How far below zero, relative to all rates, the solver's own error may take a rate."""
 _DIFFERENCE_STEP = 1e-6
+
+LIFT, UNTIL = var("input", "lift"), var("input", "until")
+"""Inputs of a field, with each `unit`. LIFT is 0, except to see whether the floors matter."""
+
+
+def unit(population: int) -> Expr:
+    return var("input", ("unit", population))
 
 
 class Field:
@@ -34,19 +42,24 @@ class Field:
     say, each guard, its scale, rate of change and margin, the traits, two flags and the states.
     """
 
-    def __init__(self, system: System, species: tuple[str, ...]) -> None:
+    def __init__(self, system: System) -> None:
         self.width, populations = len(system.states), system.populations
         point = [var("coordinate", i) for i in range(self.width)]
         in_logs = [var("in logs", i) for i in range(populations)]
         growth, inflow = growth_and_inflow(system)
         self.fed = [each is not ZERO for each in inflow]
-        states = [*densities(point, in_logs, species, self.fed), *point[populations:]]
+        states = point.copy()
+        for i, density in enumerate(densities(point, in_logs, LIFT)):
+            # Presence is a switch, as rates may jump at zero: arrivals can meet a constant harvest.
+            present = make("gt", where(in_logs[i], 1, point[i]), 0)
+            few = make("max", point[i] * unit(i), math.exp(_SMALLEST_LOG))
+            states[i] = where(in_logs[i], density, where(present, few, 0) if self.fed[i] else 0)
         plain = drift(system)
         in_states = [
             where(
                 in_logs[i],
                 growth[i] + (inflow[i] / system.states[i] if self.fed[i] else 0),
-                plain[i],
+                plain[i] / unit(i),
             )
             for i in range(populations)
         ]
@@ -81,28 +94,28 @@ class Field:
         self.modes = slice(self.in_logs.stop, None)
 
 
-def densities(
-    point: Sequence[Expr], in_logs: Sequence[Expr], species: Sequence[str], fed: Sequence[bool]
-) -> list[Expr]:
-    """A species too rare for a double is lifted as a whole, so that its shares stay right."""
-    logs: dict[str, list[Expr]] = {}
-    for name, coordinate, logged in zip(species, point, in_logs, strict=False):
-        logs.setdefault(name, []).append(where(logged, coordinate, -math.inf))
-    lift = {
-        name: make("max", _SMALLEST_SPECIES_LOG - combine("max", each), 0)
-        for name, each in logs.items()
-    }
-    found = []
-    for name, coordinate, logged, can_fill in zip(species, point, in_logs, fed, strict=False):
-        # Presence is a switch, since rates may jump at zero: arrivals can meet a constant harvest.
-        present = make("gt", where(logged, 1, coordinate), 0)
-        linear = (
-            where(present, make("max", coordinate, math.exp(_SMALLEST_LOG)), 0) if can_fill else 0
-        )
-        found.append(
-            where(logged, make("exp", make("max", coordinate + lift[name], _SMALLEST_LOG)), linear)
-        )
-    return found
+def densities(point: Sequence[Expr], in_logs: Sequence[Expr], lift: Expr = ZERO) -> list[Expr]:
+    """Of the populations in logs, as rates read them. The others' are 0.
+
+    Those too rare to multiply in a double are lifted together to a floor, which keeps their ratios.
+    Any that are negligible even beside them go to the next floor, and so stay negligible.
+    """
+    logs = [where(logged, x, -math.inf) for x, logged in zip(point, in_logs, strict=False)]
+    for floor in (each + lift for each in _FLOORS):
+        deep = [make("gt", floor + _GAP, each, data=CONTINUOUS) for each in logs]
+        pairs = list(zip(deep, logs, strict=True))
+        top = make("min", combine("max", [where(d, x, -math.inf) for d, x in pairs]), floor)
+        logs = [where(d, x - top + floor, x) for d, x in pairs]
+    lowest = (_SMALLEST_LOG + lift * (i + 1) / len(logs) for i in range(len(logs)))
+    return [
+        where(logged, make("exp", make("max", each, least)), 0)
+        for logged, each, least in zip(in_logs, logs, lowest, strict=True)
+    ]
+
+
+def lifted(logs: Iterable[float]) -> bool:
+    """Whether any of these log densities may be on a floor."""
+    return min(logs) < _FLOORS[0]
 
 
 def _margin(guard: Expr, scale: Expr, side: Expr) -> Expr:
@@ -117,9 +130,19 @@ def invalid(system: System) -> Expr:
     """Nonzero where a rate is negative or undefined, or a trait is out of its range."""
     rates = [total_rate(reaction) for reaction in system.reactions]
     overall = total(make("abs", rate) for rate in rates)
-    floor = -_OVERSHOOT * (1 + overall)
+    floor = -_OVERSHOOT * make("max", overall, total(map(_uncancelled, rates))) - ROUNDED_RATE
     valid = make("and", make("ge", combine("min", rates), floor), make("gt", math.inf, overall))
     return make("or", make("not", valid), failed(system))
+
+
+def _uncancelled(rate: Expr) -> Expr:
+    """Its size if no factor's terms cancelled, as those of r * (1 - x / K) do at K."""
+    products = ("mul", "weigh")
+    done: dict[Expr, Expr] = {}
+    for part in walk([rate], lambda e: e.op in products):
+        factors = (done[each] for each in part.args)
+        done[part] = make(part.op, *factors) if part.op in products else magnitude(part)
+    return done[rate]
 
 
 def _along(guards: Sequence[Expr], point: Sequence[Expr], velocity: Sequence[Expr]) -> list[Expr]:
@@ -130,8 +153,9 @@ def _along(guards: Sequence[Expr], point: Sequence[Expr], velocity: Sequence[Exp
     try:
         return substitute(derivative(later, elapsed), {elapsed: ZERO})
     except NotDifferentiableError:
-        ahead, behind = (substitute(later, {elapsed: ZERO + s * _DIFFERENCE_STEP}) for s in (1, -1))
-        return [(a - b) / (2 * _DIFFERENCE_STEP) for a, b in zip(ahead, behind, strict=True)]
+        step = _DIFFERENCE_STEP / (total(make("abs", each) for each in velocity) + 1 / UNTIL)
+        ahead, behind = (substitute(later, {elapsed: each}) for each in (step, -step))
+        return [(a - b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
 
 
 field = shared(Field, 32)

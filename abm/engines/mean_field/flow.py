@@ -22,9 +22,10 @@ from abm.model.spec import Spec
 from abm.model.system import build_system, inputs
 
 _TOLERANCE = 1e-11
-_NEAR_ZERO_TOLERANCE = 1e-17
+_NEAR_ZERO_TOLERANCE = 1e-17  # this and the next are in a coordinate's own unit
 _BACK_TO_LOGS_ABOVE = 1e-7
 _LARGEST_LOG = 230.0  # a rate can still multiply three such densities
+_HEADROOM = 115.0  # above a start that is larger than that allows
 _STALLED_STEP = 1e-12
 _STEPS_PER_REVIEW = 600
 _CROSSINGS_PER_REVIEW = {False: 60, True: 8}  # before and after the first small steps
@@ -37,6 +38,10 @@ _UNBOUNDED = "grows without bound"
 _APPROXIMATE = (
     "The mean field is approximate: a switch could not be tracked, so it was crossed in small "
     "fixed steps."
+)
+_TOO_RARE = (
+    "The mean field is approximate once a density is below 1e-130: a rate depends on just how "
+    "small it is, and a double cannot hold that."
 )
 
 
@@ -55,6 +60,7 @@ class Path:
     crossings: list[float] = field(default_factory=list)
     several: bool = False
     unbounded: bool = False
+    steps: int = 0
     notes: list[str] = field(default_factory=list)
 
 
@@ -64,7 +70,10 @@ class Flow:
     def __init__(self, spec: Spec, parameters: Mapping[str, float] | None = None) -> None:
         self.spec, self.system = spec, build_system(spec)
         self.inputs = inputs(spec, parameters, mean_field=True)
-        self.field = fields.field(self.system, tuple(each.species for each in spec.populations))
+        self.field = fields.field(self.system)
+        starts = np.log([each.start.density for each in spec.populations if each.start.density])
+        self.usual = math.exp(starts.mean()) if len(starts) else 0.0
+        self.ceiling = max(_LARGEST_LOG, starts.max(initial=0) + _HEADROOM)
 
     def run(
         self,
@@ -91,13 +100,14 @@ class _Integration:
         tolerance: float,
         most_steps: int,
     ) -> None:
-        self.most_steps = most_steps
+        self.most_steps, self.ceiling = most_steps, flow.ceiling
         self.layout, self.times, self.tolerance = flow.field, times, tolerance
         self.populations = flow.system.populations
         self.probe = Probe(flow.spec, flow.field, flow.inputs)
         self.in_logs = self.probe.in_logs
         self.in_logs[:] = state[: self.populations] > -np.inf
         self.point, self.start, self.time = np.where(state > -np.inf, state, 0.0), start, start
+        self._choose_units(flow.usual)
         self.path = Path(
             np.full((len(times), len(state)), np.nan),
             np.full((len(times), len(flow.system.traits)), np.nan),
@@ -119,11 +129,25 @@ class _Integration:
             limit = longest
             while self.time < end and not self.ended:
                 limit = self._solve(end, min(longest, limit))
+        self.path.steps = self.steps
         return self.path
+
+    def _choose_units(self, usual: float) -> None:
+        """The usual density, or less for an empty population that fills more slowly."""
+        self.probe.measure_in(units := np.full(self.populations, usual or 1.0))
+        empty = self.in_logs == 0
+        if (empty & self.layout.fed).any():
+            rate = self.probe.rate(self.point, self.time)[: self.populations]
+            span = min(self.times[-1] - self.start, 1 / np.abs(rate[~empty]).max(initial=0))
+            filled = rate * units * span * empty
+            usual = usual or filled.max() or 1.0
+            self.probe.measure_in(np.where(filled > 0, filled.clip(1e-30 * usual, usual), usual))
 
     def _check(self, point: np.ndarray, time: float) -> None:
         rows = self.probe.corners(point, time)
         self.path.several |= bool(rows[:, self.layout.several].any())
+        if _TOO_RARE not in self.path.notes and self.probe.feels_floors(point, time):
+            self.path.notes.insert(0, _TOO_RARE)
         if rows[:, self.layout.invalid].any():
             self.probe.fail_if_invalid(point, time)
 
@@ -134,13 +158,13 @@ class _Integration:
         origin = self.time  # counting from here lets steps be far smaller than the time's rounding
         absolute = np.full(len(self.point), self.tolerance)
         absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
-        pace = max(1e-3, np.abs(self.probe.rate(self.point, origin)).max())
+        pace = max(1 / (end - origin), self.probe.pace(self.point, origin))
         solver = LSODA(
             lambda elapsed, point: self.probe.rate(point, origin + elapsed),
             0.0,
             self.point,
             end - origin,
-            first_step=min(longest, end - origin, 1e-6 / pace),
+            first_step=min(longest, 1e-6 / pace),
             max_step=longest,
             rtol=self.tolerance / 10,
             atol=absolute,
@@ -223,7 +247,8 @@ class _Integration:
             coordinates = point[: self.populations]
             sliding = bool(self.probe.regime.surfaces)
             plain = np.where(coordinates > _NEAR_ZERO_TOLERANCE * sliding, coordinates, 0)
-            state[: self.populations] = np.where(self.in_logs, coordinates, np.log(plain))
+            logs = np.log(plain) + np.log(self.probe.units)
+            state[: self.populations] = np.where(self.in_logs, coordinates, logs)
             self.path.traits[self.recorded] = row[self.layout.traits]
             self.path.sliding[self.recorded] = sliding or surveyed is not None
             self.recorded += 1
@@ -241,7 +266,7 @@ class _Integration:
     # Trouble
 
     def _too_large(self, point: np.ndarray) -> bool:
-        return bool((point[: self.populations] * self.in_logs).max() > _LARGEST_LOG)
+        return bool((point[: self.populations] * self.in_logs).max() > self.ceiling)
 
     def _end_at_the_ceiling(self, at: Callable[[float], np.ndarray], reached: float) -> None:
         self.time = _first(lambda time: self._too_large(at(time)), self.time, reached, 0)
@@ -257,14 +282,14 @@ class _Integration:
         grown = (self.in_logs == 0) & (coordinates > _BACK_TO_LOGS_ABOVE)
         if not grown.any():
             return False
-        coordinates[grown], self.in_logs[grown] = np.log(coordinates[grown]), 1
+        coordinates[grown], self.in_logs[grown] = np.log(coordinates * self.probe.units)[grown], 1
         self._choose_regime(None, [])
         return True
 
     def _back_off(self, where: tuple[np.ndarray, float]) -> float:
         """A trial step met an undefined rate. Come closer, to see whether the path does too."""
         distance = where[1] - self.time
-        if distance > 1e-9 * abs(self.time) + 1e-200:
+        if distance > 1e-9 * abs(self.time) + 1e-100 * (self.times[-1] - self.start) + 1e-300:
             return distance / 4
         if not self._too_large(where[0]):
             self.probe.fail_if_invalid(*where)
@@ -277,13 +302,13 @@ class _Integration:
         rate = self.probe.rate(self.point, self.time)[: self.populations] * self.in_logs
         logs = self.point[: self.populations]
         instant = np.abs(rate) * (self.time - self.start) > 1e7
-        tiny = logs < math.log(_BACK_TO_LOGS_ABOVE)
-        leaving_logs = (self.in_logs != 0) & tiny & self.layout.fed
+        in_units = np.exp(logs) / self.probe.units
+        leaving_logs = (self.in_logs != 0) & (in_units < _BACK_TO_LOGS_ABOVE) & self.layout.fed
         vanishing = instant & (rate < 0)
-        if (instant & (rate > 0) & (logs > 0)).any():
+        if (instant & (rate > 0) & (in_units > 1)).any():
             self._give_up(_UNBOUNDED)
         elif vanishing.any() or leaving_logs.any():
-            logs[leaving_logs] = np.exp(logs[leaving_logs])
+            logs[leaving_logs] = in_units[leaving_logs]
             logs[vanishing], self.in_logs[vanishing | leaving_logs] = 0, 0
             self._choose_regime(None, [])
         elif self.layout.switches or self.layout.searches:

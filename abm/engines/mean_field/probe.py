@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from abm.engines.diagnosis import diagnose
-from abm.engines.mean_field.field import Field
+from abm.engines.mean_field.field import LIFT, UNTIL, Field, lifted, unit
 from abm.engines.mean_field.regime import Regime
 from abm.engines.mean_field.small_steps import march
 from abm.engines.mean_field.switches import FREE
@@ -16,20 +16,31 @@ from abm.model.expr import Expr
 from abm.model.spec import Spec
 from abm.model.system import build_system
 
+_TRIAL_LIFT = 20.0
+_NUDGE = 1e-7
+
 
 class Probe:
     """It answers for its present `regime`, and for the coordinates that `in_logs` says."""
 
     def __init__(self, spec: Spec, layout: Field, inputs: Mapping[Expr, float]) -> None:
-        self._spec, self._layout, self._inputs = spec, layout, inputs
-        self._constants = layout.survey.constants(inputs)
+        self._spec, self._layout = spec, layout
+        self._inputs = {**inputs, LIFT: 0.0, UNTIL: spec.until}
         self._arguments = np.zeros(layout.survey.arguments)
-        self._velocity = layout.velocity.bound(self._arguments, layout.velocity.constants(inputs))
-        self._one_row = layout.survey.bound(self._arguments, self._constants)
         self._unheld = np.full((1, layout.switches), FREE)
         self.in_logs = self._arguments[layout.in_logs]
         self.undefined_at: tuple[np.ndarray, float] | None = None
         self.enter(None)
+
+    def measure_in(self, units: np.ndarray) -> None:
+        """Set the density that 1 stands for in each coordinate that is not in logs."""
+        self.units, layout = units, self._layout
+        self._inputs |= {unit(i): each for i, each in enumerate(units.tolist())}
+        self._constants = layout.survey.constants(self._inputs)
+        constants = layout.velocity.constants(self._inputs)
+        self._velocity = layout.velocity.bound(self._arguments, constants)
+        self._one_row = layout.survey.bound(self._arguments, self._constants)
+        self._lifted: Callable[[], np.ndarray] | None = None
 
     def enter(self, regime: Regime | None) -> None:
         """Without a regime, every switch follows its guard."""
@@ -71,6 +82,28 @@ class Probe:
                 self.undefined_at = self.undefined_at or (point.copy(), time)
                 return np.zeros(len(point))
         return rate
+
+    def pace(self, point: np.ndarray, time: float) -> float:
+        """How fast the coordinates move, or the logs would if disturbed."""
+        nudged = point.copy()
+        nudged[: len(self.in_logs)] += _NUDGE * self.in_logs * np.cos(np.arange(len(self.in_logs)))
+        self._place(nudged, time)
+        there = self._velocity()
+        self._place(point, time)
+        response = np.nan_to_num(there - self._velocity(), posinf=0, neginf=0) / _NUDGE
+        return float(np.abs([*self.rate(point, time), *response]).max())
+
+    def feels_floors(self, point: np.ndarray, time: float) -> bool:
+        """Whether a rate depends on how far the rarest densities were lifted."""
+        if not lifted(point[: len(self.in_logs)] * self.in_logs):
+            return False
+        if not self._lifted:
+            constants = self._layout.velocity.constants(self._inputs | {LIFT: _TRIAL_LIFT})
+            self._lifted = self._layout.velocity.bound(self._arguments, constants)
+        self._place(point, time)
+        usual = self._velocity()
+        allowed = 1e-9 * (np.abs(usual) + 1 / self._spec.until)
+        return bool((np.abs(self._lifted() - usual) > allowed).any())
 
     def fail_if_invalid(self, point: np.ndarray, time: float) -> None:
         row = self.survey(point, time, self._unheld)[0]

@@ -81,7 +81,8 @@ def choose_regime(
     close = (np.abs(guards) <= NEAR * scales + 2 * before.slack) & np.isfinite(scales)
     near = np.asarray(close.all(axis=0))
     near[crossed] |= np.ptp(guards[:, crossed], axis=0) == 0
-    still = np.abs(here[layout.speeds]) <= ROUNDING * here[layout.scales]
+    pace = np.abs(rows[:, : layout.width]).max()
+    still = np.abs(here[layout.speeds]) <= ROUNDING * here[layout.scales] * pace
     near &= ~((before.modes == TIED) & still & ~np.isin(np.arange(layout.switches), crossed))
     guess = np.where(near, here[layout.speeds] > 0, before.modes)
     for surface, fraction in zip(before.surfaces, before.fractions, strict=True):

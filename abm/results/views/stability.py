@@ -42,7 +42,7 @@ def _present(densities: dict[str, float]) -> str:
 
 
 def _leading(eigenvalues: list[list[float]] | None) -> str | None:
-    if eigenvalues is None:
+    if not eigenvalues:
         return None
     real, imaginary = eigenvalues[0]
     return number(real) + f" +/- {number(abs(imaginary))}i" * bool(imaginary)
@@ -199,7 +199,7 @@ def _draw_equilibria(members: Axes, spectra: Axes, found: list[dict[str, Any]]) 
         members.plot(present, [row] * len(present), "s", color=colour, label=label)
         reals = [real for real, _ in each["eigenvalues"] or ()]
         spectra.plot(reals, [row] * len(reals), "o", color=colour, markersize=4)
-        if not reals:
+        if each["eigenvalues"] is None:
             spectra.text(0, row, " no Jacobian", color=colour, va="center", fontsize=7)
     names = list(map(literal, found[0]["densities"]))
     if len(names) <= _MOST_DRAWN:
