@@ -1,20 +1,36 @@
 import json
+import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import abm
-from abm.engines.mean_field import solve
-from abm.model.scenario import spec_of
 from tests.sampling import births, deaths, densities, model, shared
 
 REFERENCE_ENTRIES = 21
 
 
 def trajectory(scenario, points=101):
-    spec = spec_of(scenario)
-    return solve(spec, np.linspace(0, spec.until, points))
+    """Densities by time and population, and what each population plays by its place and trait."""
+    with warnings.catch_warnings(action="ignore", category=abm.ModelWarning):
+        result = abm.run(scenario, method="ode", points=points)
+    found = result.populations.values()
+    return SimpleNamespace(
+        time=np.array(result.time),
+        densities=np.array([each["mean_field"] for each in found], float).T,
+        traits={
+            (place, name): np.array(played["mean_field"], float)
+            for place, each in enumerate(found)
+            for name, played in each["traits"].items()
+        },
+        notes=result.notes,
+    )
+
+
+def mixed(played):
+    return (played > 0) & (played < 1)
 
 
 def by_hand(field, start, until):
@@ -60,9 +76,9 @@ def test_refuge_at_other_parameters(seed):
 
 def test_predators_return_from_a_deep_dip():
     scenario = abm.load("mobility", "specialist").set({"h": 2, "run.until": 9000})
-    predators = np.logaddexp.reduce(trajectory(scenario, 3001).logs[:, 2:], axis=1) / np.log(10)
-    deep = np.flatnonzero(predators < -150)[0]
-    assert predators[deep:].max() > -1
+    predators = trajectory(scenario, 3001).densities[:, 2:].sum(axis=1)
+    deep = np.flatnonzero(predators < 1e-150)[0]
+    assert predators[deep:].max() > 0.1
 
 
 def test_patch_choice_slides_and_keeps_the_mutant():
@@ -70,7 +86,7 @@ def test_patch_choice_slides_and_keeps_the_mutant():
     first, second, resident, mutant = found.densities[5:].T
     assert 0.3 * first == pytest.approx(0.2 * second, rel=1e-8)
     assert mutant / resident == pytest.approx(0.085626, abs=1e-6)
-    assert found.sliding[5:].any()
+    assert mixed(found.traits[2, "v"][5:]).all()
 
 
 def test_patch_choice_from_another_start_enters_and_leaves_the_surface():
@@ -85,7 +101,7 @@ def test_patch_choice_from_another_start_enters_and_leaves_the_surface():
 
     start = {"prey1.density": 9, "prey2.density": 1, "resident.density": 0.3, "mutant.density": 0}
     found = trajectory(abm.load("patch-choice").set({**start, "run.until": 12}))
-    assert len(found.crossings) >= 2
+    assert np.count_nonzero(np.diff(mixed(found.traits[2, "v"]))) >= 2
     assert found.densities[-1, :3] == pytest.approx(
         in_small_steps(field, [9, 1, 0.3], 12), rel=5e-3
     )
@@ -102,7 +118,6 @@ def test_a_lagging_choice_swings_ever_faster_about_the_surface():
     found = trajectory(abm.load("patch-choice").set(settings))
     expected = in_small_steps(field, [3, 2, 2, 1], 10)[:3]
     assert found.densities[-1, :3] == pytest.approx(expected, rel=2e-3)
-    assert len(found.crossings) < 1000
 
 
 def test_a_hand_written_rule_slides_like_the_derived_one():
@@ -128,7 +143,10 @@ def test_final_ratios_of_mutants_to_residents(name, settings, ratios):
 def test_the_limit_cycle_of_diet_choice():
     found = trajectory(abm.load("diet-choice").set({"run.until": 100}), points=10_001)
     prey, predators, mutant = found.densities[-1000:].T
-    assert found.crossings[-1] - found.crossings[-4] == pytest.approx(7.204, abs=1e-3)
+    excess = found.densities[:, 0] - 1
+    rises = np.flatnonzero((excess[:-1] < 0) & (excess[1:] >= 0))
+    times = [np.interp(0, excess[at : at + 2], found.time[at : at + 2]) for at in rises]
+    assert times[-1] - times[-2] == pytest.approx(7.204, abs=1e-3)
     extremes = [prey.min(), prey.max(), predators.min(), predators.max()]
     assert extremes == pytest.approx([0.4837, 3.2634, 0.6900, 3.9026], abs=2e-4)
     assert mutant.max() < 1e-3
@@ -218,13 +236,13 @@ def test_interventions_change_counts_and_parameters():
 def test_exponential_growth_is_followed_until_it_outgrows_a_double(birth):
     events = {"birth": births(birth), "death": deaths(1)}
     found = trajectory(model(events, {"x": 1}, until=1000), points=11)
-    assert found.logs[1, 0] == pytest.approx(100 * (birth - 1))
+    assert np.log(found.densities[1, 0]) == pytest.approx(100 * (birth - 1))
     assert np.isnan(found.densities[3:]).all()
-    assert "without bound" in found.notes[0]
+    assert "without bound" in " ".join(found.notes)
 
 
 def test_a_blow_up_is_reported_and_has_no_values():
     found = trajectory(model({"birth": births("x")}, {"x": 1}, until=2), points=5)
     assert found.densities[:2, 0] == pytest.approx([1, 2])
     assert np.isnan(found.densities[3:]).all()
-    assert "without bound at t = 1" in found.notes[0]
+    assert "without bound at t = 1" in " ".join(found.notes)

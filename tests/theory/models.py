@@ -1,7 +1,8 @@
 """Small models outside the catalogue, whose theory is known in closed form."""
 
+import warnings
+
 import abm
-from abm.model.scenario import spec_of
 
 
 def scenario(events, populations, parameters=None, species=None, until=10, **tables):
@@ -64,7 +65,17 @@ def harvested():
     return scenario(events, {"x": {"density": 10}}, {"H": 1})
 
 
-def asked(question, model):
-    """A theory function's answer for the model's own mutants."""
-    spec = spec_of(model)
-    return question(spec, [i for i, each in enumerate(spec.populations) if each.mutant])
+def quietly(command, model, **options):
+    """The theory beside one replicate, whose own warnings are beside the point."""
+    with warnings.catch_warnings(action="ignore", category=abm.ModelWarning):
+        return command(model, **{"replicates": 1, "seed": 1, "workers": 1, **options})
+
+
+def invasion(model, **options):
+    """Fitness and branching do not depend on the target, and this one ends a replicate at once."""
+    return quietly(abm.invade, model, target=1, **options)
+
+
+def assert_declined(result, value, reason):
+    assert result.theory[value] is None
+    assert any(reason in note for note in result.notes), result.notes

@@ -4,12 +4,20 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import abm
-from abm.theory.branching import establishment
-from tests.theory.models import asked, born, dies, lone, rosenzweig_macarthur, scenario, stages
+from tests.theory.models import (
+    assert_declined,
+    born,
+    dies,
+    invasion,
+    lone,
+    rosenzweig_macarthur,
+    scenario,
+    stages,
+)
 
 
 def chance(model):
-    return asked(establishment, model).value
+    return invasion(model).theory["branching"]
 
 
 def kendall(rates, start, residents=(), end=150):
@@ -103,6 +111,5 @@ def test_it_matches_replicates_among_many_residents():
 
 
 def test_it_declines_when_mutants_are_culled():
-    found = asked(establishment, lone(2, 1, interventions=[{"at": 3, "add": {"x.count": -2}}]))
-    assert found.value is None
-    assert "removes" in found.note
+    found = invasion(lone(2, 1, interventions=[{"at": 3, "add": {"x.count": -2}}]))
+    assert_declined(found, "branching", "removes")

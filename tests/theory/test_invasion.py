@@ -3,19 +3,29 @@ import pytest
 from scipy.linalg import expm
 
 import abm
-from abm.engines.mean_field import solve
-from abm.model.scenario import spec_of
-from abm.theory.attractor import residents, settled
-from abm.theory.dynamics import Dynamics
-from abm.theory.invasion import fitness
-from tests.theory.models import asked, born, dies, lone, rosenzweig_macarthur, scenario, stages
+from tests.sampling import densities
+from tests.theory.models import (
+    assert_declined,
+    born,
+    dies,
+    invasion,
+    lone,
+    rosenzweig_macarthur,
+    scenario,
+    stages,
+)
+
+
+def fitness(model):
+    return invasion(model).theory["fitness"]
 
 
 def test_at_an_equilibrium():
     model = abm.load("refuge").set({"resident.p": 0.9, "mutant.p": 0.5})
-    assert asked(settled, model)[0] == pytest.approx([1.111111, 0, 1.098765], abs=1e-6)
-    assert asked(fitness, model).value == pytest.approx(0.395062, abs=1e-6)
-    assert asked(fitness, abm.load("prey-games")).value == pytest.approx(0.027219, abs=1e-6)
+    rest = abm.stability(model).resident["densities"]
+    assert [rest["resident"], rest["predator"]] == pytest.approx([1.111111, 1.098765], abs=1e-6)
+    assert fitness(model) == pytest.approx(0.395062, abs=1e-6)
+    assert fitness(abm.load("prey-games")) == pytest.approx(0.027219, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -29,17 +39,17 @@ def test_at_an_equilibrium():
 @pytest.mark.filterwarnings("ignore:.*rounds to nobody")
 def test_on_a_cycle_it_is_the_growth_of_a_very_rare_mutant(name, settings, resident, mutant):
     model = abm.load(name).set(settings)
-    found = asked(fitness, model)
-    spec = spec_of(model.set({"mutant.density": 1e-200, "run.until": 900, "run.size": 1e9}))
+    found = fitness(model)
+    rare = model.set({"mutant.density": 1e-200, "until": 900, "points": 4501, "size": 1e9})
     times = np.linspace(300, 900, 3001)
-    ratio = np.diff(solve(spec, times).logs[:, [resident, mutant]]).ravel()
-    slope, swing = np.polyfit(times, ratio, 1)[0], np.ptp(ratio - found.value * times)
-    assert found.value == pytest.approx(slope, abs=swing / 2000 + 1e-5)
+    ratio = np.diff(np.log(densities(rare)[1500:, [resident, mutant]])).ravel()
+    slope, swing = np.polyfit(times, ratio, 1)[0], np.ptp(ratio - found * times)
+    assert found == pytest.approx(slope, abs=swing / 2000 + 1e-5)
 
 
 @pytest.mark.parametrize("name", ["patch-choice", "habitat-game", "activity-game"])
 def test_mutants_are_neutral_where_residents_slide(name):
-    assert asked(fitness, abm.load(name)).value == 0
+    assert fitness(abm.load(name)) == 0
 
 
 def lotka_volterra(risk):
@@ -55,48 +65,48 @@ def lotka_volterra(risk):
 
 
 def test_on_a_neutral_cycle_averages_are_the_equilibrium():
-    assert asked(fitness, lotka_volterra("1.5 * predator")).value == pytest.approx(0.5, abs=1e-6)
+    assert fitness(lotka_volterra("1.5 * predator")) == pytest.approx(0.5, abs=1e-6)
 
 
-def test_settling_on_a_cycle_gives_a_point_of_it():
-    model = rosenzweig_macarthur().set({"K": 3})
-    densities, note = settled(spec_of(model), [])
-    period = abm.stability(model).resident["attractor"]["period"]
-    again = model.set(
-        {"prey.density": densities[0], "predator.density": densities[1], "until": 99, "size": 1e9}
+@pytest.mark.parametrize("phase", [0, 0.3])
+def test_settling_on_a_cycle_gives_a_point_of_it(phase):
+    # Only from a point of the cycle is one period's growth that of the long run.
+    cycle = rosenzweig_macarthur().set({"K": 3})
+    period, tables = abm.stability(cycle).resident["attractor"]["period"], cycle.to_dict()
+    model = scenario(
+        tables["events"] | {"tally": born("x", "0.01 * (prey + 3 * predator)")},
+        tables["populations"] | {"x": {"count": 1, "mutant": True}},
+        {"K": 3},
+        until=period,
     )
-    assert solve(spec_of(again), [period]).densities[0] == pytest.approx(densities, rel=1e-5)
-    assert "cycle" in note
-
-
-def test_the_residents_attractor_is_found_once_for_all_mutant_traits():
-    def attractor(settings):
-        return residents(Dynamics(spec_of(abm.load("refuge").set(settings))), [1])
-
-    assert attractor({"mutant.p": 0.1}) is attractor({"mutant.p": 0.2})
-    assert attractor({"resident.p": 0.6}) is not attractor({"resident.p": 0.7})
+    found = invasion(model, settle=True, phase=phase, size=1e4)
+    growth = np.log(found.expected["count"].iloc[-1]) / period
+    assert growth == pytest.approx(found.theory["fitness"], rel=1e-5)
+    assert any("cycle" in note for note in found.notes)
 
 
 def test_settling_is_refused_where_there_is_no_attractor():
+    events = {"birth": born("resident", 1), "death": dies("x", "resident")}
+    model = scenario(events, {"resident": {"count": 1}, "x": {"count": 1}})
     with pytest.raises(abm.InputError, match="without bound"):
-        settled(spec_of(lone(2, 1)), [])
+        invasion(model, mutant="x", settle=True)
 
 
 def test_stages_grow_at_the_dominant_eigenvalue():
     expected = np.linalg.eigvals([[-0.8, 2], [0.5, -0.4]]).max()
-    assert asked(fitness, stages()).value == pytest.approx(expected, rel=1e-12)
+    assert fitness(stages()) == pytest.approx(expected, rel=1e-12)
 
 
 def test_stages_in_seasons_grow_at_the_floquet_exponent():
     model = stages("if(sin(2 * pi * t / 5) > 0.5, 2 * b, 0)")
     summer, winter = (np.array([[-0.8, birth], [0.5, -0.4]]) for birth in (4, 0))
     year = expm(summer * 5 / 3) @ expm(winter * 10 / 3)
-    assert asked(fitness, model).value == pytest.approx(np.log(np.linalg.eigvals(year).max()) / 5)
+    assert fitness(model) == pytest.approx(np.log(np.linalg.eigvals(year).max()) / 5)
 
 
 def test_seasons_of_two_periods_average_out():
     model = lone("2 + sin(2 * t) * cos(3 * t)", "1 + sin(t)^2")
-    assert asked(fitness, model).value == pytest.approx(0.5, abs=1e-9)
+    assert fitness(model) == pytest.approx(0.5, abs=1e-9)
 
 
 def test_an_infection_spreads_without_being_the_actor():
@@ -108,12 +118,12 @@ def test_an_infection_spreads_without_being_the_actor():
         "S": {"species": "host", "count": 99},
         "I": {"species": "host", "count": 1, "mutant": True},
     }
-    assert asked(fitness, scenario(events, hosts)).value == pytest.approx(2)
+    assert fitness(scenario(events, hosts)) == pytest.approx(2)
 
 
 def test_a_missing_species_is_judged_when_rare_not_when_absent():
     model = lone(2, "if(x > 0, 0.5, 0)")
-    assert asked(fitness, model).value == pytest.approx(1.5)
+    assert fitness(model) == pytest.approx(1.5)
 
 
 def two_sexes():
@@ -144,6 +154,4 @@ def two_sexes():
     ],
 )
 def test_it_declines_with_the_reason(model, reason):
-    found = asked(fitness, model())
-    assert found.value is None
-    assert reason in found.note
+    assert_declined(invasion(model()), "fitness", reason)

@@ -2,15 +2,18 @@ import numpy as np
 import pytest
 
 import abm
-from abm.model.scenario import spec_of
-from abm.theory import linear_noise
-from abm.theory.dynamics import Dynamics
-from abm.theory.linear_noise import spread
-from tests.theory.models import dies, harvested, lone, scenario
+from tests.theory.models import dies, harvested, lone, quietly, scenario
+
+
+def spread(model, times):
+    """By time and population, at some multiples of a half; and the notes."""
+    result = quietly(abm.run, model, until=times[-1], points=round(2 * times[-1]) + 1)
+    found = np.array([each["sd_theory"] for each in result.populations.values()], float).T
+    return found[[result.time.index(time) for time in times]], " ".join(result.notes)
 
 
 def variances(model, times):
-    return spread(spec_of(model), times)[0] ** 2
+    return spread(model, times)[0] ** 2
 
 
 def test_the_reference_equilibrium():
@@ -67,19 +70,12 @@ def test_it_matches_replicates(name, preset):
 
 @pytest.mark.parametrize("name", ["patch-choice", "diet-choice", "activity-game"])
 def test_it_declines_at_a_switching_surface(name):
-    found, note = spread(spec_of(abm.load(name)), [0, 20])
-    assert found is None
+    found, note = spread(abm.load(name), [0, 20])
+    assert np.isnan(found).all()
     assert "switching surface" in note
 
 
 def test_it_ends_where_a_population_runs_out():
-    found, note = spread(spec_of(harvested().set({"H": 8})), [0, 0.5, 10])
+    found, note = spread(harvested().set({"H": 8}), [0, 0.5, 10])
     assert np.isnan(found[:, 0]).tolist() == [False, False, True]
     assert "ends at" in note
-
-
-def test_prey_and_predators_covary_at_the_refuge_equilibrium():
-    equations = linear_noise._Equations(Dynamics(spec_of(abm.load("refuge"))), 0)
-    solved, _ = equations.solve(np.append([2, 0, 1], np.zeros(9)), 0, np.array([400.0]))
-    covariance = solved[-1, 3:].reshape(3, 3)[::2, ::2]
-    assert covariance == pytest.approx(np.array([[8, -2], [-2, 2.5]]), abs=1e-6)
