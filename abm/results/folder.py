@@ -222,7 +222,7 @@ def read(folder: PathLike) -> Result:
 
 
 def _figure(result: Result) -> bytes:
-    from abm.results.style import png
+    from abm.results.figures import png
 
     try:
         return png(result.plot())

@@ -11,17 +11,18 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from abm.errors import InputError
 from abm.model.catalogue import PathLike
-from abm.model.problems import printable, suggestion
+from abm.model.problems import printable, shown, suggestion
 from abm.model.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Table = Any
@@ -106,11 +107,42 @@ class Result:
         """What --json prints. A missing value is None."""
         return copy.deepcopy(self._data)
 
-    def plot(self) -> Figure:
-        """A new matplotlib Figure. It is not one of pyplot's: keep it with `savefig`."""
-        from abm.results.style import drawn
+    @property
+    def plots(self) -> list[str]:
+        """The kinds of single panel that `plot` can draw of this result."""
+        return [*self._view().panels(self)]
 
-        return drawn(self._view().draw, self)
+    @overload
+    def plot(self) -> Figure: ...
+
+    @overload
+    def plot(
+        self, kind: str, ax: Axes | None = None, *, legend: bool = True, **options: Any
+    ) -> Axes: ...
+
+    def plot(
+        self,
+        kind: str | None = None,
+        ax: Axes | None = None,
+        *,
+        legend: bool = True,
+        **options: Any,
+    ) -> Figure | Axes:
+        """Draw the whole figure, or one of the panels that `plots` lists.
+
+        With no `kind`, this returns a new Figure. It is not one of pyplot's: keep it with
+        `savefig`. A panel is drawn in your own matplotlib style, into `ax` or else a new pyplot
+        figure, and its Axes is returned. `y=` picks what it shows, and for "phase" so does `x=`.
+        """
+        from abm.results import figures
+
+        if kind is None and ax is None and legend and not options:
+            return figures.whole(self._view().draw, self)
+        panels = self._view().panels(self)
+        if not isinstance(kind, str) or kind not in panels:
+            problem = "name the panel to draw" if kind is None else f"no panel {shown(kind)} here"
+            raise InputError(f"{problem}. This result has: {', '.join(panels) or 'none'}.")
+        return figures.single(panels[kind], self, ax, legend, **options)
 
     def save(self, folder: PathLike, *, force: bool = False) -> Path:
         """Write the folder that --out writes. `force` replaces a different result there."""
@@ -139,7 +171,7 @@ class Result:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        from abm.results.style import png
+        from abm.results.figures import png
 
         table = self.summary.to_html(max_rows=_NOTEBOOK_ROWS, index=False, border=0, na_rep="")
         image = base64.b64encode(png(self.plot(), dpi=100)).decode()

@@ -1,58 +1,64 @@
-"""The look that all figures share. Nothing here changes matplotlib's global settings."""
+"""What panels draw with. Colours come from matplotlib's settings, so they are the user's.
+
+Importing this does not import matplotlib, which printing a result should not wait for.
+"""
 
 from __future__ import annotations
 
-import io
-import textwrap
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from matplotlib import rc_context
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-
-from abm.model.problems import printable
+from abm.errors import InputError
+from abm.model.problems import printable, shown, suggestion
 
 if TYPE_CHECKING:
-    from abm.results.result import Result
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panels = dict[str, Callable[..., None]]
+"""By kind. Each takes a result, an Axes, and then the user's options as keywords."""
 
 # Okabe and Ito's (2008) colours, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, GREY, BLACK = "#CC79A7", "#56B4E9", "#8C8C8C", "#000000"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY)
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
-MEAN_FIELD: dict[str, Any] = {"color": BLACK, "linestyle": "--", "linewidth": 1.2, "zorder": 5}
 NINETY = 1.6449
 """Standard deviations on either side of a normal mean that hold 90%."""
 
 WIDTH = 7.0
 """Inches: two columns of a journal."""
 
-_FONT_SIZE = 9
-_SETTINGS: Any = {
-    "font.size": _FONT_SIZE,
-    "text.usetex": False,
-    "axes.titlesize": _FONT_SIZE + 0.5,
-    "axes.titlelocation": "left",
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "legend.frameon": False,
-    "legend.fontsize": _FONT_SIZE - 1,
-    "lines.linewidth": 1.4,
-}
+
+def _setting(name: Any) -> Any:
+    from matplotlib import rcParams
+
+    return rcParams[name]
 
 
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Notebooks show a plain Figure only once pyplot has been used."""
-        return png(self, dpi=100)
+def colour(index: int) -> Any:
+    cycle = _setting("axes.prop_cycle").by_key().get("color") or [ink()]
+    return cycle[index % len(cycle)]
 
 
-def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+def ink() -> Any:
+    """Black, unless the page is dark."""
+    return _setting("text.color")
+
+
+def theory(**changes: Any) -> dict[str, Any]:
+    """The look of a line that was worked out, not simulated."""
+    width = 0.85 * _setting("lines.linewidth")
+    return {"color": ink(), "linestyle": "--", "linewidth": width, "zorder": 5} | changes
+
+
+def chosen(name: Any, names: Collection[str], option: str = "y") -> str:
+    """The name that the user gave to a panel's option, or else the first."""
+    if name is None:
+        return next(iter(names))
+    if not isinstance(name, str) or name not in names:
+        raise InputError(f"{option}: cannot draw {shown(name)}. {suggestion(str(name), names)}")
+    return name
 
 
 def literal(text: Any) -> str:
@@ -61,7 +67,7 @@ def literal(text: Any) -> str:
     return "\u200b" + escaped if escaped.startswith("_") else escaped  # legends skip "_name"
 
 
-def panels(figure: Figure, rows: int, columns: int, height: float = 2.6, **shared: Any) -> Any:
+def grid(figure: Figure, rows: int, columns: int, height: float = 2.6, **shared: Any) -> Any:
     """A two-dimensional array of axes, in a figure with `height` inches for each row."""
     figure.set_size_inches(WIDTH if columns < 4 else 1.3 * WIDTH, 0.9 + height * rows)
     return figure.subplots(rows, columns, squeeze=False, **shared)
@@ -78,7 +84,7 @@ def row_lengths(count: int, columns: int) -> list[int]:
 def wrapped(figure: Figure, count: int, height: float = 2.6) -> list[Axes]:
     """So many axes, in reading order."""
     columns = columns_for(count)
-    cells = panels(figure, len(row_lengths(count, columns)), columns, height).ravel()
+    cells = grid(figure, len(row_lengths(count, columns)), columns, height).ravel()
     for spare in cells[count:]:
         spare.remove()
     return [*cells[:count]]
@@ -89,11 +95,11 @@ def estimate_panel(
 ) -> None:
     """A probability and its interval, beside those of theory that are known."""
     known = {name: each for name, each in theory.items() if each is not None}
-    axes.vlines(0, interval[0], interval[1], color=BLUE)
-    axes.plot(0, value, "o", color=BLUE, markersize=5, clip_on=False, in_layout=False)
+    axes.vlines(0, interval[0], interval[1], color=colour(0))
+    axes.plot(0, value, "o", color=colour(0), markersize=5, clip_on=False, in_layout=False)
     places = range(1, len(known) + 1)
     axes.plot(
-        places, [*known.values()], "D", color=BLACK, markersize=4, clip_on=False, in_layout=False
+        places, [*known.values()], "D", color=ink(), markersize=4, clip_on=False, in_layout=False
     )
     axes.set_xticks([0, *places], ["simulated", *(name.replace(" ", "\n") for name in known)])
     top = min(1.15 * max([interval[1], *known.values()]), 1.02) or 1
@@ -101,38 +107,21 @@ def estimate_panel(
     axes.set_title(f"{value:.3g}\n({interval[0]:.3g} to {interval[1]:.3g})", loc="center")
 
 
-def legend_below(figure: Figure, columns: int = 4) -> None:
-    """One legend for all the panels, with each label once."""
+def labelled(*panels: Axes) -> dict[str, Any]:
+    """What a legend should list, with each label once."""
     entries: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        for label, handle in zip(labels, handles, strict=True):
+    for axes in panels:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-    if entries:
+    return entries
+
+
+def legend_below(figure: Figure, columns: int = 4) -> None:
+    """One legend for all the panels."""
+    if entries := labelled(*figure.axes):
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
 def say(axes: Axes, message: str) -> None:
     """In place of a panel that has nothing to show."""
     axes.text(0.5, 0.5, message, ha="center", va="center", color=GREY, transform=axes.transAxes)
-
-
-def drawn(draw: Callable[[Result, Figure], None], result: Result) -> Figure:
-    with rc_context(_SETTINGS):
-        figure = _Figure(figsize=(WIDTH, 4.2), layout="constrained")
-        FigureCanvasAgg(figure)
-        draw(result, figure)
-        if title := result.scenario.title:
-            lines = textwrap.wrap(printable(title), int(12 * figure.get_figwidth()))
-            figure.suptitle("\n".join(map(literal, lines)), fontsize=_FONT_SIZE + 2)
-        for axes in figure.axes:  # ticks are made later, outside these settings
-            axes.tick_params(which="both", labelsize=_FONT_SIZE - 1)
-    return figure
-
-
-def png(figure: Figure, dpi: int = 200) -> bytes:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image, format="png", dpi=dpi)
-    return image.getvalue()

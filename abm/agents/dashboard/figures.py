@@ -20,7 +20,10 @@ def densities(snapshot: Snapshot) -> Figure:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     axes, field = figure.subplots(), snapshot.mean_field
     for index, name in enumerate(snapshot.spec.names[:MOST_CURVES]):
-        colour, run = style.colour(index), (snapshot.times, snapshot.densities[index])
+        colour, run = (
+            style.COLOURS[index % len(style.COLOURS)],
+            (snapshot.times, snapshot.densities[index]),
+        )
         axes.plot(*run, "-o", c=colour, label=style.literal(name), markevery=[-1], clip_on=False)
         if field.densities is not None:
             axes.plot(field.times, field.densities[:, index], "--", c=colour, linewidth=0.9)
@@ -50,7 +53,14 @@ def _histogram(axes: Axes, snapshot: Snapshot, species: str, trait: str) -> None
     edges, below = np.linspace(low - margin, high + margin, _BINS + 1), np.zeros(_BINS)
     for index in snapshot.spec.members(species):
         above = below + np.histogram(snapshot.traits[index][trait], edges)[0]
-        axes.stairs(above, edges, baseline=below, fill=True, color=style.colour(index), lw=0)
+        axes.stairs(
+            above,
+            edges,
+            baseline=below,
+            fill=True,
+            color=style.COLOURS[index % len(style.COLOURS)],
+            lw=0,
+        )
         below = above
     if not below.any():
         alive = any(snapshot.counts[index] for index in snapshot.spec.members(species))

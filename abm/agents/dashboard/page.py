@@ -15,7 +15,7 @@ from abm.errors import InputError
 from abm.model.problems import printable
 from abm.model.scenario import spec_of
 from abm.model.spec import Population
-from abm.results.style import png
+from abm.results.figures import png
 
 setup = cast(Setup, None)
 """Given by the server before the first request."""

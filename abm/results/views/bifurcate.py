@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abm.results import style
 from abm.results.text import number, table
 
 if TYPE_CHECKING:
@@ -62,49 +63,66 @@ def _thresholds(key: str, found: list[dict[str, Any]]) -> str:
     return table(["threshold", key, "stable on one side", "equilibrium of", "invader"], rows)
 
 
+def panels(result: Result) -> style.Panels:
+    return {"sweep": _diagram, "lyapunov": _lyapunov}
+
+
 def draw(result: Result, figure: Figure) -> None:
-    from abm.results.style import GREY, legend_below, literal, panels, say
-
-    (key,), names = result.options["vary"], _shown(result)[:_MOST_PANELS]
-    points = sorted(result.points, key=lambda point: point["set"][key])
-    values = np.array([point["set"][key] for point in points], float)
-    columns = 1 if len(names) < 3 else 2
-    grid = panels(figure, math.ceil((len(names) + 1) / columns), columns, height=1.8, sharex=True)
-    for axes, name in zip(grid.flat, names, strict=False):
-        _draw_population(axes, name, values, points, result)
-    last = grid.flat[len(names)]
-    exponents = np.array([point["lyapunov"] for point in points], float)
-    last.axhline(0, color=GREY, linewidth=0.6)
-    last.plot(values, exponents, ".-", color="black", markersize=2.5, linewidth=0.7)
-    last.set_ylabel("Lyapunov exponent")
-    if np.isnan(exponents).all():
-        say(last, "none: see the notes\n")
-    for axes in grid.flat[len(names) + 1 :]:
+    names = _shown(result)[:_MOST_PANELS]
+    columns, count = 1 if len(names) < 3 else 2, len(names) + 1
+    cells = style.grid(figure, math.ceil(count / columns), columns, height=1.8, sharex=True).ravel()
+    for axes, name in zip(cells, names, strict=False):
+        _diagram(result, axes, name)
+    _lyapunov(result, cells[len(names)])
+    for axes in cells[count:]:
         axes.remove()
-    for axes in grid.flat[max(len(names) + 1 - columns, 0) : len(names) + 1]:
-        axes.set_xlabel(literal(key))
-        axes.tick_params(labelbottom=True)
-    legend_below(figure, columns=3)
+    for place, axes in enumerate(cells[:count]):
+        axes.xaxis.label.set_visible(lowest := place >= count - columns)
+        axes.tick_params(labelbottom=lowest)
+    style.legend_below(figure, columns=3)
 
 
-def _draw_population(
-    axes: Axes, name: str, values: np.ndarray, points: list[dict[str, Any]], result: Result
-) -> None:
-    from abm.results.style import BLACK, BLUE, GREY, VERMILION, literal
+def _along(result: Result, axes: Axes) -> tuple[np.ndarray, list[dict[str, Any]]]:
+    """The values that vary and their points, in order. This labels the axis."""
+    (key,) = result.options["vary"]
+    axes.set_xlabel(style.literal(key))
+    points = sorted(result.points, key=lambda point: point["set"][key])
+    return np.array([point["set"][key] for point in points], float), points
 
+
+def _lyapunov(result: Result, axes: Axes) -> None:
+    values, points = _along(result, axes)
+    exponents = np.array([point["lyapunov"] for point in points], float)
+    axes.axhline(0, color=style.GREY, linewidth=0.6)
+    axes.plot(values, exponents, ".-", color=style.ink(), markersize=2.5, linewidth=0.7)
+    axes.set_ylabel("Lyapunov exponent")
+    if np.isnan(exponents).all():
+        style.say(axes, "none: see the notes\n")
+
+
+def _diagram(result: Result, axes: Axes, y: str | None = None) -> None:
+    name = style.chosen(y, dict.fromkeys([*_shown(result), *result.points[0]["range"]]))
+    values, points = _along(result, axes)
     low, high = np.array([point["range"][name] or [None, None] for point in points], float).T
-    axes.fill_between(values, low, high, color=BLUE, alpha=0.15, linewidth=0)
+    axes.fill_between(values, low, high, color=style.colour(0), alpha=0.15, linewidth=0)
     axes.plot(
         [*values, *values],
         [*low, *high],
         ".",
-        color=BLUE,
+        color=style.colour(0),
         markersize=3.5,
         label="long-run extremes",
     )
     if len(peaks := result.peaks):
         own = peaks[peaks["name"] == name]
-        axes.plot(own.iloc[:, 0], own["height"], ".", color=BLUE, markersize=1.2, markeredgewidth=0)
+        axes.plot(
+            own.iloc[:, 0],
+            own["height"],
+            ".",
+            color=style.colour(0),
+            markersize=1.2,
+            markeredgewidth=0,
+        )
     top = np.fmax.reduce(high, initial=0.0)
     for branch in result.branches:
         density = np.array(branch["densities"][name], float)
@@ -113,7 +131,7 @@ def _draw_population(
             branch["at"],
             density,
             "--",
-            color=GREY,
+            color=style.GREY,
             linewidth=0.6,
             zorder=1,
             label="other equilibria",
@@ -122,24 +140,24 @@ def _draw_population(
             axes.plot(
                 branch["at"],
                 np.where(stable, density, np.nan),
-                color=BLACK,
+                color=style.ink(),
                 linewidth=0.9,
                 label="stable equilibria",
             )
             top = max(top, min(density[stable].max(), 100 * top or np.inf))
     for each in result.thresholds:
         marker, label = _MARKERS[each["kind"]]
-        face = VERMILION if each["stable"] else "none"
+        face = style.colour(1) if each["stable"] else "none"
         axes.plot(
             each["at"],
             each["densities"][name],
             marker,
-            color=VERMILION,
+            color=style.colour(1),
             markerfacecolor=face,
             markersize=4,
             markeredgewidth=0.6,
             label=label if each["stable"] else None,
         )
-    axes.set_ylabel(literal(name))
+    axes.set_ylabel(style.literal(name))
     if top > 0:
         axes.set_ylim(-0.05 * top, 1.1 * top)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from abm.results import style
 from abm.results.result import Result
 from abm.results.text import estimate
 
@@ -26,8 +27,6 @@ def effort_split(result: Result) -> str:
 
 
 def estimate_panel(axes: Axes, result: Result, theory: Mapping[str, float | None]) -> None:
-    from abm.results import style
-
     style.estimate_panel(axes, result.probability, result.interval, theory)
     if not getattr(result, "reliable", True):
         axes.set_title(f"Unreliable: {axes.get_title('center')}", loc="center")

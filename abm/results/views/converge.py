@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, estimate, provenance, table
 from abm.results.views import sweep
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _EXPECTED_SLOPE = -0.5
@@ -36,25 +38,36 @@ def text(result: Result) -> str:
     )
 
 
-def draw(result: Result, figure: Figure) -> None:
-    from abm.results import style
+def panels(result: Result) -> style.Panels:
+    return sweep.panels({"slope": _SLOPE}) if "vary" in result.options else {"distance": _distance}
 
+
+def draw(result: Result, figure: Figure) -> None:
     if "vary" in result.options:
-        sweep.draw(result, figure, [_SLOPE])
+        sweep.draw(result, figure, {"slope": _SLOPE})
         return
     figure.set_size_inches(style.WIDTH, 3.8)
-    axes, rows = figure.subplots(), result.summary[result.summary["error"] > 0].sort_values("size")
-    axes.set(xlabel="size (individuals in a unit of density)", ylabel="distance to the mean field")
+    _distance(result, axes := figure.subplots())
+    if style.labelled(axes):
+        axes.legend()
+
+
+def _distance(result: Result, axes: Axes) -> None:
+    rows = result.summary[result.summary["error"] > 0].sort_values("size")
+    axes.set(xlabel="size (individuals per density)", ylabel="distance to the mean field")
     if rows.empty:
         style.say(axes, "No distance above 0")
         return
     size, error = rows["size"].to_numpy(), rows["error"].to_numpy()
-    axes.loglog(size, error, "o", color=style.BLUE, markersize=4, label="simulated, 95% interval")
-    axes.vlines(size, rows["low"], rows["high"], color=style.BLUE)
+    axes.loglog(size, error, "o", color=style.colour(0), markersize=4, label="simulated, 95%")
+    axes.vlines(size, rows["low"], rows["high"], color=style.colour(0))
     if result.slope is not None:
         middle, level = np.exp(np.log(size).mean()), np.exp(np.log(error).mean())
-        fitted = f"fitted slope {estimate(result.slope, result.slope_interval)}"
-        axes.plot(size, level * (size / middle) ** result.slope, color=style.BLUE, label=fitted)
+        fitted = f"fitted slope {result.slope:.2f}"
+        if result.slope_interval and None not in result.slope_interval:
+            fitted += "\n({:.2f} to {:.2f})".format(*result.slope_interval)
+        axes.plot(
+            size, level * (size / middle) ** result.slope, color=style.colour(0), label=fitted
+        )
         expected = level * (size / middle) ** _EXPECTED_SLOPE
-        axes.plot(size, expected, **style.MEAN_FIELD, label=f"slope {_EXPECTED_SLOPE}")
-    axes.legend()
+        axes.plot(size, expected, **style.theory(), label=f"slope {_EXPECTED_SLOPE}")

@@ -2,107 +2,152 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
-from matplotlib.figure import Figure
 
 from abm.results import style
 from abm.results.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_PANELS = 12
 _DRAWN_REPLICATES = 3
 _ROW_INCHES = 2.0
 _MOST_DISTRIBUTIONS = 4
+_MOST_TOGETHER = 7
 
 
-def draw(result: Result, figure: Figure, most_panels: int) -> None:
-    present = [name for name, series in result.populations.items() if _ever_present(series)]
-    names = (present or [*result.populations])[:most_panels]
-    summary = dict(iter(result.summary.groupby("population", observed=True)))
-    evolving = _distributions(result)
-    played = [
-        (name, trait)
-        for name in names
-        for trait in result.populations[name]["traits"]
-        if (name, trait) not in evolving and _trait_columns(summary[name], trait)
-    ][:most_panels]
-    evolving = {key: rows for key, rows in evolving.items() if _sources(rows)}
-    shown = [*evolving.items()][:_MOST_DISTRIBUTIONS]
+def panels(result: Result) -> style.Panels:
+    found: style.Panels = {"series": _series}
+    return found | ({"traits": _traits} if _evolving(result) or _played(result) else {})
+
+
+def draw(result: Result, figure: Figure) -> None:
+    names = present(result)[:MOST_PANELS]
+    played = [key for key in _played(result) if key.partition(".")[0] in names][:MOST_PANELS]
+    shown = [*_evolving(result).values()][:_MOST_DISTRIBUTIONS]
     columns = style.columns_for(len(names))
     counts = [*style.row_lengths(len(names), columns), *style.row_lengths(len(played), columns)]
     figure.set_size_inches(style.WIDTH, 1.2 + _ROW_INCHES * (len(counts) + len(shown)))
     grid = figure.add_gridspec(len(counts) + len(shown), 1)
     upper = grid[: len(counts)].subgridspec(len(counts), columns)
-    panels = [
-        figure.add_subplot(upper[r, c]) for r, count in enumerate(counts) for c in range(count)
-    ]
-    examples = _examples(result)
-    for index, name in enumerate(names):
-        _densities(panels[index], summary[name], examples.get(name), style.colour(index))
-        panels[index].set(title=style.literal(name), ylabel="density")
-    for axes, (name, trait) in zip(panels[len(names) :], played, strict=True):
-        _trait(axes, summary[name], examples.get(name), trait, style.colour(names.index(name)))
-        axes.set(title=style.literal(f"{name} plays"), ylabel=style.literal(trait))
-    for axes in panels:
-        axes.set(xlabel="time", xlim=(0, result.time[-1]))
-    for row, ((name, trait), rows) in enumerate(shown, len(counts)):
-        _distribution(figure, grid[row], rows, name, trait)
-    _caption(result, figure, len(names), len(present))
+    cells = [figure.add_subplot(upper[r, c]) for r, n in enumerate(counts) for c in range(n)]
+    for axes, name in zip(cells, names, strict=False):
+        _densities(result, axes, name, alone=True)
+        axes.set_title(style.literal(name))
+    for axes, key in zip(cells[len(names) :], played, strict=True):
+        _trait(result, axes, key, alone=True)
+    for row, rows in enumerate(shown, len(counts)):
+        sources = _sources(rows)
+        pair = grid[row].subgridspec(1, len(sources))
+        _distribution([figure.add_subplot(pair[i]) for i in range(len(sources))], rows)
+    _caption(result, cells[0], len(names), len(present(result)))
     style.legend_below(figure, columns=5)
+
+
+def _series(result: Result, axes: Axes, y: str | Sequence[str] | None = None) -> None:
+    """The densities of the populations `y`, by default all."""
+    names = _several(y, result.populations) or present(result)[:_MOST_TOGETHER]
+    for name in names:
+        _densities(result, axes, name, alone=len(names) == 1)
+    if len(names) == 1:
+        axes.set_ylabel(style.literal(f"density of {names[0]}"))
+    _caption(result, axes, len(names), len(present(result)) if y is None else 0)
+
+
+def _traits(result: Result, axes: Axes, y: str | Sequence[str] | None = None) -> None:
+    """The distribution of a trait that evolves, or else the means of those that are played."""
+    evolving, played = _evolving(result), _played(result)
+    keys = _several(y, [*evolving, *played]) or [*evolving][:1] or played[:_MOST_TOGETHER]
+    if len(keys) == 1 and keys[0] in evolving:
+        _distribution([axes], evolving[keys[0]])
+        return
+    for index, key in enumerate(keys):
+        _trait(result, axes, key, alone=len(keys) == 1, index=index)
+
+
+def _several(given: Any, names: Any) -> list[str]:
+    listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
+    return [style.chosen(name, names) for name in listed]
+
+
+def present(result: Result) -> list[str]:
+    """The populations that are ever there, or else all."""
+    there = [name for name, series in result.populations.items() if _ever_present(series)]
+    return there or [*result.populations]
+
+
+def _colour(result: Result, name: str) -> Any:
+    return style.colour([*dict.fromkeys([*present(result), name])].index(name))
 
 
 def _ever_present(series: dict[str, Any]) -> bool:
     return any(series.get("mean", ())) or any(series["mean_field"])
 
 
-def _caption(result: Result, figure: Figure, drawn: int, everybody: int) -> None:
+def _caption(result: Result, axes: Axes, drawn: int, everybody: int) -> None:
     """What the figure leaves out, where nobody can miss it."""
     capped = getattr(result, "stops", {}).get("cap")
     remarks = [f"The first {drawn} of {everybody} populations."] * (drawn < everybody)
     if capped:
         remarks.append(f"{capped:,} of {result.replicates:,} replicates stopped at the cap.")
     if remarks:
-        figure.axes[0].set_title(" ".join(remarks) + "\n" + figure.axes[0].get_title("left"))
+        title = axes.get_title("left") or axes.get_title()
+        axes.set_title("\n".join(filter(None, [*remarks, title])))
 
 
-def _examples(result: Result) -> dict[str, Any]:
-    table = getattr(result, "trajectories", None)
-    if table is None:
-        return {}
-    few = table[table["replicate"] < _DRAWN_REPLICATES]
-    return dict(iter(few.groupby("population", observed=True)))
+def _rows(table: Any, name: str) -> Any:
+    return table[table["population"] == name]
 
 
-def _replicates(axes: Axes, examples: Any, column: str, colour: str, most: int) -> None:
-    if examples is not None and column in examples:
-        for _, rows in [*examples.groupby("replicate")][:most]:
-            look: dict[str, Any] = {"color": colour, "linewidth": 0.5, "alpha": 0.55}
+def _replicates(result: Result, axes: Axes, name: str, column: str, most: int) -> None:
+    table: Any = getattr(result, "trajectories", ())
+    if column in table:
+        look: dict[str, Any] = {"color": _colour(result, name), "linewidth": 0.5, "alpha": 0.55}
+        for _, rows in _rows(table[table["replicate"] < most], name).groupby("replicate"):
             axes.plot(rows["time"], rows[column], **look, label="replicates")
 
 
-def _densities(axes: Axes, rows: Any, examples: Any, colour: str) -> None:
-    time = rows["time"]
+def _densities(result: Result, axes: Axes, name: str, alone: bool) -> None:
+    """Beside other populations, it goes by its name and leaves out the finer lines."""
+    rows, colour = _rows(result.summary, name), _colour(result, name)
+    time, own = rows["time"], None if alone else style.literal(name)
     if "mean" in rows:
-        if rows["running"].max() > 1:
+        if many := rows["running"].max() > 1:
             band: dict[str, Any] = {"color": colour, "alpha": 0.2, "linewidth": 0}
             axes.fill_between(time, rows["q05"], rows["q95"], **band, label="5% to 95%")
-            _replicates(axes, examples, "density", colour, _DRAWN_REPLICATES)
-        label = "mean" if rows["running"].max() > 1 else "simulated"
-        axes.plot(time, rows["mean"], color=colour, label=label)
+            _replicates(result, axes, name, "density", _DRAWN_REPLICATES * alone)
+        axes.plot(time, rows["mean"], color=colour, label=own or ("mean" if many else "simulated"))
     simulated = axes.dataLim.y1
-    if rows["mean_field"].notna().any():
-        alone: dict[str, Any] = {} if "mean" in rows else {"color": colour, "linestyle": "-"}
-        axes.plot(time, rows["mean_field"], **style.MEAN_FIELD | alone, label="mean field")
+    if "mean" not in rows:
+        axes.plot(time, rows["mean_field"], color=colour, label=own or "mean field")
+    elif rows["mean_field"].notna().any():
+        axes.plot(time, rows["mean_field"], **style.theory(), label="mean field")
     if "mean" in rows and rows["running"].min() == 0 and simulated > 0:
-        axes.set_ylim(0, 1.5 * simulated)  # the mean field goes on where the cap stopped them all
-    if "sd_theory" in rows and rows["sd_theory"].notna().any():
+        top = result.summary["q95"].max() if not alone else simulated
+        axes.set_ylim(0, 1.5 * top)  # the mean field goes on where the cap stopped them all
+    if alone and "sd_theory" in rows and rows["sd_theory"].notna().any():
         axes.set_ylim(axes.get_ylim())  # linear noise may grow without bound, and must not set it
-        dotted: dict[str, Any] = style.MEAN_FIELD | {"linestyle": ":", "linewidth": 0.9}
+        dotted = style.theory(linestyle=":", linewidth=0.9)
         for side in (-style.NINETY, style.NINETY):
             limit = rows["mean_field"] + side * rows["sd_theory"]
             axes.plot(time, limit.where(limit >= 0), **dotted, label="5% and 95% in theory")
+    axes.set(xlabel="time", ylabel="density", xlim=(result.time[0], result.time[-1]))
+
+
+def _played(result: Result) -> list[str]:
+    """The traits that change without evolving, as "population.trait"."""
+    evolving = _evolving(result)
+    return [
+        f"{name}.{trait}"
+        for name in present(result)
+        for trait in result.populations[name]["traits"]
+        if f"{name}.{trait}" not in evolving and _trait_columns(_rows(result.summary, name), trait)
+    ]
 
 
 def _trait_columns(rows: Any, trait: str) -> list[str]:
@@ -110,17 +155,25 @@ def _trait_columns(rows: Any, trait: str) -> list[str]:
     return [name for name in names if name in rows and rows[name].notna().any()]
 
 
-def _trait(axes: Axes, rows: Any, examples: Any, trait: str, colour: str) -> None:
-    _replicates(axes, examples, f"trait_{trait}", colour, 1)
+def _trait(result: Result, axes: Axes, key: str, alone: bool, index: int = 0) -> None:
+    name, _, trait = key.partition(".")
+    rows = _rows(result.summary, name)
+    _replicates(result, axes, name, f"trait_{trait}", int(alone))
+    own = {"color": style.colour(index), "label": style.literal(key)}
     for column in _trait_columns(rows, trait):
-        beside = column != f"trait_{trait}" and "mean" in rows
-        look = style.MEAN_FIELD if beside else {"color": colour}
+        look = {"color": _colour(result, name)} if alone else own
+        if column != f"trait_{trait}" and "mean" in rows:
+            look = style.theory(label="mean field")
         axes.plot(rows["time"], rows[column], **look)
+    axes.set(xlabel="time", ylabel="trait", xlim=(result.time[0], result.time[-1]))
+    if alone:
+        axes.set(title=style.literal(f"{name} plays"), ylabel=style.literal(trait))
 
 
-def _distributions(result: Result) -> dict[Any, Any]:
+def _evolving(result: Result) -> dict[str, Any]:
     table = getattr(result, "distribution", None)
-    return {} if table is None else dict(iter(table.groupby(["population", "trait"], sort=False)))
+    groups = () if table is None else table.groupby(["population", "trait"], sort=False)
+    return {".".join(key): rows for key, rows in groups if _sources(rows)}
 
 
 def _sources(rows: Any) -> dict[str, str]:
@@ -128,17 +181,18 @@ def _sources(rows: Any) -> dict[str, str]:
     return {column: title for column, title in titles.items() if rows[column].max() > 0}
 
 
-def _distribution(figure: Figure, cell: Any, rows: Any, name: str, trait: str) -> None:
-    sources = _sources(rows)
-    pair = cell.subgridspec(1, len(sources))
+def _distribution(cells: list[Any], rows: Any) -> None:
+    """The simulated one and then the mean field's, as far as there are axes, on one scale."""
+    from matplotlib.colors import PowerNorm
+
+    sources, (name, trait) = _sources(rows), rows[["population", "trait"]].iloc[0]
     tables = [rows.pivot(index="value", columns="time", values=column) for column in sources]
     shares = [np.ma.masked_invalid((table / table.sum()).to_numpy()) for table in tables]
     # One narrow founding strategy would otherwise take up the whole colour scale.
     top = max(np.quantile(share.max(axis=0).compressed(), 0.9) for share in shares)
-    panels = [figure.add_subplot(pair[place]) for place in range(len(sources))]
-    for axes, title, table, share in zip(panels, sources.values(), tables, shares, strict=True):
-        scale: dict[str, Any] = {"cmap": style.SEQUENTIAL, "norm": PowerNorm(0.5, 0, top)}
-        mesh = axes.pcolormesh(table.columns, table.index, share, **scale, rasterized=True)
+    for axes, title, table, share in zip(cells, sources.values(), tables, shares, strict=False):
+        norm = PowerNorm(0.5, 0, top)
+        mesh = axes.pcolormesh(table.columns, table.index, share, norm=norm, rasterized=True)
         axes.set(title=style.literal(f"{name}, {title}"), ylabel=style.literal(trait))
-        axes.set(xlabel="time", xlim=(0, table.columns[-1]))
-    figure.colorbar(mesh, ax=panels, label="share of individuals", extend="max")
+        axes.set(xlabel="time", xlim=(table.columns[0], table.columns[-1]))
+    cells[0].figure.colorbar(mesh, ax=cells, label="share of individuals", extend="max")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from abm.results import style
 from abm.results.result import Result
 from abm.results.text import estimate, facts, number, provenance
 from abm.results.views import sweep
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_GROUPS = 8
+_WIDTHS = {"survival": 2.4, "probability": 1, "first": 1.4}
 
 
 def _who(names: list[str]) -> str:
@@ -60,45 +62,63 @@ def text(result: Result) -> str:
     return f"Is {_who(result.of)} lost by t = {until:g}?\n\n{facts(lines)}"
 
 
-def draw(result: Result, figure: Figure) -> None:
-    from abm.results import style
-
+def panels(result: Result) -> style.Panels:
     if "vary" in result.options:
-        sweep.draw(result, figure, _measures(result))
+        return sweep.panels(_measures(result))
+    found: style.Panels = {} if result.options["rare"] else {"survival": _survival}
+    return found | {"probability": _probability} | ({"first": _first} if result.of[1:] else {})
+
+
+def draw(result: Result, figure: Figure) -> None:
+    if "vary" in result.options:
+        measures = _measures(result)
+        if all(point["mean_time"] is not None for point in result.points):
+            del measures["probability"]
+        sweep.draw(result, figure, measures)
         return
-    curved, several = not result.options["rare"], len(result.of) > 1
-    widths = [2.4] * curved + [1] + [1.4] * several
-    figure.set_size_inches(style.WIDTH / (1 if len(widths) > 1 else 2), 3.4)
-    panels = [*figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]]
-    if curved:
-        _survival(panels.pop(0), result)
-    theory = {"master equation": result.theory["probability"]}
-    estimate_panel(panels[0], result, theory)
-    panels[0].set_ylabel("probability of loss")
-    if several:
-        names, chances = zip(*reversed(_likeliest(result)), strict=True)
-        panels[1].barh([*map(style.literal, names)], chances, color=style.BLUE, height=0.6)
-        panels[1].set(title="Lost first", xlabel="probability", xlim=(0, None))
+    shown = {kind: draw for kind, draw in panels(result).items() if kind in _WIDTHS}
+    figure.set_size_inches(style.WIDTH / (1 if len(shown) > 1 else 2), 3.4)
+    row = figure.subplots(
+        1, len(shown), width_ratios=[_WIDTHS[kind] for kind in shown], squeeze=False
+    )[0]
+    for axes, panel in zip(row, shown.values(), strict=True):
+        panel(result, axes)
+        if style.labelled(axes):
+            axes.legend()
 
 
-def _survival(axes: Axes, result: Result) -> None:
-    from abm.results import style
+def _probability(result: Result, axes: Axes) -> None:
+    estimate_panel(axes, result, {"master equation": result.theory["probability"]})
+    axes.set_ylabel("probability of loss")
 
+
+def _first(result: Result, axes: Axes) -> None:
+    names, chances = zip(*reversed(_likeliest(result)), strict=True)
+    axes.barh([*map(style.literal, names)], chances, color=style.colour(0), height=0.6)
+    axes.set(title="Lost first", xlabel="probability", xlim=(0, None))
+
+
+def _survival(result: Result, axes: Axes) -> None:
     curve = result.curve
     time = curve["time"]
-    axes.plot(time, curve["survival"], color=style.BLUE, label="simulated")
+    axes.plot(time, curve["survival"], color=style.colour(0), label="simulated")
     axes.fill_between(
-        time, curve["low"], curve["high"], color=style.BLUE, alpha=0.2, lw=0, label="95% interval"
+        time,
+        curve["low"],
+        curve["high"],
+        color=style.colour(0),
+        alpha=0.2,
+        lw=0,
+        label="95% interval",
     )
     if result.mean_time is not None:
         axes.axvline(result.mean_time, color=style.GREY, linestyle=":", label="mean time")
     ended = time[curve["at_risk"] == 0]
     end = ended.min() if len(ended) and ended.min() > 0 else time.max()
     axes.set(xlim=(0, end), ylim=(0, 1.02), xlabel="time", ylabel="chance that none is lost yet")
-    axes.legend()
 
 
-def _measures(result: Result) -> list[sweep.Measure]:
+def _measures(result: Result) -> dict[str, sweep.Measure]:
     loss = sweep.Measure(
         "probability of loss",
         lambda point: point["probability"],
@@ -111,6 +131,4 @@ def _measures(result: Result) -> list[sweep.Measure]:
         lambda point: point["mean_time_interval"],
         {"master equation": lambda point: point["theory"]["mean_time"]},
     )
-    if all(point["mean_time"] is not None for point in result.points):
-        return [time]
-    return [loss] + [time] * sweep.known(result, time.value)
+    return {"probability": loss} | ({"mean_time": time} if sweep.known(result, time.value) else {})

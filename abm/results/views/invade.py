@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from abm.results import style
 from abm.results.result import Result
 from abm.results.text import facts, number, provenance
 from abm.results.views import sweep
@@ -75,27 +76,36 @@ def _sweep_text(result: Result) -> str:
     return f"Do the mutants {goal}? ({provenance(result)})\n\n{sweep.listing(result, columns)}"
 
 
-def draw(result: Result, figure: Figure) -> None:
-    from abm.results import style
+def panels(result: Result) -> style.Panels:
+    if "vary" in result.options:
+        return sweep.panels(_measures(result))
+    # Splitting follows no replicate from start to end.
+    found: style.Panels = {} if result.options["rare"] else {"series": _courses}
+    return found | {"probability": _probability}
 
+
+def draw(result: Result, figure: Figure) -> None:
     if "vary" in result.options:
         sweep.draw(result, figure, _measures(result))
         return
-    theory = {label: result.theory[key] for key, label in _THEORY.items()}
-    if result.options["rare"]:  # no replicate is followed from start to end
+    if result.options["rare"]:
         figure.set_size_inches(style.WIDTH / 2, 3.7)
         panel = figure.subplots()
     else:
         figure.set_size_inches(style.WIDTH, 3.7)
-        markers = 1 + sum(value is not None for value in theory.values())
+        markers = 1 + sum(result.theory.get(key) is not None for key in _THEORY)
         courses, panel = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
-        _courses(courses, result)
-    estimate_panel(panel, result, theory)
-    panel.set_ylabel("probability of " + ("establishment" if result.target else "fixation"))
+        _courses(result, courses)
+    _probability(result, panel)
     style.legend_below(figure, columns=5)
 
 
-def _measures(result: Result) -> list[sweep.Measure]:
+def _probability(result: Result, axes: Axes) -> None:
+    estimate_panel(axes, result, {label: result.theory.get(key) for key, label in _THEORY.items()})
+    axes.set_ylabel("probability of " + ("establishment" if result.target else "fixation"))
+
+
+def _measures(result: Result) -> dict[str, sweep.Measure]:
     def fitness(point: Any) -> Any:
         return point["theory"]["fitness"]
 
@@ -111,13 +121,12 @@ def _measures(result: Result) -> list[sweep.Measure]:
         title="Under noise" * both,
     )
     title = "In the mean field (+ invades)"
-    return [noisy] + [sweep.Measure("invasion fitness", fitness, title=title, signed=True)] * both
+    signed = sweep.Measure("invasion fitness", fitness, title=title, signed=True)
+    return {"probability": noisy} | ({"fitness": signed} if both else {})
 
 
-def _courses(axes: Axes, result: Result) -> None:
-    from abm.results import style
-
-    colours = {"lost": style.ORANGE, "undecided": style.GREY, "established": style.BLUE}
+def _courses(result: Result, axes: Axes) -> None:
+    colours = {"lost": style.colour(3), "undecided": style.GREY, "established": style.colour(0)}
     table, expected = getattr(result, "trajectories", None), getattr(result, "expected", None)
     starts, ends, top = [], [], max(result.target or 0, result.introduced, 2)
     for fate, most in _DRAWN.items() if table is not None else ():
@@ -128,7 +137,7 @@ def _courses(axes: Axes, result: Result) -> None:
             ends.append(rows["time"].max())
             top = max(top, rows["count"].max())
     if expected is not None:
-        axes.plot(expected["time"], expected["count"], **style.MEAN_FIELD, label="mean field")
+        axes.plot(expected["time"], expected["count"], **style.theory(), label="mean field")
         starts.append(expected["time"].min())
         ends.append(result.mean_field["time"] or (0 if ends else expected["time"].max()))
         if result.target is None:

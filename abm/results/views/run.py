@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, number, provenance, table
-from abm.results.views import sweep
+from abm.results.views import courses, sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 12
 _COLUMNS = {"mean": "mean", "sd": "sd", "mean_field": "mean field", "sd_theory": "sd in theory"}
 _SWEPT_POPULATIONS = 6
 
@@ -55,21 +55,26 @@ def _spread(name: str, point: Mapping[str, Any]) -> list[float] | None:
     return None if sd is None else [max(mean - sd, 0), mean + sd]
 
 
-def draw(result: Result, figure: Figure) -> None:
-    if "vary" not in result.options:
-        from abm.results.views import courses
+def panels(result: Result) -> style.Panels:
+    return sweep.panels(_measures(result)) if "vary" in result.options else courses.panels(result)
 
-        courses.draw(result, figure, MOST_PANELS)
-        return
+
+def draw(result: Result, figure: Figure) -> None:
+    if "vary" in result.options:
+        sweep.draw(result, figure, dict([*_measures(result).items()][: courses.MOST_PANELS]))
+    else:
+        courses.draw(result, figure)
+
+
+def _measures(result: Result) -> dict[str, sweep.Measure]:
     ode, mapped = result.method == "ode", sweep.is_map(result)
-    measures = [
-        sweep.Measure(
+    return {
+        name: sweep.Measure(
             "final density" + ", mean ± sd" * (not ode and not mapped),
             partial(_last, name, "mean_field" if ode and mapped else "mean"),
             partial(_spread, name),
             {"mean field": partial(_last, name, "mean_field")},
             title=name,
         )
-        for name in result.scenario.populations[:MOST_PANELS]
-    ]
-    sweep.draw(result, figure, measures)
+        for name in result.scenario.populations
+    }

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abm.model.problems import is_number
+from abm.results import style
 from abm.results.text import facts, number, table
 
 if TYPE_CHECKING:
@@ -150,150 +151,166 @@ def _sweep_table(result: Result) -> str:
     return table(header, rows)
 
 
+def panels(result: Result) -> style.Panels:
+    if "vary" in result.options:
+        return {"sweep": _sweep} if len(_varied(result)) in (1, 2) else {}
+    found: style.Panels = {"equilibria": _members, "eigenvalues": _eigenvalues}
+    return (found if result.equilibria else {}) | {"fitness": _fitness}
+
+
 def draw(result: Result, figure: Figure) -> None:
-    from abm.results.style import say
-
-    axes = [values for values in result.options.get("vary", {}).items() if len(values[1]) > 1]
     if "vary" not in result.options:
-        _draw_one(figure, result)
-    elif len(axes) == 2:
-        _draw_invasibility(figure, result.points, *axes)
-    elif len(axes) == 1:
-        _draw_line(figure, result.points, *axes[0])
+        _draw_one(result, figure)
+    elif not panels(result):
+        style.say(figure.subplots(), "A figure needs one or two keys that vary.")
     else:
-        say(figure.subplots(), "A figure needs one or two keys that vary.")
+        names = _swept(result)[:_MOST_PANELS]
+        height = 4.6 / len(names) ** 0.6 if len(_varied(result)) == 2 else 2.6
+        for axes, name in zip(style.grid(figure, 1, len(names), height)[0], names, strict=True):
+            _sweep(result, axes, name)
+        style.legend_below(figure)
 
 
-def _draw_one(figure: Figure, result: Result) -> None:
-    from abm.results.style import WIDTH, legend_below
-
-    found = sorted(result.equilibria, key=lambda each: each["stable"] is False)[:_MOST_DRAWN]
-    rates = result.invasion["fitness"] or {n: e["fitness"] for n, e in result.without.items()}
-    heights = [0.2 * len(found) + 0.5, 0.26 * min(len(rates), _MOST_DRAWN) + 0.4]
-    verdict = result.invasion["verdict"] or _UNDECIDED
-    title = f"Verdict on the residents: {verdict}"
-    title = title if result.invasion["fitness"] else "Each population when rare"
-    fitness = list(rates.items())[:_MOST_DRAWN]
-    if not found:
-        figure.set_size_inches(WIDTH, heights[1] + 1.4)
-        _draw_fitness(figure.subplots(), fitness, title)
+def _draw_one(result: Result, figure: Figure) -> None:
+    heights = [0.2 * len(_drawn(result)) + 0.5, 0.26 * len(_rates(result)) + 0.4]
+    if not result.equilibria:
+        figure.set_size_inches(style.WIDTH, heights[1] + 1.4)
+        _fitness(result, figure.subplots())
         return
-    figure.set_size_inches(WIDTH, sum(heights) + 2.4)
+    figure.set_size_inches(style.WIDTH, sum(heights) + 2.4)
     rows = figure.add_gridspec(2, 1, height_ratios=np.add(heights, [1.1, 0.7]))
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     members, spectra = above.subplots(1, 2, sharey=True, width_ratios=[2, 3])
-    _draw_equilibria(members, spectra, found)
-    if len(found) < len(result.equilibria):
-        members.set_title(f"{len(found)} of {len(result.equilibria)} equilibria")
-    _draw_fitness(below.subplots(), fitness, title)
-    legend_below(figure)
+    _members(result, members)
+    _eigenvalues(result, spectra)
+    _fitness(result, below.subplots())
+    style.legend_below(figure)
 
 
-def _draw_equilibria(members: Axes, spectra: Axes, found: list[dict[str, Any]]) -> None:
-    from abm.results.style import BLUE, GREY, VERMILION, literal
+def _drawn(result: Result) -> list[dict[str, Any]]:
+    return sorted(result.equilibria, key=lambda each: each["stable"] is False)[:_MOST_DRAWN]
 
-    styles = {True: (BLUE, "stable"), False: (VERMILION, "unstable"), None: (GREY, _UNDECIDED)}
-    for row, each in enumerate(found):
-        colour, label = styles[each["stable"]]
+
+def _rows(result: Result, axes: Axes) -> list[tuple[int, dict[str, Any], dict[str, Any]]]:
+    """A numbered row for each equilibrium, with its colour and label."""
+    found = _drawn(result)
+    looks = {
+        True: {"color": style.colour(0), "label": "stable"},
+        False: {"color": style.colour(1), "label": "unstable"},
+        None: {"color": style.GREY, "label": _UNDECIDED},
+    }
+    axes.set_yticks(range(len(found)), [str(result.equilibria.index(e) + 1) for e in found])
+    axes.set_ylim(len(found) - 0.3, -0.7)
+    axes.grid(axis="y", linewidth=0.3)
+    return [(row, each, looks[each["stable"]]) for row, each in enumerate(found)]
+
+
+def _members(result: Result, axes: Axes) -> None:
+    for row, each, look in (rows := _rows(result, axes)):
         present = np.flatnonzero(list(each["densities"].values()))
-        members.plot(present, [row] * len(present), "s", color=colour, label=label)
-        reals = [real for real, _ in each["eigenvalues"] or ()]
-        spectra.plot(reals, [row] * len(reals), "o", color=colour, markersize=4)
-        if each["eigenvalues"] is None:
-            spectra.text(0, row, " no Jacobian", color=colour, va="center", fontsize=7)
-    names = list(map(literal, found[0]["densities"]))
+        axes.plot(present, [row] * len(present), "s", **look)
+    names = list(map(style.literal, result.equilibria[0]["densities"]))
     if len(names) <= _MOST_DRAWN:
-        members.set_xticks(range(len(names)), names, rotation=35, ha="right")
-    members.set_yticks(range(len(found)), [""] * len(found))
-    members.set(title="Equilibria: who is present", xlim=(-0.6, len(names) - 0.4))
-    spectra.axvline(0, color=GREY, linewidth=0.6)
-    spectra.set(title="Real parts of eigenvalues", ylim=(len(found) - 0.3, -0.7))
-    for axes in (members, spectra):
-        axes.grid(axis="y", linewidth=0.3)
+        axes.set_xticks(range(len(names)), names, rotation=35, ha="right")
+    axes.set(title="Equilibria: who is present", xlim=(-0.6, len(names) - 0.4))
+    if len(rows) < len(result.equilibria):
+        axes.set_title(f"{len(rows)} of {len(result.equilibria)} equilibria")
 
 
-def _draw_fitness(axes: Axes, rates: list[tuple[str, float | None]], title: str) -> None:
-    from abm.results.style import GREY, literal
+def _eigenvalues(result: Result, axes: Axes) -> None:
+    for row, each, look in _rows(result, axes):
+        reals = [real for real, _ in each["eigenvalues"] or ()]
+        axes.plot(reals, [row] * len(reals), "o", markersize=4, **look)
+        if each["eigenvalues"] is None:
+            axes.text(0, row, " no Jacobian", color=look["color"], va="center", fontsize="small")
+    axes.axvline(0, color=style.GREY, linewidth=0.6)
+    axes.set_title("Real parts of eigenvalues")
 
+
+def _rates(result: Result) -> list[tuple[str, float | None]]:
+    rates = result.invasion["fitness"] or {n: e["fitness"] for n, e in result.without.items()}
+    return list(rates.items())[:_MOST_DRAWN]
+
+
+def _fitness(result: Result, axes: Axes) -> None:
+    rates, verdict = _rates(result), result.invasion["verdict"] or _UNDECIDED
+    title = f"Verdict on the residents: {verdict}"
+    title = title if result.invasion["fitness"] else "Each population when rare"
     for row, (_, rate) in enumerate(rates):
         if rate is not None:
-            axes.plot([0, rate], [row, row], color=GREY, marker="o", markevery=[1])
+            axes.plot([0, rate], [row, row], color=style.GREY, marker="o", markevery=[1])
         offset = (-8, 0) if (rate or 0) < 0 else (8, 0)
         side = "right" if offset[0] < 0 else "left"
         axes.annotate(
             number(rate), (rate or 0, row), offset, textcoords="offset points", ha=side, va="center"
         )
     reach = 1.3 * max((abs(rate or 0) for _, rate in rates), default=0) or 1
-    axes.axvline(0, color=GREY, linewidth=0.6)
-    axes.set_yticks(range(len(rates)), [literal(name) for name, _ in rates])
+    axes.axvline(0, color=style.GREY, linewidth=0.6)
+    axes.set_yticks(range(len(rates)), [style.literal(name) for name, _ in rates])
     axes.set(xlabel="invasion fitness", title=title)
     axes.set(xlim=(-reach, reach), ylim=(len(rates) - 0.3, -0.7))
 
 
 def _positions(axes: Axes, side: str, key: str, values: list[Any]) -> np.ndarray:
     """Where the values go along an axis, which this labels."""
-    from abm.results.style import literal
-
-    axes.set(**{f"{side}label": literal(key)})
+    axes.set(**{f"{side}label": style.literal(key)})
     if all(map(is_number, values)):
         return np.array(values, float)
-    getattr(axes, f"set_{side}ticks")(range(len(values)), list(map(literal, values)))
+    getattr(axes, f"set_{side}ticks")(range(len(values)), list(map(style.literal, values)))
     return np.arange(len(values), dtype=float)
 
 
-def _draw_line(figure: Figure, points: list[dict[str, Any]], key: str, values: list[Any]) -> None:
-    from abm.results.style import GREY, colour, legend_below, literal, panels
+def _varied(result: Result) -> list[tuple[str, list[Any]]]:
+    return [(key, values) for key, values in result.options["vary"].items() if len(values) > 1]
 
-    densities = [point["resident"]["densities"] or {} for point in points]
-    fitness = [point["invasion"]["fitness"] for point in points]
-    series = {"residents' density": densities} | (
-        {"invasion fitness": fitness} if any(fitness) else {}
+
+def _swept(result: Result) -> list[str]:
+    """What the panels of a sweep can show."""
+    if len(_varied(result)) == 2:
+        return list(result.points[0]["invasion"]["fitness"]) or ["stable"]
+    return ["density"] + ["fitness"] * any(each["invasion"]["fitness"] for each in result.points)
+
+
+def _sweep(result: Result, axes: Axes, y: str | None = None) -> None:
+    (_invasibility if len(_varied(result)) == 2 else _lines)(
+        result, axes, style.chosen(y, _swept(result))
     )
+
+
+def _lines(result: Result, axes: Axes, shown: str) -> None:
+    densities = [point["resident"]["densities"] or {} for point in result.points]
+    fitness = [point["invasion"]["fitness"] for point in result.points]
     names = list(dict.fromkeys(name for row in (*densities, *fitness) for name in row))
-    for axes, (label, rows) in zip(panels(figure, 1, len(series))[0], series.items(), strict=True):
-        x = _positions(axes, "x", key, values)
-        for name in dict.fromkeys(name for row in rows for name in row):
-            y = np.array([row.get(name) for row in rows], float)[np.argsort(x)]
-            axes.plot(np.sort(x), y, ".-", color=colour(names.index(name)), label=literal(name))
-        axes.axhline(0, color=GREY, linewidth=0.6)
-        axes.set_ylabel(label)
-    legend_below(figure)
+    rows = densities if shown == "density" else fitness
+    x = _positions(axes, "x", *_varied(result)[0])
+    for name in dict.fromkeys(name for row in rows for name in row):
+        y = np.array([row.get(name) for row in rows], float)[np.argsort(x)]
+        colour = style.colour(names.index(name))
+        axes.plot(np.sort(x), y, ".-", color=colour, label=style.literal(name))
+    axes.axhline(0, color=style.GREY, linewidth=0.6)
+    axes.set_ylabel("residents' density" if shown == "density" else "invasion fitness")
 
 
-def _draw_invasibility(
-    figure: Figure,
-    points: list[dict[str, Any]],
-    across: tuple[str, list[Any]],
-    up: tuple[str, list[Any]],
-) -> None:
+def _invasibility(result: Result, axes: Any, name: str) -> None:
     from matplotlib.colors import SymLogNorm
 
-    from abm.results.style import BLACK, DIVERGING, GREY, literal, panels
-
-    names = list(points[0]["invasion"]["fitness"])[:_MOST_PANELS]
-    shape = len(across[1]), len(up[1])
-    maps = {
-        f"Fitness of {name}": [p["invasion"]["fitness"].get(name) for p in points] for name in names
-    }
-    signs = {True: -1, False: 1, None: 0}
-    maps = maps or {
-        "Residents: stable (red) or not (blue)": [signs[p["resident"]["stable"]] for p in points]
-    }
-    flip = across[0].partition(".")[0] in names  # the resident goes across, by custom
-    across, up = (up, across) if flip else (across, up)
-    for axes, (title, values) in zip(
-        panels(figure, 1, len(maps), height=4.6 / len(maps) ** 0.6)[0], maps.items(), strict=True
-    ):
-        x, y = _positions(axes, "x", *across), _positions(axes, "y", *up)
-        grid = np.array(values, float).reshape(shape)
-        grid = (grid if flip else grid.T)[np.ix_(np.argsort(y), np.argsort(x))]
-        top = float(np.abs(np.nan_to_num(grid)).max()) or 1.0
-        norm = SymLogNorm(10 ** np.floor(np.log10(top) - 1.5), vmin=-top, vmax=top)
-        mesh = axes.pcolormesh(
-            np.sort(x), np.sort(y), grid, cmap=DIVERGING, norm=norm, shading="nearest"
-        )
-        if (grid > 0).any() and (grid < 0).any():
-            axes.contour(np.sort(x), np.sort(y), grid, [0], colors=BLACK, linewidths=0.8)
-        axes.set(title=literal(title), facecolor=GREY, box_aspect=1)
-        if names:
-            figure.colorbar(mesh, ax=axes, shrink=0.8, label="invades where positive")
+    mutants, (across, up) = result.points[0]["invasion"]["fitness"], _varied(result)
+    if mutants:
+        title = f"Fitness of {name}"
+        values = [point["invasion"]["fitness"].get(name) for point in result.points]
+    else:
+        title, signs = "Residents: stable (red) or not (blue)", {True: -1, False: 1, None: 0}
+        values = [signs[point["resident"]["stable"]] for point in result.points]
+    grid = np.array(values, float).reshape(len(across[1]), len(up[1])).T
+    if across[0].partition(".")[0] in mutants:  # the resident goes across, by custom
+        across, up, grid = up, across, grid.T
+    x, y = _positions(axes, "x", *across), _positions(axes, "y", *up)
+    x, y, grid = np.sort(x), np.sort(y), grid[np.ix_(np.argsort(y), np.argsort(x))]
+    top = float(np.abs(np.nan_to_num(grid)).max()) or 1.0
+    norm = SymLogNorm(10 ** np.floor(np.log10(top) - 1.5), vmin=-top, vmax=top)
+    mesh = axes.pcolormesh(x, y, grid, cmap=style.DIVERGING, norm=norm, shading="nearest")
+    if (grid > 0).any() and (grid < 0).any():
+        axes.contour(x, y, grid, [0], colors=style.BLACK, linewidths=0.8)
+    axes.set(title=style.literal(title), facecolor=style.GREY, box_aspect=1)
+    if mutants:
+        axes.figure.colorbar(mesh, ax=axes, shrink=0.8, label="invades where positive")

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from abm.model.problems import is_number
+from abm.results import style
 from abm.results.result import Result
 from abm.results.text import number, table
 
@@ -58,12 +60,22 @@ def _axes(result: Result) -> dict[str, list[Any]]:
     )
 
 
-def draw(result: Result, figure: Figure, measures: Sequence[Measure]) -> None:
-    from abm.results import style
+def panels(measures: Mapping[str, Measure]) -> style.Panels:
+    return {"sweep": partial(_panel, measures)}
 
-    for axes, measure in zip(style.wrapped(figure, len(measures), 2.9), measures, strict=True):
-        (_heat_map if is_map(result) else _curves)(axes, result, measure)
+
+def _panel(
+    measures: Mapping[str, Measure], result: Result, axes: Axes, y: str | None = None
+) -> None:
+    measure = measures[style.chosen(y, measures)]
+    (_heat_map if is_map(result) else _curves)(axes, result, measure)
+    if measure.title:
         axes.set_title(style.literal(measure.title))
+
+
+def draw(result: Result, figure: Figure, measures: Mapping[str, Measure]) -> None:
+    for axes, name in zip(style.wrapped(figure, len(measures), 2.9), measures, strict=True):
+        _panel(measures, result, axes, name)
     style.legend_below(figure)
 
 
@@ -74,11 +86,9 @@ def _spans_decades(values: np.ndarray) -> bool:
 
 def _places(axis: Any, key: str, values: Sequence[Any]) -> dict[Any, float]:
     """Label the axis, and say where on it each value goes."""
-    from abm.results.style import literal
-
-    axis.set_label_text(literal(key))
+    axis.set_label_text(style.literal(key))
     if not all(map(is_number, values)):
-        axis.set_ticks(range(len(values)), [literal(number(each)) for each in values])
+        axis.set_ticks(range(len(values)), [style.literal(number(each)) for each in values])
         return {each: place for place, each in enumerate(values)}
     steps = np.diff(sorted(values))
     if _spans_decades(np.array(values, float)) and steps.max() >= 2 * steps.min():
@@ -87,8 +97,6 @@ def _places(axis: Any, key: str, values: Sequence[Any]) -> dict[Any, float]:
 
 
 def _curves(axes: Axes, result: Result, measure: Measure) -> None:
-    from abm.results import style
-
     key, *others = _axes(result)
     places = _places(axes.xaxis, key, _axes(result)[key])
     lines: dict[str, list[Any]] = {}
@@ -106,11 +114,8 @@ def _curves(axes: Axes, result: Result, measure: Measure) -> None:
         for (source, read), dashes in zip(measure.references.items(), ("--", ":"), strict=False):
             expected = np.array([read(point) for point in points], float)
             if np.isfinite(expected).any():
-                look: dict[str, Any] = {
-                    "linestyle": dashes,
-                    "color": colour if others else style.BLACK,
-                }
-                axes.plot(x, expected, **style.MEAN_FIELD | look, label=source)
+                look = style.theory(linestyle=dashes, color=colour if others else style.ink())
+                axes.plot(x, expected, **look, label=source)
     values = np.array([measure.value(point) for point in result.points], float)
     if _spans_decades(values) and np.nanmax(values) > 1e3 * np.nanmin(values):
         axes.set_yscale("log")
@@ -119,8 +124,6 @@ def _curves(axes: Axes, result: Result, measure: Measure) -> None:
 
 def _heat_map(axes: Any, result: Result, measure: Measure) -> None:
     from matplotlib.colors import CenteredNorm, LogNorm
-
-    from abm.results import style
 
     keys, orders = [*_axes(result)], []
     for axis, (key, values) in zip((axes.xaxis, axes.yaxis), _axes(result).items(), strict=True):
@@ -138,14 +141,14 @@ def _heat_map(axes: Any, result: Result, measure: Measure) -> None:
         _edges(x, axes.get_xscale() == "log"),
         _edges(y, axes.get_yscale() == "log"),
         np.ma.masked_invalid(cells),
-        cmap=style.DIVERGING if measure.signed else style.SEQUENTIAL,
+        cmap=style.DIVERGING if measure.signed else None,
         norm=CenteredNorm() if measure.signed else LogNorm() if wide else None,
         rasterized=True,
     )
     if measure.signed:  # faint colours near 0 would hide the sign, which is what matters most
         for up, across in np.argwhere(cells > 1e-9 * np.nanmax(np.abs(cells))):
             axes.plot(
-                x[across], y[up], "+", color=style.BLACK, markersize=min(5, 70 / len(x)), mew=0.7
+                x[across], y[up], "+", color=style.ink(), markersize=min(5, 70 / len(x)), mew=0.7
             )
     axes.figure.colorbar(mesh, ax=axes, label=style.literal(measure.label))
 

@@ -1,0 +1,81 @@
+"""Single panels, in the user's own axes and style."""
+
+import io
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+
+import abm
+
+FORMAT_ONE = Path(__file__).parent / "format-1"
+FOLDERS = sorted(each.parent for each in FORMAT_ONE.glob("*/result.json"))
+COLUMN = (3.4, 2.6)
+
+
+def column():
+    return Figure(figsize=COLUMN, layout="constrained").subplots()
+
+
+def line(axes, label):
+    return next(each for each in axes.lines if each.get_label() == label)
+
+
+@pytest.mark.filterwarnings("ignore:.*it cannot evolve")
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_every_panel_of_a_released_folder_fits_a_column(folder):
+    result = abm.read(folder)
+    assert result.plots
+    for kind in result.plots:
+        axes = column()
+        assert result.plot(kind, ax=axes) is axes
+        assert axes.has_data()
+        axes.figure.savefig(io.BytesIO(), format="png", dpi=100)
+        box = axes.figure.get_tightbbox()
+        assert tuple(axes.figure.get_size_inches()) == COLUMN
+        assert 0 <= box.x0 < box.x1 <= COLUMN[0], kind
+        assert 0 <= box.y0 < box.y1 <= COLUMN[1], kind
+        assert axes.get_position().width > 0.5
+
+
+def test_a_panel_shows_the_numbers_in_the_users_style():
+    result = abm.read(FORMAT_ONE / "run")
+    first, second = result.scenario.populations[:2]
+    mine = {"axes.prop_cycle": mpl.cycler(color=["#112233", "#445566"]), "font.size": 6}
+    with mpl.rc_context(mine | {"lines.linewidth": 3, "text.color": "white"}):
+        axes = result.plot("series", column())
+    np.testing.assert_allclose(line(axes, second).get_ydata(), result.populations[second]["mean"])
+    assert to_hex(line(axes, first).get_color()) == "#112233"
+    assert line(axes, first).get_linewidth() == 3
+    assert line(axes, "mean field").get_color() == "white"
+    assert axes.xaxis.label.get_fontsize() == 6
+    assert axes.spines["top"].get_visible()
+
+
+def test_a_panel_makes_its_own_axes_and_can_go_without_a_legend():
+    from matplotlib import pyplot
+
+    result = abm.read(FORMAT_ONE / "run")
+    name = result.scenario.populations[1]
+    axes = result.plot("series", y=name, legend=False)
+    assert axes.figure is pyplot.gcf()
+    pyplot.close(axes.figure)
+    assert (axes.get_ylabel(), axes.get_legend()) == (f"density of {name}", None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("serie", {}, "no panel .serie. here. This result has: series"),
+        (None, {}, "name the panel"),
+        ("series", {"y": "nobody"}, "y: cannot draw .nobody."),
+        ("series", {"colour": "red"}, "no option .colour.. It takes ax, y, legend"),
+        ("series", {"ax": [1, 2]}, "expected one matplotlib Axes"),
+    ],
+)
+def test_a_wrong_request_says_what_there_is(kind, options, message):
+    with pytest.raises(abm.InputError, match=message):
+        abm.read(FORMAT_ONE / "run").plot(kind, **{"ax": column()} | options)
