@@ -1,6 +1,7 @@
 """Evidence that a test reached the loop that it names, which no result shows.
 
-The tests of the engines' behaviour know nothing of the package's insides but the names here.
+Also the places where a test stages an accident. Tests of behaviour know nothing of the package's
+insides but the names here.
 """
 
 import contextlib
@@ -17,6 +18,15 @@ LOOPS = {
     "mesa-leaps": "abm.agents.leaping._Bound.take",
 }
 PROGRESS = "abm.experiments.progress.Progress.show"  # given the work done on unfinished chunks
+SAY = "abm.experiments.progress.Progress._say"
+JUDGE_AFTER = "abm.experiments.progress._JUDGE_AFTER"
+COUNT_CHUNK = "abm.experiments.courses.Courses.absorb"
+SAVE_CHUNK = "abm.experiments.checkpoints.Checkpoints.keep"  # given a chunk's name and its tally
+CATCH_UP = "abm.experiments.workers._CATCH_UP"
+SOURCE_DIGEST = "abm.experiments.workers._source_digest"
+FIGURE = "abm.results.folder._figure"
+MEAN_FIELD = "abm.engines.mean_field.solve"
+LINEAR_NOISE = "abm.theory.linear_noise.spread"
 GRID_BUDGET = "abm.engines.trait_grid.course._OPERATIONS"
 
 
@@ -47,8 +57,8 @@ def running(loop):
 
 
 @contextlib.contextmanager
-def mostly_mesa_leaps():
-    """Fail unless the Mesa model makes most of its events in leaps."""
+def mesa_leaps(least=0.9, most=1):
+    """Fail unless the Mesa model makes such a share of its events in leaps."""
     events = {"mesa": 0, "mesa-leaps": 0}
 
     def counting(loop):
@@ -61,7 +71,7 @@ def mostly_mesa_leaps():
 
     with counting("mesa"), counting("mesa-leaps"):
         yield
-    assert events["mesa-leaps"] > events["mesa"], f"too few leaps: {events}"
+    assert least <= events["mesa-leaps"] / sum(events.values()) <= most, events
 
 
 def ctrl_c_on_progress():

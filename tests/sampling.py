@@ -49,18 +49,6 @@ def deaths(rate, actor="x"):
     return {"actor": actor, "rate": rate, "dies": True}
 
 
-def batch(method, scenario, replicates, seed=1, first=0, **options):
-    """An engine's raw output, for unit tests alone."""
-    from abm.engines.job import Job
-    from abm.engines.schedule import sampling_times
-    from abm.engines.simulate import simulate
-    from abm.model.scenario import spec_of
-
-    spec = spec_of(scenario)
-    job = Job(spec, seed, method, tuple(sampling_times(spec)), **options)
-    return simulate(job, first, replicates)
-
-
 def among_bystanders(scenario, count=BYSTANDERS, mutating=False):
     """The same process, beside a last population that takes no part in it."""
     tables = scenario.to_dict()

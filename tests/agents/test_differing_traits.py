@@ -6,8 +6,17 @@ from scipy import stats
 
 import abm
 from abm.agents import Animal, Ecosystem
-from abm.agents.gillespie import Gillespie
-from tests.sampling import assert_alike, assert_moments, batch, births, deaths, model, sample
+from tests import loops
+from tests.sampling import (
+    assert_alike,
+    assert_moments,
+    births,
+    column,
+    deaths,
+    model,
+    sample,
+    trajectories,
+)
 
 KINDS = {"a": 0.1, "b": 0.5, "c": 0.95}
 TRAIT = {"traits": {"p": [0, 1]}}
@@ -53,7 +62,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("effort", [1, pytest.param(5, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("effort", [1, pytest.param(15, marks=pytest.mark.verify)])
 @pytest.mark.parametrize("case", CASES)
 def test_kinds_in_one_population_behave_as_populations_do(case, effort):
     scenario = kinds_apart(CASES[case], 6)
@@ -61,7 +70,7 @@ def test_kinds_in_one_population_behave_as_populations_do(case, effort):
     assert_alike(found, sample("exact", scenario, 10_000 * effort)[:, -1])
 
 
-@pytest.mark.parametrize("effort", [1, pytest.param(5, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("effort", [1, pytest.param(15, marks=pytest.mark.verify)])
 @pytest.mark.parametrize("rule", ["optimal", "optimal(softness=0.1)", "optimal(lag=0.3)"])
 def test_best_responses_face_animals_that_differ(rule, effort):
     events = {"eat": kill("q * victim.p", "y", offspring=0.5), "cost": deaths("0.4 * q", "y")}
@@ -70,58 +79,43 @@ def test_best_responses_face_animals_that_differ(rule, effort):
     assert_alike(found, sample("exact", scenario, 10_000 * effort)[:, -1])
 
 
-@pytest.fixture
-def leapt(monkeypatch):
-    """Gives the share of the time since it was last called that was not run exactly."""
-    exact, advance = [], Gillespie.advance
-
-    def timed(loop, *arguments):
-        start = loop.community.time
-        advance(loop, *arguments)
-        exact.append(loop.community.time - start)
-
-    monkeypatch.setattr(Gillespie, "advance", timed)
-    return lambda duration: 1 - sum(exact) / duration
-
-
-@pytest.mark.parametrize("runs", [25, pytest.param(200, marks=pytest.mark.verify)])
-def test_leaps_tell_kinds_apart(leapt, runs):
+@pytest.mark.parametrize("runs", [25, pytest.param(500, marks=pytest.mark.verify)])
+def test_leaps_tell_kinds_apart(runs):
     scenario = kinds_apart(CASES["sums"], 400, until=0.5)
-    found = np.array([kinds_together(scenario, "tau", seed) for seed in range(runs)])
+    with loops.mesa_leaps():
+        found = np.array([kinds_together(scenario, "tau", seed) for seed in range(runs)])
     assert_alike(found, sample("exact", scenario, 10_000)[:, -1])
-    assert leapt(0.5 * runs) > 0.9
 
 
-@pytest.mark.parametrize("runs", [8, pytest.param(80, marks=pytest.mark.verify)])
-def test_leaps_follow_a_predator_prey_cycle(leapt, runs):
+@pytest.mark.parametrize("runs", [8, pytest.param(300, marks=pytest.mark.verify)])
+def test_leaps_follow_a_predator_prey_cycle(runs):
     events = {"birth": births(1), "eat": kill(1, "y", offspring=1), "starve": deaths(1, "y")}
     scenario = model(events, {"x": 1200, "y": 700}, size=1000, until=3)
-    assert_alike(
-        sample("mesa-leaps", scenario, runs)[:, -1], sample("exact", scenario, 10_000)[:, -1]
-    )
-    assert leapt(3 * runs) > 0.9
+    with loops.mesa_leaps():
+        found = sample("mesa-leaps", scenario, runs)[:, -1]
+    assert_alike(found, sample("exact", scenario, 10_000)[:, -1])
 
 
-def test_leaps_keep_the_spread_at_an_equilibrium(leapt):
+def test_leaps_keep_the_spread_at_an_equilibrium():
     events = {"arrive": {"rate": 1000, "into": "x"}, "leave": deaths(1)}
     ecosystem = Ecosystem(model(events, {"x": 1000}, until=150, points=51), "tau", 1)
-    ecosystem.run_model()
+    with loops.mesa_leaps():
+        ecosystem.run_model()
     assert_moments(ecosystem.datacollector.model_vars["x"][1:], 1000, 1000)
-    assert leapt(150) > 0.9
 
 
-def test_leaps_hold_to_a_switch(leapt):
+def test_leaps_hold_to_a_switch():
     events = {"arrive": {"rate": "if(x < 1, 1.2, 0.9)", "into": "x"}, "leave": deaths(1)}
     ecosystem = Ecosystem(model(events, {"x": 2000}, size=5000, until=4, points=17), "tau", 1)
-    ecosystem.run_model()
+    with loops.mesa_leaps(least=0.1):
+        ecosystem.run_model()
     assert ecosystem.datacollector.model_vars["x"][9:] == pytest.approx([1] * 8, abs=0.015)
-    assert leapt(4) > 0.1
 
 
-def test_a_small_population_is_never_leapt(leapt):
+def test_a_small_population_is_never_leapt():
     events = {"x": deaths(1), "y": deaths(0.01, "y")}
-    Ecosystem(model(events, {"x": 5000, "y": 20}), "tau", 1).run_model()
-    assert leapt(1) == pytest.approx(0)
+    with loops.mesa_leaps(least=0, most=0):
+        Ecosystem(model(events, {"x": 5000, "y": 20}), "tau", 1).run_model()
 
 
 @pytest.mark.filterwarnings("ignore:.*it cannot evolve")
@@ -143,7 +137,7 @@ def test_mutations_are_gaussian_and_reflected():
     assert stats.kstest(traits[traits > 0], stats.halfnorm(scale=0.1).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("runs", [60, pytest.param(500, marks=pytest.mark.verify)])
+@pytest.mark.parametrize("runs", [60, pytest.param(1000, marks=pytest.mark.verify)])
 def test_evolution_agrees_with_the_compiled_individuals(runs):
     settings = {"size": 15, "until": 4, "points": 2, "mutation_chance": 0.5, "mutation_sd": 0.3}
     scenario = abm.load("refuge", "evolving").set(settings)
@@ -153,9 +147,9 @@ def test_evolution_agrees_with_the_compiled_individuals(runs):
         ecosystem.step()
         traits = ecosystem.agents.select(lambda each: each.species == "prey").get("p")
         found.append([len(traits), sum(traits)])
-    reference = batch("agents", scenario, 10 * runs)
-    counts = reference.samples[:, -1, 0]
-    sums = np.nan_to_num(reference.traits[0, "p"][:, -1]) * counts
+    reference = trajectories("agents", scenario, 10 * runs)
+    counts = column(reference)[:, -1, 0]
+    sums = np.nan_to_num(column(reference, "trait_p")[:, -1, 0]) * counts
     assert_alike(np.array(found), np.column_stack([counts, sums]))
 
 
@@ -201,8 +195,10 @@ def test_a_rate_that_turns_invalid_in_time_stops_the_run(rate):
 
 
 def test_a_sum_returns_exactly_to_zero():
-    ecosystem = Ecosystem(single({"death": deaths("if(sum(x, p) == 0, 0, p + 1e-30)")}, p=0), rng=1)
+    death = deaths("if(t < 1 or sum(x, p) == 0, 0, p + 1)")
+    ecosystem = Ecosystem(single({"death": death}, p=0, until=2, points=5), rng=1)
     others = Animal.create_agents(ecosystem, 3, "x", p=[0.1, 0.2, 0.7])
-    rates = ecosystem._community.prepared()
+    ecosystem.step()
     others.do("remove")
-    assert rates.levels(0, 0)[-1] == 0
+    ecosystem.run_model()
+    assert ecosystem.event_count == 0

@@ -1,43 +1,20 @@
-import contextlib
 import inspect
-import io
 import json
 import os
 import re
-import runpy
 import signal
 import subprocess
 import sys
 import time
-from types import SimpleNamespace
-from unittest.mock import patch
 
 import pytest
 
 import abm
 from tests.cases import assert_same, lineage, logistic
+from tests.command_line import document, invoke
 from tests.sampling import deaths, model
 
 ABM = [sys.executable, "-m", "abm"]
-
-
-def invoke(line, *more):
-    """`python -m abm`, in this process."""
-    with (
-        patch.object(sys, "argv", ["abm", *line.split(), *map(str, more)]),
-        contextlib.redirect_stdout(io.StringIO()) as stdout,
-        contextlib.redirect_stderr(io.StringIO()) as stderr,
-        pytest.raises(SystemExit) as ending,
-    ):
-        runpy.run_module("abm", run_name="__main__")
-    status = ending.value.code or 0
-    return SimpleNamespace(exit_code=status, stdout=stdout.getvalue(), stderr=stderr.getvalue())
-
-
-def document(line, *more):
-    outcome = invoke(f"{line} --json", *more)
-    assert outcome.exit_code == 0, outcome.stderr
-    return json.loads(outcome.stdout, parse_constant=pytest.fail)
 
 
 def test_help_imports_no_numeric_library():

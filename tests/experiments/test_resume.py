@@ -1,4 +1,5 @@
 import errno
+import pkgutil
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
@@ -7,8 +8,7 @@ from pathlib import Path
 import pytest
 
 import abm
-from abm.experiments.checkpoints import Checkpoints
-from abm.results import folder
+from tests import loops
 from tests.cases import assert_same, lineage, logistic
 
 COMMANDS = {
@@ -22,12 +22,12 @@ RUN = COMMANDS["run"]
 
 @pytest.fixture(autouse=True)
 def _no_figures(monkeypatch):
-    monkeypatch.setattr(folder, "_figure", lambda result: b"")
+    monkeypatch.setattr(loops.FIGURE, lambda result: b"")
 
 
 def interrupt(command, out, monkeypatch, after=4, workers=1):
     """Ctrl-C once so many chunks are saved."""
-    keep, kept = Checkpoints.keep, []
+    keep, kept = pkgutil.resolve_name(loops.SAVE_CHUNK), []
 
     def keep_then_stop(self, name, tally):
         keep(self, name, tally)
@@ -36,15 +36,15 @@ def interrupt(command, out, monkeypatch, after=4, workers=1):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoints, "keep", keep_then_stop)
+        patch.setattr(loops.SAVE_CHUNK, keep_then_stop)
         with pytest.raises(KeyboardInterrupt) as caught:
             command(out=out, workers=workers)
     return caught.value
 
 
 def saved_names(monkeypatch):
-    keep, names = Checkpoints.keep, []
-    monkeypatch.setattr(Checkpoints, "keep", lambda *a: names.append(a[1]) or keep(*a))
+    keep, names = pkgutil.resolve_name(loops.SAVE_CHUNK), []
+    monkeypatch.setattr(loops.SAVE_CHUNK, lambda *a: names.append(a[1]) or keep(*a))
     return names
 
 
@@ -110,9 +110,9 @@ def test_ctrl_c_as_the_first_chunk_is_saved_gives_its_replicates(
 
 
 def test_ctrl_c_waits_a_moment_for_a_chunk_that_a_saved_one_overtook(tmp_path, monkeypatch):
-    saved, keep = threading.Event(), Checkpoints.keep
-    monkeypatch.setattr(Checkpoints, "keep", lambda *chunk: keep(*chunk) or saved.set())
-    monkeypatch.setattr("abm.experiments.workers._CATCH_UP", 60)  # however busy the machine is
+    saved, keep = threading.Event(), pkgutil.resolve_name(loops.SAVE_CHUNK)
+    monkeypatch.setattr(loops.SAVE_CHUNK, lambda *chunk: keep(*chunk) or saved.set())
+    monkeypatch.setattr(loops.CATCH_UP, 60)  # however busy the machine is
 
     class FirstIsLate(ThreadPoolExecutor):
         def submit(self, work, *arguments):

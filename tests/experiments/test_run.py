@@ -6,11 +6,9 @@ import numpy as np
 import pytest
 
 import abm
-from abm.engines import mean_field
-from abm.experiments.courses import Courses
-from abm.theory import linear_noise
+from tests import loops
 from tests.cases import assert_same, lineage, logistic
-from tests.sampling import assert_moments, batch, deaths, model
+from tests.sampling import assert_moments, deaths, model
 
 
 def counts(result, name="x"):
@@ -20,13 +18,16 @@ def counts(result, name="x"):
 
 def test_streamed_summary_is_that_of_all_the_replicates():
     result = abm.run(logistic(until=5), replicates=1000, seed=1)
-    direct = batch("exact", logistic(until=5), 1000)
-    np.testing.assert_array_equal(counts(result), direct.samples[..., 0])
     densities = counts(result) / 10
     np.testing.assert_allclose(result.populations["x"]["mean"], densities.mean(axis=0))
     np.testing.assert_allclose(result.populations["x"]["sd"], densities.std(axis=0, ddof=1))
     np.testing.assert_allclose(result.summary.q95, np.quantile(densities, 0.95, axis=0))
-    assert (result.events, result.stops) == (direct.events.sum(), {"until": 1000, "cap": 0})
+    assert (len(densities), result.stops) == (1000, {"until": 1000, "cap": 0})
+
+
+def test_events_are_counted_over_all_the_replicates():
+    result = abm.run(model({"death": deaths(1)}, {"x": 9}), replicates=1000, seed=1)
+    assert result.events == (9 - counts(result)[:, -1]).sum()
 
 
 @pytest.mark.parametrize("method", ["exact", "tau", "agents"])
@@ -102,14 +103,14 @@ def test_mutation_brings_individuals_lineages_and_a_distribution():
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "key"),
-    [(mean_field, "solve", "mean_field"), (linear_noise, "spread", "sd_theory")],
+    ("name", "key"),
+    [(loops.MEAN_FIELD, "mean_field"), (loops.LINEAR_NOISE, "sd_theory")],
 )
-def test_failing_theory_does_not_lose_the_simulation(monkeypatch, module, name, key):
-    monkeypatch.setattr(module, name, lambda *_: 1 / 0)
+def test_failing_theory_does_not_lose_the_simulation(monkeypatch, name, key):
+    monkeypatch.setattr(name, lambda *_: 1 / 0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", abm.ModelWarning)
-        result = abm.run(logistic(until=1.25 + len(name), points=2), replicates=2, seed=1)
+        result = abm.run(logistic(until=1.25 + len(key), points=2), replicates=2, seed=1)
     assert result.populations["x"][key] == [None, None]
     assert result.populations["x"]["mean"][0] == 1
     assert "could not be worked out" in str(result)
@@ -198,14 +199,11 @@ def test_numpy_numbers_and_text_are_accepted():
     assert_same(plain, abm.run(logistic(), replicates="1e1", seed="3", set="run.size=2e1"))
 
 
-def test_ctrl_c_while_a_chunk_is_counted_keeps_that_chunk(monkeypatch):
-    absorb = Courses.absorb
-
-    def interrupted(courses, tally):
+def test_ctrl_c_while_a_chunk_is_counted_keeps_that_chunk():
+    def interrupted(count, *chunk):
         signal.raise_signal(signal.SIGINT)
-        absorb(courses, tally)
+        count(*chunk)
 
-    monkeypatch.setattr(Courses, "absorb", interrupted)
-    with pytest.raises(KeyboardInterrupt) as caught:
+    with loops.around(loops.COUNT_CHUNK, interrupted), pytest.raises(KeyboardInterrupt) as caught:
         abm.run("refuge", size=10, until=1, replicates=1000, seed=1)
     assert 0 < caught.value.result.replicates < 1000

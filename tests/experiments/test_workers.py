@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.experiments import progress
+from tests import loops
 from tests.cases import assert_same, lineage, logistic
 from tests.sampling import births, deaths, model
 
@@ -70,8 +70,8 @@ def interrupt_when(ready):
 
 def test_a_long_exact_run_suggests_tau_and_ctrl_c_leaves_no_workers(monkeypatch):
     said = []
-    monkeypatch.setattr(progress, "_JUDGE_AFTER", 0.1)
-    monkeypatch.setattr(progress.Progress, "_say", lambda _, message: said.append(message))
+    monkeypatch.setattr(loops.JUDGE_AFTER, 0.1)
+    monkeypatch.setattr(loops.SAY, lambda _, message: said.append(message))
     interrupt_when(lambda: said)
     with pytest.raises(KeyboardInterrupt) as caught:
         abm.run(ENDLESS, size=10**5, replicates=2, seed=1)
@@ -132,7 +132,7 @@ def test_a_dask_worker_with_another_version_is_refused(client):
 
 @pytest.mark.parametrize(
     ("name", "theirs"),
-    [("abm.__version__", "0.0.1"), ("abm.experiments.workers._source_digest", lambda: "edited")],
+    [("abm.__version__", "0.0.1"), (loops.SOURCE_DIGEST, lambda: "edited")],
 )
 def test_every_chunk_checks_its_worker_since_one_may_join_late(name, theirs, monkeypatch):
     class Elsewhere:

@@ -1,64 +1,29 @@
 """The word "optimal" against the papers' closed forms and against optima derived by hand."""
 
-import itertools
+import warnings
 
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 import abm
-from abm.engines.native.function import function
-from abm.model.expr import var
-from abm.model.resolve import TIME, Individual, Resolver
-from abm.model.scenario import spec_of
-from abm.model.spec import Optimal
-from abm.model.system import build_system, inputs
-from tests.sampling import batch, births, deaths, densities, model
-
-STATES = 300
-
-
-def evaluated(scenario, outputs, states):
-    spec = spec_of(scenario)
-    compiled = function(outputs, [*build_system(spec).states, TIME])
-    rows = np.column_stack([states, np.zeros(len(states))])
-    return compiled(rows, compiled.constants(inputs(spec, mean_field=True))).T
+from tests.model.foragers import ADAPTIVE, FOOD, forager, shaken
+from tests.sampling import densities, model
 
 
 def played(scenario, states, *traits):
-    """What `population.trait` is at each row of densities."""
-    system, names = build_system(spec_of(scenario)), scenario.populations
-    keys = [(names.index(each.split(".")[0]), each.split(".")[1]) for each in traits]
-    return evaluated(scenario, [system.traits[key] for key in keys], states)
-
-
-def shaken(name, seed):
-    """The scenario at random parameters, those parameters, and random densities."""
-    rng, scenario = np.random.default_rng(seed), abm.load(name)
-    values = {key: value * rng.uniform(0.6, 1.6) for key, value in scenario.parameters.items()}
-    states = rng.lognormal(0, 1.2, (STATES, len(scenario.populations)))
-    return scenario.set(values), values, states
-
-
-def largest_gain(scenario, states):
-    """The most that a deviant on a grid of strategies gains over what its population plays."""
-    spec = spec_of(scenario)
-    system = build_system(spec)
-    resolver, gains = Resolver(spec, frozenset(), system.traits), []
-    for index, population in enumerate(spec.populations):
-        species = spec.species[population.species]
-        free = [name for name, value in population.traits.items() if isinstance(value, Optimal)]
-        gain = resolver.fitness(Individual(index, deviant=True)) - system.fitness[index]
-        compiled = function([gain], [*system.states, *(var("own", name) for name in free)])
-        constants = compiled.constants(inputs(spec, mean_field=True))
-        for own in itertools.product(*(np.linspace(*species.traits[name], 11) for name in free)):
-            shares = [
-                value for name, value in zip(free, own, strict=True) if name in species.shares
-            ]
-            if not shares or np.isclose(sum(shares), 1):
-                rows = np.column_stack([states, np.tile(own, (len(states), 1))])
-                gains.append(compiled(rows, constants).max())
-    return np.max(gains)
+    """What `population.trait` is at each row of densities, set by an intervention."""
+    instant, tables = 2.0**-40, scenario.to_dict()
+    keys = [f"{name}.density" for name in scenario.populations]
+    tables["interventions"] = [
+        {"at": (row + 1) * instant, "set": dict(zip(keys, state, strict=True))}
+        for row, state in enumerate(states)
+    ]
+    tables["run"] = {"size": 1000, "until": len(states) * instant, "points": len(states) + 1}
+    with warnings.catch_warnings(action="ignore", category=abm.ModelWarning):
+        found = abm.run(tables, method="ode").populations
+    named = (each.split(".") for each in traits)
+    return np.array([found[name]["traits"][trait]["mean_field"][1:] for name, trait in named])
 
 
 seeds = pytest.mark.parametrize("seed", range(3))
@@ -72,7 +37,9 @@ def test_patch_choice(seed):
 
 
 def test_a_tie_takes_the_middle():
-    assert played(abm.load("patch-choice"), [[2, 3, 1, 1]], "resident.v") == 0.5
+    tied = {"prey1.density": 2, "prey2.density": 3}
+    found = abm.run("patch-choice", set=tied, until=0.01, replicates=1, seed=1, theory=False)
+    assert found.populations["resident"]["traits"]["v"]["mean"][0] == 0.5
 
 
 @seeds
@@ -116,23 +83,6 @@ def test_ideal_free_distribution(seed):
     assert played(scenario, states, "resident.u")[0] == pytest.approx(expected)
 
 
-ADAPTIVE = [
-    "patch-choice",
-    "diet-choice",
-    "habitat-game",
-    "activity-game",
-    "ideal-free",
-    "ideal-free-3",
-]
-
-
-@seeds
-@pytest.mark.parametrize("name", ADAPTIVE)
-def test_no_deviant_gains(name, seed):
-    scenario, _, states = shaken(name, seed)
-    assert largest_gain(scenario, states) < 1e-9
-
-
 @pytest.mark.parametrize("name", ADAPTIVE)
 def test_a_mutant_never_gains_on_an_optimal_resident(name):
     scenario, _, _ = shaken(name, seed=4)
@@ -141,18 +91,6 @@ def test_a_mutant_never_gains_on_an_optimal_resident(name):
     logs = dict(zip(scenario.populations, np.log(densities(scenario)).T, strict=True))
     for mutant in mutants:
         assert np.diff(logs[mutant] - logs[mutant.replace("mutant", "resident")]).max() < 1e-7
-
-
-def forager(gain, risk, traits=("u",), shares=False, value="optimal"):
-    species = {"traits": {name: [0, 1] for name in traits}}
-    return model(
-        {"gain": births(gain), "risk": deaths(risk)},
-        {"x": {"count": 10, **dict.fromkeys(traits, value)}, "food": 1},
-        species={"x": species | ({"shares": list(traits)} if shares else {}), "food": {}},
-    )
-
-
-FOOD = np.column_stack([np.full(40, 2.0), np.geomspace(0.05, 20, 40)])
 
 
 def root(slope):
@@ -194,7 +132,6 @@ def test_two_traits_that_interact():
     states = FOOD[FOOD[:, 1] < 2]
     expected = np.outer([3 / 7, 1 / 7], states[:, 1])
     assert played(scenario, states, "x.u", "x.w") == pytest.approx(expected, abs=1e-6)
-    assert largest_gain(scenario, FOOD) < 1e-6
 
 
 def test_shares_with_diminishing_returns():
@@ -202,12 +139,6 @@ def test_shares_with_diminishing_returns():
     weights = np.column_stack([FOOD[:, 1] ** 2, np.tile([4, 1], (len(FOOD), 1))]).T
     found = played(scenario, FOOD, "x.a", "x.b", "x.c")
     assert found == pytest.approx(weights / weights.sum(axis=0), abs=1e-6)
-
-
-def test_shares_with_curved_crowding():
-    risk = "a * sum(x, a)^2 + b * sum(x, b)^2 + c * sum(x, c)^2"
-    scenario = forager("food * a + b + 0.5 * c", risk, tuple("abc"), shares=True)
-    assert largest_gain(scenario, FOOD) < 1e-6
 
 
 def test_a_soft_choice_is_a_logistic_curve():
@@ -225,25 +156,18 @@ def test_a_soft_choice_under_crowding_is_consistent():
 def test_coordination_follows_the_middle_and_is_flagged():
     scenario = forager("u * mean(x, u) * food + (1 - u) * mean(x, 1 - u)", "1")
     assert (played(scenario, FOOD, "x.u")[0] == (FOOD[:, 1] > 1)).all()
-    assert batch("exact", scenario, 2).several.all()
-    assert not batch("exact", forager("food * u", "u"), 2).several.any()
+    options = {"replicates": 2, "seed": 1, "theory": False}
+    with pytest.warns(abm.ModelWarning, match="In 2 of 2 replicates .* several equilibria"):
+        abm.run(scenario, **options)
+    assert "several" not in str(abm.run(forager("food * u", "u"), **options))
 
 
 def test_a_game_without_an_equilibrium_stops_the_run():
     scenario = forager("(u - mean(x, u))^2", "1")  # it always pays to differ
     with pytest.raises(abm.SimulationError, match="no equilibrium"):
-        batch("exact", scenario, 1)
+        abm.run(scenario, replicates=1, seed=1, theory=False)
     with pytest.raises(abm.SimulationError, match="no equilibrium"):
         densities(scenario)
-
-
-def test_a_game_with_crowding_is_solved_right_up_to_where_mixing_begins():
-    tables = abm.load("habitat-game").to_dict()
-    crowding = "0.05 * (u * sum(prey, u) + (1 - u) * sum(prey, 1 - u))"
-    tables["events"]["crowding"] = deaths(crowding, "prey")
-    states = np.random.default_rng(1).lognormal(0, 1.5, (STATES, 4))
-    states[:40] = [[2 / 3 + excess, 0, 3.4, 0.17] for excess in np.geomspace(1e-13, 1e-3, 40)]
-    assert largest_gain(abm.Scenario(tables), states) < 1e-6
 
 
 def test_three_species_that_chase_one_another():

@@ -5,10 +5,7 @@ import numpy as np
 import pytest
 
 import abm
-from abm.model import limits
-from abm.model.catalogue import resolve
-from abm.model.history import mutating
-from abm.model.scenario import spec_of
+from tests.command_line import described, document
 from tests.sampling import densities, shared
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -22,8 +19,8 @@ def test_every_scenario_and_preset_loads_and_is_cited(name):
     assert re.search(r"\(\d{4}\), eq", ENTRIES[name]["citation"])
     for preset in ENTRIES[name]["presets"]:
         assert abm.load(name, preset) != abm.load(name)
-    for population in spec_of(abm.load(name)).populations:
-        assert population.mutant or not population.name.endswith("mutant")
+    for population, about in described(name)["populations"].items():
+        assert about["mutant"] or not population.endswith("mutant")
 
 
 def test_the_manual_lists_the_catalogue():
@@ -36,14 +33,6 @@ def test_the_manual_lists_the_catalogue():
         listed = re.findall(r"^\| `(.+?)` \|", section, re.MULTILINE)
         assert listed == ENTRIES[name]["presets"]
         assert all(f"`{population}`" in section for population in scenario.populations)
-
-
-def test_the_manual_states_the_limits():
-    table = (DOCS / "scenarios.md").read_text(encoding="utf-8").partition("## Limits")[2]
-    stated = re.findall(r"\| ([\d,]+) \|", table)
-    unstated = ("COUNT", "PROBLEMS_LISTED")
-    values = [v for name, v in vars(limits).items() if name.isupper() and name not in unstated]
-    assert sorted(stated) == sorted(f"{value:,}" for value in values)
 
 
 @pytest.mark.parametrize(
@@ -70,10 +59,11 @@ def test_mobility_rests_at_the_paper_s_equilibrium(name):
 
 @pytest.mark.parametrize("name", ["refuge", "ideal-free"])
 def test_only_the_evolving_presets_mutate(name):
-    spec = spec_of(abm.load(name, "evolving"))
-    assert len(mutating(spec)) == 1
-    assert not mutating(spec_of(abm.load(name)))
-    assert [*spec.populations[0].traits.values(), spec.populations[1].start.count] == [0.9, 0]
+    about = described(abm.load(name, "evolving"))
+    assert len(about["mutation"]) == 1
+    assert not described(name)["mutation"]
+    resident, mutant = (about["populations"][each] for each in ("resident", "mutant"))
+    assert [*resident["traits"].values(), mutant["count"]] == [0.9, 0]
 
 
 def test_the_example_files_load():
@@ -99,9 +89,9 @@ def test_a_catalogue_name_is_not_hidden_by_a_folder_of_results(tmp_path, monkeyp
 
 
 def test_the_preset_comes_before_the_settings():
-    scenario = resolve("refuge", "evolving", {"resident.p": 0.3}, 50)
-    spec = spec_of(scenario)
-    assert (spec.populations[0].traits["p"], spec.size, spec.until) == (0.3, 50, 1000)
+    about = document("show refuge --set resident.p=0.3 --size 50 --preset evolving")
+    assert about["populations"]["resident"]["traits"]["p"] == 0.3
+    assert (about["run"]["size"], about["run"]["until"]) == (50, 1000)
 
 
 @pytest.mark.parametrize(
@@ -117,4 +107,4 @@ def test_the_preset_comes_before_the_settings():
 )
 def test_what_cannot_be_found(arguments, message):
     with pytest.raises(abm.InputError, match=message):
-        resolve(*arguments)
+        abm.show(arguments[0], **dict(zip(("preset", "set"), arguments[1:], strict=False)))

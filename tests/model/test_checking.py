@@ -3,11 +3,14 @@
 import pytest
 
 import abm
-from abm.model import limits
-from abm.model.scenario import spec_of
+from tests.command_line import described
 from tests.sampling import births, deaths, densities, model
 
 pytestmark = pytest.mark.filterwarnings("error")
+
+# The limits that the manual states.
+POPULATIONS, CHANNELS, TERMS, FILE_BYTES = 1000, 20_000, 1_000_000, 4_000_000
+NESTED_SUMS, ENVIRONMENT_DEPTH = 3, 100
 
 TRAITS = "traits = { p = [0, 1] }"
 MISTAKES = [
@@ -109,7 +112,7 @@ def test_all_mistakes_come_at_once_in_the_file_s_order(refusal):
 def test_a_flood_of_mistakes_is_cut_short():
     with pytest.raises(abm.InputError, match="and 960 more mistakes") as caught:
         model({f"e{i}": deaths(f"k{i}") for i in range(1000)}, {"x": 1})
-    assert str(caught.value).count("\n") == limits.PROBLEMS_LISTED
+    assert str(caught.value).count("\n") == 1000 - 960
 
 
 def test_an_empty_name(refusal):
@@ -153,10 +156,8 @@ def test_mutation_with_nothing_to_act_on_warns():
     [(0.29, 100, 29), (0.285, 100, 29), (1.1, 1e15, 11 * 10**14), (0, 1, 0)],
 )
 def test_densities_round_to_the_nearest_count(density, size, count):
-    assert (
-        spec_of(model({}, {"x": {"density": density}}, size=size)).populations[0].start.count
-        == count
-    )
+    about = described(model({}, {"x": {"density": density}}, size=size))
+    assert about["populations"]["x"]["count"] == count
 
 
 def test_a_density_that_rounds_to_nobody_warns(edited):
@@ -177,14 +178,10 @@ def test_any_identifier_is_a_name(name):
 
 
 def test_defaults():
-    spec = spec_of(
-        abm.Scenario(
-            {"species": {"x": {}}, "populations": {"x": {"count": 20_000}}, "run": {"until": 1}}
-        )
-    )
-    assert (spec.size, spec.points, spec.cap) == (1, 101, 2e6)
-    assert spec_of(model({}, {"x": 1})).cap == 1e6
-    assert spec_of(model({}, {"x": 1}, size=1e6)).cap == 1e9
+    tables = {"species": {"x": {}}, "populations": {"x": {"count": 20_000}}, "run": {"until": 1}}
+    assert described(tables)["run"] == {"size": 1, "until": 1, "points": 101, "cap": 2e6}
+    assert described(model({}, {"x": 1}))["run"]["cap"] == 1e6
+    assert described(model({}, {"x": 1}, size=1e6))["run"]["cap"] == 1e9
 
 
 def crowd(populations, events, **tables):
@@ -198,28 +195,28 @@ def two_crowds(rate):
     populations = {
         f"{name}{i}": {"species": name, "count": 1, trait: 0.5}
         for name, trait in ("xp", "yq")
-        for i in range(limits.POPULATIONS // 2)
+        for i in range(POPULATIONS // 2)
     }
     return model({"e": deaths(rate)}, populations, species=species)
 
 
 def test_a_sum_that_is_the_same_for_every_actor_counts_once():
-    assert len(two_crowds("p * x * sum(y, abs(1 - q) * t)").populations) == limits.POPULATIONS
+    assert len(two_crowds("p * x * sum(y, abs(1 - q) * t)").populations) == POPULATIONS
 
 
 @pytest.mark.parametrize(
     ("make", "limit"),
     [
-        (lambda: crowd(limits.POPULATIONS + 1, {}), limits.POPULATIONS),
-        (lambda: crowd(150, {"fight": {"actor": "x", "victim": "x", "rate": 1}}), limits.CHANNELS),
-        (lambda: two_crowds("sum(y, abs(p - q) * t)"), limits.TERMS),
-        (lambda: crowd(500, {"e": deaths("+".join(["t"] * 5000))}), limits.TERMS),
-        (lambda: crowd(1, {"e": deaths("sum(x, " * 4 + "1))))")}), limits.NESTED_SUMS),
+        (lambda: crowd(POPULATIONS + 1, {}), POPULATIONS),
+        (lambda: crowd(150, {"fight": {"actor": "x", "victim": "x", "rate": 1}}), CHANNELS),
+        (lambda: two_crowds("sum(y, abs(p - q) * t)"), TERMS),
+        (lambda: crowd(500, {"e": deaths("+".join(["t"] * 5000))}), TERMS),
+        (lambda: crowd(1, {"e": deaths("sum(x, " * 4 + "1))))")}), NESTED_SUMS),
         (
             lambda: crowd(
                 1, {}, environment={"z0": 1} | {f"z{i + 1}": f"z{i}" for i in range(5000)}
             ),
-            limits.ENVIRONMENT_DEPTH,
+            ENVIRONMENT_DEPTH,
         ),
     ],
 )
@@ -229,15 +226,15 @@ def test_limits(make, limit):
 
 
 def test_a_chain_at_the_limit_is_followed():
-    chain = {f"z{i + 1}": f"z{i} + 1" for i in range(limits.ENVIRONMENT_DEPTH - 1)}
+    chain = {f"z{i + 1}": f"z{i} + 1" for i in range(ENVIRONMENT_DEPTH - 1)}
     scenario = model(
         {"e": {"into": "x", "rate": [*chain][-1]}}, {"x": 0}, environment={"z0": 1, **chain}
     )
-    assert densities(scenario)[-1, 0] == pytest.approx(limits.ENVIRONMENT_DEPTH)
+    assert densities(scenario)[-1, 0] == pytest.approx(ENVIRONMENT_DEPTH)
 
 
 def test_limits_on_files(refusal):
-    assert "4,000,000 bytes" in refusal("# births", "#" * limits.FILE_BYTES)
+    assert "4,000,000 bytes" in refusal("# births", "#" * FILE_BYTES)
     assert "my.toml:5: tables and lists nest" in refusal("K = 2", "K = " + "[" * 100_000)
     assert "my.toml:5: tables and lists nest" in refusal("K = 2", "K" + ".K" * 100_000 + " = 2")
     assert "thousands of digits" in refusal("K = 2", "K = " + "2" * 100_000)

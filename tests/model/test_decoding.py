@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import abm
-from abm.model.scenario import spec_of
+from tests.command_line import described
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -35,8 +35,8 @@ def test_windows_1252(edited):
     )
     loaded = edited(*changes, "\n", "\r\n", encoding="cp1252")
     assert loaded.title == "Müller’s prey"
-    assert spec_of(loaded).events == spec_of(edited()).events
-    assert spec_of(loaded).environment == spec_of(edited()).environment
+    for part in ("equations", "definitions"):
+        assert described(loaded)[part] == described(edited())[part]
 
 
 @pytest.mark.parametrize(

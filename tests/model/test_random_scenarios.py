@@ -9,9 +9,6 @@ import warnings
 import pytest
 
 import abm
-from abm.model.sbml_model import network
-from abm.model.scenario import spec_of
-from abm.model.show import show
 from tests.random_scenarios import random_scenario
 from tests.sampling import assert_alike, densities, sample
 
@@ -65,8 +62,7 @@ def test_scenarios_survive_saving_and_pickling(tmp_path):
         scenario = abm.Scenario(random_scenario(seed))
         reloaded = abm.load(abm.new(scenario, tmp_path / f"{seed}.toml"))
         assert reloaded == scenario == pickle.loads(pickle.dumps(scenario))
-        assert spec_of(reloaded).events == spec_of(scenario).events
-        assert spec_of(reloaded).populations == spec_of(scenario).populations
+        assert abm.show(reloaded) == abm.show(scenario)
 
 
 def seeds(quick, all_told):
@@ -77,7 +73,7 @@ def seeds(quick, all_told):
 
 
 @pytest.mark.parametrize("seed", seeds(4, 24))
-@pytest.mark.parametrize(("engine", "size"), [("agents", 10), ("tau", 10), ("tau", 3000)])
+@pytest.mark.parametrize(("engine", "size"), [("agents", 10), ("tau-loop", 10), ("tau-loop", 3000)])
 def test_engines_agree(engine, size, seed):
     scenario = abm.Scenario(random_scenario(seed, size=size))
     replicates = 4000 if size == 10 else 500
@@ -116,12 +112,12 @@ def test_damaged_files(tmp_path):
         for _ in range(25):
             file.write_text(damaged(text, rng), encoding="utf-8")
             with result_or_our_own_error(outcomes):
-                show(file)
+                abm.show(file)
     assert_both_outcomes(outcomes)
     assert all(message.startswith(str(file)) for message in outcomes if message)
 
 
-def test_random_formulas():
+def test_random_formulas(tmp_path):
     rng, outcomes = random.Random(2), []
     data = abm.load("refuge").to_dict()
     for _ in range(600):
@@ -137,8 +133,8 @@ def test_random_formulas():
         )
         table[key] = formula
         with result_or_our_own_error(outcomes):
-            show(changed)
-            network(spec_of(abm.Scenario(changed)))
+            abm.show(changed)
+            abm.export(changed, tmp_path / "model.xml", force=True)
     assert_both_outcomes(outcomes)
 
 
@@ -149,7 +145,7 @@ def places(value):
             yield from places(value[key])
 
 
-def test_wrong_values_anywhere():
+def test_wrong_values_anywhere(tmp_path):
     rng, outcomes = random.Random(3), []
     originals = [random_scenario(seed) for seed in range(20)]
     originals += [abm.load(name).to_dict() for name in ("refuge", "ideal-free", "ideal-free-3")]
@@ -158,6 +154,6 @@ def test_wrong_values_anywhere():
         table, key = rng.choice(list(places(data)))
         table[key] = rng.choice(JUNK)
         with result_or_our_own_error(outcomes):
-            show(data)
-            network(spec_of(abm.Scenario(data)))
+            abm.show(data)
+            abm.export(data, tmp_path / "model.xml", force=True)
     assert_both_outcomes(outcomes)

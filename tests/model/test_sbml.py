@@ -1,9 +1,10 @@
+import sys
+
 import numpy as np
 import pytest
 
 import abm
-from abm.model import sbml
-from abm.model.scenario import spec_of
+from tests.command_line import described
 from tests.random_scenarios import random_scenario
 from tests.sampling import assert_alike, assert_moments, births, deaths, densities, model, sample
 
@@ -20,7 +21,7 @@ def exported(tmp_path):
     """Export a scenario, check that it is valid, and give its text."""
 
     def export(scenario):
-        text = sbml.export(scenario, tmp_path / "model.xml", force=True).read_text("utf-8")
+        text = abm.export(scenario, tmp_path / "model.xml", force=True).read_text("utf-8")
         document = libsbml.readSBMLFromString(text)
         document.checkConsistency()
         found = map(document.getError, range(document.getNumErrors()))
@@ -39,12 +40,12 @@ def runner(text):
 
 
 def ode(text, scenario, **parameters):
-    spec, solver = spec_of(scenario), runner(text)
+    run, solver = described(scenario)["run"], runner(text)
     for name, value in parameters.items():
         solver[name] = value
     solver.integrator.relative_tolerance = 1e-10
     solver.integrator.maximum_num_steps = 10**6
-    return np.array(solver.simulate(0, spec.until, spec.points)) / spec.size
+    return np.array(solver.simulate(0, run["until"], run["points"])) / run["size"]
 
 
 def gillespie(text, scenario, replicates):
@@ -56,7 +57,7 @@ def gillespie(text, scenario, replicates):
     ends = []
     for _ in range(replicates):
         solver.resetAll()
-        ends.append(np.array(solver.simulate(0, spec_of(scenario).until, 2))[-1])
+        ends.append(np.array(solver.simulate(0, scenario.to_dict()["run"]["until"], 2))[-1])
     return np.array(ends)
 
 
@@ -70,7 +71,7 @@ def test_the_ode_is_our_mean_field(name, exported):
 def test_the_ode_slides_along_a_switch(name, exported):
     scenario = abm.load(name)
     text, ours = exported(scenario), densities(scenario)
-    as_it_comes = np.array(runner(text).simulate(0, spec_of(scenario).until, 101)) / 1000
+    as_it_comes = np.array(runner(text).simulate(0, scenario.to_dict()["run"]["until"], 101)) / 1000
     assert as_it_comes == pytest.approx(ours, abs=1e-2)
     assert ode(text, scenario, switch_width=1e-6) == pytest.approx(ours, abs=1e-4)
 
@@ -198,19 +199,19 @@ def test_shared_parts_are_written_once(exported):
 )
 def test_what_sbml_lacks_is_refused_by_name(scenario, message, tmp_path):
     with pytest.raises(abm.InputError, match=message):
-        sbml.export(scenario, tmp_path / "model.xml")
+        abm.export(scenario, tmp_path / "model.xml")
     assert not (tmp_path / "model.xml").exists()
 
 
 def test_options_and_existing_files(tmp_path):
-    file = sbml.export("refuge", tmp_path / "a.xml", preset="holling-2", set={"K": 3}, size=50)
+    file = abm.export("refuge", tmp_path / "a.xml", preset="holling-2", set={"K": 3}, size=50)
     solver = runner(str(file))
     assert [solver[name] for name in ("n", "K", "size", "resident")] == [1, 3, 50, 100]
     with pytest.raises(abm.InputError, match="exists already"):
-        sbml.export("refuge", file)
+        abm.export("refuge", file)
 
 
 def test_a_missing_extra_is_named(monkeypatch, tmp_path):
-    monkeypatch.setattr(sbml, "find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(abm.InputError, match=r"\.\[sbml\]"):
-        sbml.export("refuge", tmp_path / "model.xml")
+        abm.export("refuge", tmp_path / "model.xml")

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import abm
-from abm.model.scenario import spec_of
 from abm.model.settings import grid, parse_set, parse_vary
+from tests.command_line import described
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -65,12 +65,12 @@ def test_a_setting_leaves_the_original_alone():
     changed = original.set({"K": 2, "mutant": {"p": "optimal"}, "size": 10, "run.cap": 99})
     original.to_dict()["parameters"]["K"] = 7
     assert original == abm.load("refuge") != changed
-    assert (spec_of(changed).size, spec_of(changed).cap) == (10, 99)
+    assert described(changed)["run"].items() >= {"size": 10, "cap": 99}.items()
 
 
 def test_a_parameter_called_size_is_not_the_run_s(edited):
     scenario = edited("d = 0.5", "size = 0.5", "d * victim", "size * victim").set({"size": 2})
-    assert (scenario.parameters["size"], spec_of(scenario).size) == (2, 100)
+    assert (scenario.parameters["size"], described(scenario)["run"]["size"]) == (2, 100)
 
 
 @pytest.mark.parametrize(
