@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from abm.errors import InputError as InputError
 from abm.errors import ModelWarning as ModelWarning
 from abm.errors import SimulationError as SimulationError
+from abm.experiments.options import COMMANDS as _COMMANDS
 
 if TYPE_CHECKING:
     from abm import agents as agents
@@ -31,27 +32,18 @@ __version__ = "0.1.0"
 _HOMES = {
     "Result": "abm.results.result",
     "Scenario": "abm.model.scenario",
-    "bifurcate": "abm.experiments.bifurcate",
-    "converge": "abm.experiments.converge",
-    "dashboard": "abm.agents.dashboard",
-    "export": "abm.model.sbml",
-    "extinction": "abm.experiments.extinction",
-    "invade": "abm.experiments.invade",
-    "list": "abm.model.catalogue",
     "load": "abm.model.catalogue",
-    "new": "abm.model.catalogue",
     "read": "abm.results.folder",
-    "run": "abm.experiments.run",
-    "show": "abm.model.show",
-    "stability": "abm.experiments.stability",
 }
 
-__all__ = ["InputError", "ModelWarning", "SimulationError", *_HOMES]  # noqa: PLE0604
+__all__ = ["InputError", "ModelWarning", "SimulationError", *_HOMES, *_COMMANDS]  # noqa: PLE0604
 
 
 def __getattr__(name: str) -> Any:
     if name == "agents":  # not in __all__, so that `import *` does not load Mesa
         return import_module("abm.agents")
+    if name in _COMMANDS:
+        return import_module("abm.experiments.calls").public(name)
     if name not in _HOMES:
         raise AttributeError(f"module 'abm' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

@@ -1,4 +1,19 @@
-"""The errors and the warning that the product raises on purpose."""
+"""The errors and the warning that the product raises on purpose.
+
+Messages are written with flags, such as --until. A Python caller gets them with keywords.
+"""
+
+import contextlib
+import re
+from collections.abc import Iterator
+
+_FLAG = re.compile(
+    r'"[^"]*"'  # the user's own text, which stays as it is
+    r"|(?<![^\s(])--(?:"
+    r"(?P<table>set|vary) (?P<key>[^\s=]+)=(?P<value>\.\.\.|[^\s,]*\w)"
+    r"|method (?P<method>exact|tau|agents|ode)"
+    r"|(?P<no>no-)?(?P<name>[a-z]+)(?P<heading>(?: \S+)?:)?)"
+)
 
 
 class InputError(ValueError):
@@ -11,3 +26,27 @@ class SimulationError(RuntimeError):
 
 class ModelWarning(UserWarning):
     """The result stands, but something about it deserves a look."""
+
+
+def as_keywords(message: str) -> str:
+    def keyword(found: re.Match[str]) -> str:
+        if found["table"]:
+            return f'{found["table"]}={{"{found["key"]}": {found["value"]}}}'
+        if found["method"]:
+            return f'method="{found["method"]}"'
+        if found["no"]:
+            return f"{found['name']}=False{found['heading'] or ''}"
+        if found["heading"]:
+            return found["name"] + found["heading"]
+        return f"`{found['name']}`" if found["name"] else found[0]
+
+    return _FLAG.sub(keyword, message)
+
+
+@contextlib.contextmanager
+def naming_keywords() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, SimulationError) as error:
+        error.args = (as_keywords(str(error)),)
+        raise

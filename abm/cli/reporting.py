@@ -10,11 +10,12 @@ import os
 import sys
 import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import abm
 from abm.errors import InputError, ModelWarning, SimulationError
+from abm.experiments.options import COMMANDS
 from abm.terminal import say
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -31,16 +32,8 @@ def _nearest_ascii(error: Any) -> tuple[str, int]:
 codecs.register_error("abm.nearest", _nearest_ascii)
 
 
-def emit(document: Any) -> None:
-    print(json.dumps(document, allow_nan=False))
-
-
-def given(options: Mapping[str, Any], *without: str) -> dict[str, Any]:
-    """The options that the user gave, as keywords. The functions know their own defaults."""
-    skipped = ("scenario", "json", *without)
-    return {
-        key: each for key, each in options.items() if each not in (None, []) and key not in skipped
-    }
+def _json(document: Any) -> str:
+    return json.dumps(document, allow_nan=False)
 
 
 @contextlib.contextmanager
@@ -75,24 +68,40 @@ def _leave(status: int, message: str) -> None:
     sys.exit(status)
 
 
-def answer(command: str, options: Mapping[str, Any]) -> None:
-    """Run the function of that name, and print its result."""
-    out, as_json = options["out"], options["json"]
+def answer(name: str, options: dict[str, Any]) -> None:
+    """Run the command of that name with the options that were given, and print what it returns."""
+    out, as_json = options.get("out"), options.pop("json", False)
+    with reported(resumable=out is not None and "seed" in COMMANDS[name].options):
+        from abm.experiments.calls import checked, function
 
-    def show(result: Any) -> None:
-        if as_json:
-            emit(result.to_dict())
-        else:
-            print(result)
+        options = checked(name, options)
+        if name == "show" and as_json:
+            from abm.model.catalogue import resolve
+            from abm.model.show import describe
 
-    with reported(resumable=out is not None and "seed" in options):
-        function = getattr(abm, command)
+            print(_json(describe(resolve(**options))))
+            return
         try:
-            result = function(options["scenario"], **given(options))
+            _print(function(name)(**options), as_json)
         except (KeyboardInterrupt, SimulationError) as ending:
-            if (finished := getattr(ending, "result", None)) is not None:
-                show(finished)
+            _print(getattr(ending, "result", None), as_json)
             raise
-        show(result)
         if out is not None:
             say(f"The result is in {out}")
+
+
+def _print(found: Any, as_json: bool) -> None:
+    if isinstance(found, Path):
+        print(_json({"file": str(found)}) if as_json else f"Wrote {found}")
+    elif isinstance(found, list):
+        print(_json({"scenarios": found}) if as_json else "\n".join(_catalogue(found)))
+    elif found is not None:
+        print(_json(found.to_dict()) if as_json else found)
+
+
+def _catalogue(entries: list[Any]) -> Iterator[str]:
+    width = max(len(entry["name"]) for entry in entries)
+    for entry in entries:
+        presets = f"; presets: {', '.join(entry['presets'])}" * bool(entry["presets"])
+        yield f"{entry['name']:{width}}  {entry['title']}"
+        yield f"{'':{width}}  {entry['citation']}{presets}"

@@ -9,13 +9,13 @@ import numpy as np
 
 from abm.errors import InputError, SimulationError
 from abm.experiments.counting import counted_off
-from abm.experiments.options import whole
-from abm.experiments.request import Answer, Request, Settings, ask, deliver
+from abm.experiments.request import Answer, Request, Settings
 from abm.experiments.threads import borrowed_threads
-from abm.experiments.workers import local_cores
+from abm.machine import cores
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.problems import is_number, printable, shown
 from abm.model.scenario import spec_of
+from abm.results.kinds import BifurcateResult
 from abm.results.result import Result
 from abm.theory.attractor import CYCLE, IRREGULAR, UNBOUNDED, follow
 from abm.theory.conservation import conserved
@@ -46,13 +46,13 @@ def bifurcate(
     workers: int | None = None,
     out: PathLike | None = None,
     force: bool = False,
-) -> Result:
+) -> BifurcateResult:
     """Extremes, Lyapunov exponents, equilibria and thresholds along `vary`, such as "h=0:3:100".
 
     Each value is followed from the scenario's start until it settles: at most to `until` if that is
     given, and otherwise for a fixed effort, usually far beyond the scenario's own end.
     """
-    request = ask("bifurcate", scenario, preset=preset, set=set, size=size, until=until, vary=vary)
+    request = Request("bifurcate", locals())
     request.options["until"] = None if until is None else spec_of(request.scenario).until
     if len(request.vary) != 1:
         raise InputError(
@@ -64,12 +64,11 @@ def bifurcate(
             raise InputError(
                 f"--vary {printable(key)}: bifurcate needs numbers, not {shown(value)}."
             )
-    threads = local_cores() if workers is None else whole("workers", workers)
-    return deliver(request, lambda: _result(request, key, values, threads), out, force)
+    return request.deliver(lambda: _result(request, key, values, workers or cores()))
 
 
 def _result(request: Request, key: str, values: list[float], threads: int) -> Result:
-    points = [Dynamics(spec_of(each)) for each in request.points()]
+    points = [Dynamics(spec_of(each)) for each in request.points]
     names, until = points[0].spec.names, request.options["until"]
     repeats = 0 if until else min(_SPARE_RUNS // len(points), _MOST_REPEATS)
     outcomes = [_long_run(points[0], until, repeats)]  # alone, so that compiling is done once

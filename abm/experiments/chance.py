@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +13,13 @@ import numpy as np
 from abm.engines.job import WATCHED, Batch, Job
 from abm.engines.schedule import segments
 from abm.errors import InputError
-from abm.experiments import options as checks
 from abm.experiments.checkpoints import Tally
 from abm.experiments.ensemble import Ensemble, counters
 from abm.experiments.forecast import attempt, evolving
 from abm.experiments.request import Answer
 from abm.experiments.statistics import proportion_interval
-from abm.experiments.study import Plan, Runner, Study
+from abm.experiments.study import Experiment, Runner, Study
+from abm.experiments.workers import Chunk, Work
 from abm.model.problems import shown, suggestion
 from abm.model.spec import Spec
 from abm.theory.prediction import Prediction
@@ -31,31 +32,16 @@ _MOST_IN_VAIN, _MOST_REPLICATES = 10**6, 10**10
 _BRANCHING_SLACK = 5
 
 
-@dataclass(frozen=True)
-class Effort:
-    """How hard to work at a probability. With `precision`, `replicates` is the first round's."""
-
-    replicates: int | None
-    precision: float | None
-    rare: bool
-
-
-def effort(plan: Plan, replicates: Any, precision: Any, rare: Any, usual: int) -> Effort:
-    """The options checked, and recorded in the plan."""
-    rare = checks.flag("rare", rare)
-    if rare and plan.method == "agents":
+def choose_replicates(experiment: Experiment, usual: int) -> None:
+    """With `precision` they are the first round's. Splitting chooses its own."""
+    options = experiment.options
+    if not options["rare"]:
+        options.setdefault("replicates", _FIRST_ROUND if "precision" in options else usual)
+    elif experiment.method == "agents":
         raise InputError(
             "--rare restarts replicates from their counts, which the method agents cannot do. "
             "Use exact or tau, without mutation."
         )
-    if precision is not None:
-        precision, usual = checks.positive("precision", precision, below=1), _FIRST_ROUND
-    if replicates is not None:
-        replicates = checks.whole("replicates", replicates)
-    elif not rare:
-        replicates = usual
-    plan.record(replicates=replicates, precision=precision, rare=rare)
-    return Effort(replicates, precision, rare)
 
 
 def tally_fates(batch: Batch, job: Job) -> Tally:
@@ -63,15 +49,36 @@ def tally_fates(batch: Batch, job: Job) -> Tally:
     return {"counters": counters(batch), "watched": stops[WATCHED:]}
 
 
-class Fates(Ensemble):
-    """`watched` counts the replicates that each watch stopped. Those in `which` are successes."""
+class ChanceStudy(Ensemble, Study):
+    """By plain replicates, or with `rare` by multilevel splitting, which leaves `split`.
+
+    `watched` counts the replicates that each watch stopped. Those in `which` are successes.
+    """
 
     chunk_factor = 32  # lengths differ, and lanes stand idle while a chunk's longest ones end
 
-    def __init__(self, job: Job, which: Sequence[int], effort: Effort) -> None:
-        super().__init__(job, effort.replicates or 0)
-        self.which, self.precision = [*which], effort.precision
+    def __init__(self, job: Job, which: Sequence[int], options: dict[str, Any]) -> None:
+        super().__init__(job, options.get("replicates", 0))
+        self.spec, self.which = job.spec, [*which]
+        self.precision, self.rare = options.get("precision"), options["rare"]
+        self.split: Estimate | None = None
         self.watched = np.zeros(len(job.watches), np.int64)
+
+    @property
+    def ensembles(self) -> Sequence[Ensemble]:
+        return () if self.rare else (self,)
+
+    def prepare(self, runner: Runner, name: str) -> None:
+        from abm.experiments.splitting import split
+
+        names = (f"{name}-{number}" for number in itertools.count())
+
+        def outcomes(tasks: Sequence[Work]) -> list[Any]:
+            chunks = [Chunk(work, 1, next(names)) for work in tasks]
+            with contextlib.closing(runner(chunks, len(chunks))) as finished:
+                return [outcome for _, outcome in finished]
+
+        self.split = split(self.job, self.which, self.wanted or None, self.precision, outcomes)
 
     def absorb(self, tally: Tally) -> None:
         super().absorb(tally)
@@ -116,20 +123,6 @@ class Fates(Ensemble):
             return ""
         return f"No replicate {event}. For a chance too small to see this way, try --rare."
 
-
-class ChanceStudy(Study):
-    """By plain replicates, or with `rare` by multilevel splitting, which leaves `split`."""
-
-    def __init__(self, fates: Fates, effort: Effort) -> None:
-        self.spec, self._fates, self._effort = fates.job.spec, fates, effort
-        self.ensembles = () if effort.rare else (fates,)
-        self.split: Estimate | None = None
-
-    def prepare(self, runner: Runner, name: str) -> None:
-        from abm.experiments import rare
-
-        self.split = rare.estimate(self._fates, self._effort, runner, name)
-
     def split_answer(
         self, undecided: float, exact: float | None, branching: float | None = None
     ) -> Answer:
@@ -139,7 +132,7 @@ class ChanceStudy(Study):
         """
         assert self.split is not None
         (low, high), faults = self.split.interval, [*self.split.faults]
-        if exact is not None and not self.split.admits(exact, self._fates.job.method):
+        if exact is not None and not self.split.admits(exact, self.job.method):
             faults.append(f"the master equation gives {exact:.3g}")
             low = low if exact > low else 0.0
         elif exact is None and branching and branching > _BRANCHING_SLACK * (high + undecided):

@@ -13,21 +13,20 @@ from abm.engines.job import Job
 from abm.engines.schedule import sampling_times
 from abm.engines.simulate import simulate
 from abm.errors import InputError, SimulationError
-from abm.experiments import options as checks
 from abm.experiments.checkpoints import Tally
 from abm.experiments.ensemble import Ensemble, counters
 from abm.experiments.forecast import solve_mean_field
-from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.request import Answer, Settings
 from abm.experiments.statistics import mean_and_sd, merged, moments, positive_mean_interval
-from abm.experiments.study import Depth, Plan, Study
-from abm.experiments.workers import Work, Workers
+from abm.experiments.study import Depth, Experiment, Study
+from abm.experiments.workers import Work
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.populations import nearest_count
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Spec
-from abm.results.result import Result
+from abm.results.kinds import ConvergeResult
 
-_SIZES = (100, 1000, 10_000)
+_SIZES = (100.0, 1000.0, 10_000.0)
 _REPLICATES = 100
 
 
@@ -49,28 +48,19 @@ def converge(
     executor: Any = None,
     out: PathLike | None = None,
     force: bool = False,
-) -> Result:
+) -> ConvergeResult:
     """The root mean square distance to the mean field at each size, and its slope on log-log axes.
 
     The distance is between vectors of densities, and the mean is over replicates and times.
     """
-    scales = [checks.positive("sizes", each) for each in checks.listed("sizes", _or(sizes, _SIZES))]
+    experiment = Experiment("converge", locals())
+    experiment.record(sizes=sizes or _SIZES, replicates=replicates or _REPLICATES)
+    scales = experiment.options["sizes"]
     if len({*scales}) < max(len(scales), 2):
         raise InputError("--sizes: give two or more different sizes, as in 100,1000,10000.")
-    count = checks.whole("replicates", _or(replicates, _REPLICATES))
-    request = ask(
-        "converge", scenario, preset=preset, set=set, vary=vary, until=until, points=points
-    )
-    plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=None)
-    if len({spec_of(point).size for point in plan.points}) > 1:
+    if len({spec_of(point).size for point in experiment.points}) > 1:
         raise InputError("--vary: converge varies the size itself. Give the sizes with --sizes.")
-    plan.record(sizes=scales, replicates=count)
-    pool = Workers(workers, scheduler, executor)
-    return plan.carry_out(lambda point: _Convergence(plan, point, scales, count), pool, out, force)
-
-
-def _or(given: Any, usual: Any) -> Any:
-    return usual if given is None else given
+    return experiment.run(partial(_Convergence, experiment))
 
 
 def _resized(scenario: Scenario, size: float) -> Spec:
@@ -122,7 +112,8 @@ class _Distances(Ensemble):
 
 
 class _Convergence(Study):
-    def __init__(self, plan: Plan, scenario: Scenario, sizes: list[float], replicates: int) -> None:
+    def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
+        sizes, replicates = experiment.options["sizes"], experiment.options["replicates"]
         spec = spec_of(scenario)
         times = sampling_times(spec)
         self.field = solve_mean_field(spec, times)
@@ -130,11 +121,10 @@ class _Convergence(Study):
             reasons = " ".join(filter(None, self.field.notes + self.field.doubts))
             raise SimulationError(f"there is no mean field to converge to. {reasons}")
         jobs = [
-            plan.job(_resized(scenario, size), times=tuple(times.tolist()), family=(place,))
+            experiment.job(_resized(scenario, size), times=tuple(times.tolist()), family=(place,))
             for place, size in enumerate(sizes)
         ]
         self.distances = [_Distances(job, replicates, limit) for job in jobs]
-        self.ensembles = self.distances
         self.emptied = [
             f"At size {job.spec.size:g}, {given.name} rounds to nobody, which bends the slope. "
             "Raise the smallest of --sizes."
@@ -142,6 +132,10 @@ class _Convergence(Study):
             for given, scaled in zip(spec.populations, job.spec.populations, strict=True)
             if given.start.density and not scaled.start.count
         ]
+
+    @property
+    def ensembles(self) -> list[_Distances]:
+        return self.distances
 
     def answer(self, depth: Depth) -> Answer:
         rows = [each.row() for each in self.distances]

@@ -10,20 +10,17 @@ import numpy as np
 from abm.engines.job import CAP, WATCHED, Job, Watch
 from abm.engines.schedule import sampling_times
 from abm.engines.simulate import simulate
-from abm.experiments import options as checks
 from abm.experiments.chance import (
     ChanceStudy,
-    Effort,
-    Fates,
     arrivals,
-    effort,
+    choose_replicates,
     flat,
     groups,
     tally_fates,
 )
 from abm.experiments.checkpoints import Tally
 from abm.experiments.ensemble import require_room
-from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.request import Answer, Settings
 from abm.experiments.statistics import (
     mean_and_sd,
     merged,
@@ -31,12 +28,12 @@ from abm.experiments.statistics import (
     positive_mean_interval,
     proportion_interval,
 )
-from abm.experiments.study import Depth, Plan
-from abm.experiments.workers import Work, Workers
+from abm.experiments.study import Depth, Experiment
+from abm.experiments.workers import Work
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.scenario import spec_of
 from abm.model.spec import Spec
-from abm.results.result import Result
+from abm.results.kinds import ExtinctionResult
 from abm.theory.prediction import Prediction
 
 _REPLICATES = 1000
@@ -66,34 +63,17 @@ def extinction(
     executor: Any = None,
     out: PathLike | None = None,
     force: bool = False,
-) -> Result:
+) -> ExtinctionResult:
     """The chance that any population or species in `of` is lost by `until`, and the mean time.
 
     "A+B" is lost when both are. By default every population that enters is watched. `.first` says
     which went first, and `.curve` is the survival curve.
     """
-    named = None if of is None else checks.listed("of", of)
-    request = ask(
-        "extinction",
-        scenario,
-        preset=preset,
-        set=set,
-        vary=vary,
-        size=size,
-        until=until,
-        points=points,
-    )
-    plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=theory)
-    plan.record(of=named)
-    asked = effort(plan, replicates, precision, rare, _REPLICATES)
-    times = sum(spec_of(point).points for point in plan.points)
+    experiment = Experiment("extinction", locals())
+    choose_replicates(experiment, _REPLICATES)
+    times = sum(spec_of(point).points for point in experiment.points)
     require_room(times * _BYTES_PER_TIME, f"survival at {times:,} times", "Lower --points.")
-    return plan.carry_out(
-        lambda point: _Extinction(plan, spec_of(point), named, asked),
-        Workers(workers, scheduler, executor),
-        out,
-        force,
-    )
+    return experiment.run(lambda point: _Extinction(experiment, spec_of(point)))
 
 
 def _curve_times(spec: Spec) -> np.ndarray:
@@ -115,11 +95,27 @@ def _tally(job: Job, first: int, count: int, control: np.ndarray) -> Tally:
     }
 
 
-class _Losses(Fates):
+def _members(spec: Spec, name: Any) -> list[int]:
+    """Of a population or species, or of a sum of them such as "larva+adult"."""
+    parts = [part.strip() for part in name.split("+")] if isinstance(name, str) else [name]
+    return sorted({each for members in groups(spec, "of", parts).values() for each in members})
+
+
+class _Extinction(ChanceStudy):
     """`ended` counts the replicates lost, and those capped, in the step up to each curve time."""
 
-    def __init__(self, job: Job, asked: Effort) -> None:
-        super().__init__(job, range(len(job.watches)), asked)
+    def __init__(self, experiment: Experiment, spec: Spec) -> None:
+        named = experiment.options.get("of")
+        entering = [name for i, name in enumerate(spec.names) if arrivals(spec, [i])]
+        self.groups = {name: _members(spec, name) for name in named or entering or spec.names}
+        self.arrivals = {name: [*arrivals(spec, members)] for name, members in self.groups.items()}
+        self.watches = tuple(
+            Watch(tuple(members), low=0, after=min(self.arrivals[name], default=0.0))
+            for name, members in self.groups.items()
+        )
+        self.detailed = not experiment.vary
+        job = experiment.job(spec, watches=self.watches)
+        super().__init__(job, range(len(self.groups)), experiment.options)
         self.times: np.ndarray | None = None
         self.ended = np.zeros((2, 0), np.int64)
 
@@ -137,26 +133,6 @@ class _Losses(Fates):
 
     def lifetime(self) -> float:
         return min(self.job.spec.until, 100.0)
-
-
-def _members(spec: Spec, name: Any) -> list[int]:
-    """Of a population or species, or of a sum of them such as "larva+adult"."""
-    parts = [part.strip() for part in name.split("+")] if isinstance(name, str) else [name]
-    return sorted({each for members in groups(spec, "of", parts).values() for each in members})
-
-
-class _Extinction(ChanceStudy):
-    def __init__(self, plan: Plan, spec: Spec, named: list[Any] | None, asked: Effort) -> None:
-        entering = [name for i, name in enumerate(spec.names) if arrivals(spec, [i])]
-        self.groups = {name: _members(spec, name) for name in named or entering or spec.names}
-        self.arrivals = {name: [*arrivals(spec, members)] for name, members in self.groups.items()}
-        self.watches = tuple(
-            Watch(tuple(members), low=0, after=min(self.arrivals[name], default=0.0))
-            for name, members in self.groups.items()
-        )
-        self.losses = _Losses(plan.job(spec, watches=self.watches), asked)
-        self.detailed = not plan.request.vary
-        super().__init__(self.losses, asked)
 
     def answer(self, depth: Depth) -> Answer:
         theory, theory_notes = self._theory(depth)
@@ -179,35 +155,35 @@ class _Extinction(ChanceStudy):
         return answer
 
     def _plain(self) -> Answer:
-        losses, spec = self.losses, self.spec
-        assert losses.times is not None
-        complete = losses.successes == losses.done
-        times, ended = _curve_times(spec), losses.ended.cumsum(axis=1)
+        spec = self.spec
+        assert self.times is not None
+        complete = self.successes == self.done
+        times, ended = _curve_times(spec), self.ended.cumsum(axis=1)
         sampled = np.isin(times, sampling_times(spec))
         data = {
-            "replicates": losses.done,
-            "extinct": losses.successes,
-            "undecided": losses.undecided,
-            "probability": losses.successes / losses.done,
-            "interval": losses.interval,
-            "mean_time": float(mean_and_sd(losses.times)[0]) if complete else None,
-            "mean_time_interval": positive_mean_interval(losses.times) if complete else None,
-            "first": dict(zip(self.groups, (losses.watched / losses.done).tolist(), strict=True)),
-            "events": losses.events,
+            "replicates": self.done,
+            "extinct": self.successes,
+            "undecided": self.undecided,
+            "probability": self.successes / self.done,
+            "interval": self.interval,
+            "mean_time": float(mean_and_sd(self.times)[0]) if complete else None,
+            "mean_time_interval": positive_mean_interval(self.times) if complete else None,
+            "first": dict(zip(self.groups, (self.watched / self.done).tolist(), strict=True)),
+            "events": self.events,
             "time": times[sampled],
-            "survival": 1 - ended[0, sampled] / losses.done,
+            "survival": 1 - ended[0, sampled] / self.done,
         }
-        changes = losses.ended.any(axis=0) & self.detailed
+        changes = self.ended.any(axis=0) & self.detailed
         listed = sampled | changes | np.roll(changes, -1)
-        curve = partial(_curve, times[listed], ended[:, listed], losses.done)
-        notes = [losses.suggestion("lost anybody")]
+        curve = partial(_curve, times[listed], ended[:, listed], self.done)
+        notes = [self.suggestion("lost anybody")]
         if not complete:
             notes.append(
                 "There is no mean time, since some replicates ended with nothing lost. "
                 "Raise --until for one."
             )
-        doubts = losses.shortfall() + losses.doubts()
-        if losses.capped:
+        doubts = self.shortfall() + self.doubts()
+        if self.capped:
             doubts.append(
                 f"Some replicates stopped undecided at the cap of {spec.cap:,.0f} individuals. "
                 "They count as survivors, and widen the interval's upper limit."
@@ -226,7 +202,7 @@ class _Extinction(ChanceStudy):
         def probability() -> Prediction[float]:
             from abm.theory.master import stopping
 
-            return stopping(self.spec, self.watches, self.losses.which)
+            return stopping(self.spec, self.watches, self.which)
 
         def mean_time() -> Prediction[float]:
             from abm.theory import master

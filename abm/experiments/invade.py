@@ -4,32 +4,26 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from abm.engines.job import WATCHED, Batch, Job
 from abm.engines.simulate import simulate
 from abm.errors import InputError
-from abm.experiments import options as checks
-from abm.experiments.chance import ChanceStudy, Effort, Fates, effort, flat, tally_fates
+from abm.experiments.chance import ChanceStudy, choose_replicates, flat, tally_fates
 from abm.experiments.checkpoints import Tally
 from abm.experiments.invasion_forecast import forecast
 from abm.experiments.invasion_goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
-from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.request import Answer, Settings
 from abm.experiments.stages import unmarked_stages
-from abm.experiments.study import Depth, Plan
-from abm.experiments.workers import Work, Workers
+from abm.experiments.study import Depth, Experiment
+from abm.experiments.workers import Work
 from abm.model.catalogue import PathLike, ScenarioLike
-from abm.model.problems import is_number, shown
 from abm.model.scenario import Scenario, spec_of
-from abm.model.settings import read_value
 from abm.model.spec import Spec
-from abm.results.result import Result
+from abm.results.kinds import InvadeResult
 from abm.theory.prediction import Prediction
-
-if TYPE_CHECKING:
-    from abm.theory.settling import Settling
 
 _REPLICATES = 10_000
 _EXAMPLES, _EXAMPLE_TIMES, _EXAMPLE_VALUES = 500, 400, 2_000_000
@@ -63,46 +57,20 @@ def invade(
     executor: Any = None,
     out: PathLike | None = None,
     force: bool = False,
-) -> Result:
+) -> InvadeResult:
     """The chance that the mutants number `target`, or with `fixation` replace their species' rest.
 
     `settle` first puts the residents on their attractor: on a cycle, at a point drawn evenly in
     time, or at the share `phase` of a period after its peak. `precision` adds replicates until the
     interval's half-width is that share of `.probability`. `rare` uses multilevel splitting.
     """
-    fixation, settle = checks.flag("fixation", fixation), checks.flag("settle", settle)
+    experiment = Experiment("invade", locals())
     if fixation and target is not None:
         raise InputError("give either --target or --fixation, not both.")
-    target = None if target is None else checks.whole("target", target)
-    phase = None if phase is None else _phase(phase, settle)
-    named = None if mutant is None else checks.listed("mutant", mutant)
-    request = ask(
-        "invade", scenario, preset=preset, set=set, vary=vary, size=size, until=until, points=points
-    )
-    plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=theory)
-    plan.record(target=target, fixation=fixation, mutant=named, settle=settle, phase=phase)
-    asked = effort(plan, replicates, precision, rare, _REPLICATES)
-
-    def study(point: Scenario) -> _Invasion:
-        spec, settling = spec_of(point), None
-        mutants = mutants_of(spec, named)
-        if settle:
-            from abm.theory.settling import settle as settled
-
-            settling = settled(spec, mutants, phase)
-            spec = settling.spec()
-        return _Invasion(plan, spec, goal_of(spec, mutants, target, fixation), asked, settling)
-
-    return plan.carry_out(study, Workers(workers, scheduler, executor), out, force)
-
-
-def _phase(given: Any, settle: bool) -> float:
-    if not settle:
+    if phase is not None and not settle:
         raise InputError("--phase is a point on the residents' cycle. Add --settle.")
-    share = read_value(given)
-    if not is_number(share) or not 0 <= share <= 1:
-        raise InputError(f"--phase: expected a share of the cycle from 0 to 1, not {shown(share)}.")
-    return float(share)
+    choose_replicates(experiment, _REPLICATES)
+    return experiment.run(partial(_Invasion, experiment))
 
 
 def _example_times(spec: Spec, goal: Goal) -> np.ndarray:
@@ -144,9 +112,25 @@ def _mutant_courses(job: Job, batch: Batch) -> np.ndarray:
     return np.column_stack([batch.first + rows, batch.stop[rows], times[known], counts[known]])
 
 
-class _Attempts(Fates):
-    def __init__(self, job: Job, asked: Effort, examples: int) -> None:
-        super().__init__(job, [ESTABLISHED], asked)
+class _Invasion(ChanceStudy):
+    def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
+        spec, options, settling = spec_of(scenario), experiment.options, None
+        mutants = mutants_of(spec, options.get("mutant"))
+        if options["settle"]:
+            from abm.theory.settling import settle
+
+            settling = settle(spec, mutants, options.get("phase"))
+            spec = settling.spec()
+        goal = goal_of(spec, mutants, options.get("target"), options["fixation"])
+        self.goal, self.settling, self.drawn = goal, settling, not experiment.vary
+        self.chosen = goal.target is not None and "target" not in options
+        self.founders = settling.counts if settling and len(settling.counts) > 1 else None
+        # Sampling shapes a leap, and a sweep's point must equal the same run made alone.
+        sampled = not options["rare"] and (self.drawn or experiment.method == "tau")
+        times = tuple(_example_times(spec, goal).tolist()) if sampled else ()
+        examples = min(_EXAMPLES, _EXAMPLE_VALUES // (_EXAMPLE_TIMES * len(spec.names))) * sampled
+        job = experiment.job(spec, times=times, watches=goal.watches, founders=self.founders)
+        super().__init__(job, [ESTABLISHED], options)
         self.examples = examples
         self.courses: list[np.ndarray] = []
 
@@ -165,22 +149,6 @@ class _Attempts(Fates):
     def undecided(self) -> int:
         return self.done - int(self.watched.sum())
 
-
-class _Invasion(ChanceStudy):
-    def __init__(
-        self, plan: Plan, spec: Spec, goal: Goal, asked: Effort, settling: Settling | None
-    ) -> None:
-        self.goal, self.settling, self.drawn = goal, settling, not plan.request.vary
-        self.chosen = goal.target is not None and "target" not in plan.request.options
-        self.founders = settling.counts if settling and len(settling.counts) > 1 else None
-        # Sampling shapes a leap, and a sweep's point must equal the same run made alone.
-        sampled = not asked.rare and (self.drawn or plan.method == "tau")
-        times = tuple(_example_times(spec, goal).tolist()) if sampled else ()
-        examples = min(_EXAMPLES, _EXAMPLE_VALUES // (_EXAMPLE_TIMES * len(spec.names))) * sampled
-        job = plan.job(spec, times=times, watches=goal.watches, founders=self.founders)
-        self.attempts = _Attempts(job, asked, examples)
-        super().__init__(self.attempts, asked)
-
     def answer(self, depth: Depth) -> Answer:
         spec, goal = self.spec, self.goal
         theory, theory_notes = self._theory(depth)
@@ -197,10 +165,10 @@ class _Invasion(ChanceStudy):
         notes = [*self._setting(), *found.notes, *theory_notes, depth.excuse, *field.notes]
         if self.drawn:
             tables |= field.tables
-        if self.drawn and self.attempts.courses:
-            tables["trajectories"] = partial(_course_table, self.attempts.courses)
-        if self.drawn and (listed := self.attempts.examples) < self.attempts.done:
-            notes.append(f"The trajectories table has the first {listed:,} replicates.")
+        if self.drawn and self.courses:
+            tables["trajectories"] = partial(_course_table, self.courses)
+        if self.drawn and self.examples < self.done:
+            notes.append(f"The trajectories table has the first {self.examples:,} replicates.")
         return Answer(data, tables, notes, self._doubts() + found.doubts)
 
     def _setting(self) -> list[str]:
@@ -239,27 +207,26 @@ class _Invasion(ChanceStudy):
         return forecast(starts, goal, np.union1d(_example_times(spec, goal), even))
 
     def _plain(self) -> Answer:
-        attempts = self.attempts
         data = {
-            "replicates": attempts.done,
-            "established": attempts.successes,
-            "lost": int(attempts.watched[LOST]),
-            "undecided": attempts.undecided,
-            "probability": attempts.successes / attempts.done,
-            "interval": attempts.interval,
-            "events": attempts.events,
+            "replicates": self.done,
+            "established": self.successes,
+            "lost": int(self.watched[LOST]),
+            "undecided": self.undecided,
+            "probability": self.successes / self.done,
+            "interval": self.interval,
+            "events": self.events,
         }
-        doubts = attempts.shortfall() + attempts.doubts()
+        doubts = self.shortfall() + self.doubts()
         for count, reason, remedy in (
-            (attempts.undecided - attempts.capped, f"at t = {self.spec.until:g}", "--until"),
-            (attempts.capped, f"at the cap of {self.spec.cap:,.0f} individuals", "run.cap"),
+            (self.undecided - self.capped, f"at t = {self.spec.until:g}", "--until"),
+            (self.capped, f"at the cap of {self.spec.cap:,.0f} individuals", "run.cap"),
         ):
             if count:
                 doubts.append(
                     f"Some replicates stopped undecided {reason}. They stay in the denominator "
                     f"and widen the interval's upper limit. Raise {remedy} to decide them."
                 )
-        return Answer(data, {}, [attempts.suggestion("reached the goal")], doubts)
+        return Answer(data, {}, [self.suggestion("reached the goal")], doubts)
 
     def _split(self, theory: dict[str, Any], mean_field: dict[str, Any]) -> Answer:
         assert self.split is not None

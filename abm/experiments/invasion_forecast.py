@@ -15,7 +15,8 @@ from abm.model.spec import Spec
 
 def forecast(starts: Sequence[Spec], goal: Goal, times: np.ndarray) -> Answer:
     """The mean over equally likely starts, with the table `expected`."""
-    notes, verdicts, mutants = [], [], []
+    notes: list[str] = []
+    verdicts, mutants = [], []
     unknown = dict.fromkeys(("established", "time", "share"))
     for spec in starts:
         field = try_mean_field(spec, times)

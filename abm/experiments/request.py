@@ -1,7 +1,7 @@
 """What all commands share: settings, sweeps, and the output folder.
 
-A command calls `ask`, answers each of `request.points()` with an `Answer`, and gives `deliver` a
-function that returns `request.result(answers)`.
+A command makes a `Request` of its arguments, and gives its `deliver` a function that answers each
+of the `points` with an `Answer` and returns `request.result(answers)`.
 """
 
 from __future__ import annotations
@@ -12,16 +12,17 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from pathlib import Path
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from abm.errors import InputError, ModelWarning, SimulationError
-from abm.experiments.options import flag
-from abm.model.catalogue import PathLike, ScenarioLike, resolve
-from abm.model.problems import is_number, shown
+from abm.experiments.checkpoints import Checkpoints
+from abm.experiments.options import OPTIONS
+from abm.model.catalogue import resolve
+from abm.model.problems import is_number
 from abm.model.scenario import Scenario
-from abm.model.settings import grid, parse_set, parse_vary
+from abm.model.settings import grid
+from abm.results.kinds import kind_of
 from abm.results.result import Result, Table, frame, strict
 from abm.terminal import say
 
@@ -48,29 +49,37 @@ class Answer:
     doubts: list[str] = field(default_factory=list)
 
 
-@dataclass
 class Request:
-    """`options` holds, as JSON, whatever but the scenario decides the result.
+    """`given` are a command's arguments. `options` holds, as JSON, those that decide the result.
 
-    Under the key "seed", None asks `deliver` for the folder's seed or else a new one. While it
-    runs with an output folder, `checkpoints` is a place for finished work.
+    If it is `seeded` and has no seed, `deliver` takes the folder's or else a new one.
     """
 
-    command: str
-    scenario: Scenario
-    options: dict[str, Any]
-    checkpoints: Path | None = None
+    seeded = False
 
-    @property
-    def vary(self) -> dict[str, list[Any]]:
-        return self.options.get("vary", {})
+    def __init__(self, command: str, given: Mapping[str, Any]) -> None:
+        self.command, self.given = command, dict(given)
+        self.checkpoints = Checkpoints(None)
+        self.options: dict[str, Any] = {}
+        self.record(**{key: each for key, each in given.items() if OPTIONS[key].recorded})
+        self.vary: dict[str, list[Any]] = self.options.get("vary", {})
+        run = {f"run.{key}": given.get(key) for key in ("size", "until", "points")}
+        changes = (given["set"] or {}) | {
+            key: each for key, each in run.items() if each is not None
+        }
+        later = command == "converge" or not self.vary.keys().isdisjoint(["size", "run.size"])
+        self.scenario = resolve(given["scenario"], given["preset"], changes, sized_later=later)
+        # Without a sweep there is one point, with no settings.
+        self.settings = grid(self.vary) if self.vary else [{}]
 
-    def settings(self) -> list[dict[str, Any]]:
-        """Those of each point of the sweep. Without a sweep there is one point, with none."""
-        return grid(self.vary) if self.vary else [{}]
-
+    @cached_property
     def points(self) -> list[Scenario]:
-        return [self.scenario.set(settings) for settings in self.settings()]
+        return [self.scenario.set(each) for each in self.settings]
+
+    def record(self, **options: Any) -> None:
+        """None is left out."""
+        merged = self.options | strict(options)
+        self.options = {key: each for key, each in merged.items() if each is not None}
 
     def result(self, answers: Sequence[Answer], **shared: Any) -> Result:
         """From the answers to the first points, or all. `shared` adds top-level JSON keys."""
@@ -80,7 +89,7 @@ class Request:
         notes = doubts + _gathered([answer.notes for answer in answers])
         data, tables = answers[0].data, answers[0].tables
         if self.vary:
-            pairs = list(zip(self.settings(), answers, strict=False))
+            pairs = list(zip(self.settings, answers, strict=False))
             data = {
                 "points": [
                     {
@@ -95,87 +104,59 @@ class Request:
                 name: partial(_stacked, [(s, a.tables[name]) for s, a in pairs if name in a.tables])
                 for name in dict.fromkeys(name for answer in answers for name in answer.tables)
             }
-        return Result(self.command, self.scenario, self.options, data | shared, tables, notes)
+        kind = kind_of(self.command)
+        return kind(self.command, self.scenario, self.options, data | shared, tables, notes)
 
+    def deliver(self, compute: Callable[[], Result]) -> Any:
+        """Compute and save the result, unless the folder holds it already."""
+        out, force = self.given["out"], self.given["force"]
+        if out is None:
+            self._choose_seed(None)
+            return compute()
+        from abm.results import folder as folders
+        from abm.results.identity import difference
 
-def ask(
-    command: str,
-    scenario: ScenarioLike,
-    *,
-    preset: str | None = None,
-    set: Settings | None = None,
-    size: float | str | None = None,
-    until: float | None = None,
-    points: int | None = None,
-    vary: Settings | None = None,
-    **options: Any,
-) -> Request:
-    """Apply the preset, then `set`, then size, until and points. Options come already checked."""
-    run = {"run.size": size, "run.until": until, "run.points": points}
-    changes = _settings(set) | {key: value for key, value in run.items() if value is not None}
-    swept = {} if vary is None else parse_vary(vary)
-    sized_later = command == "converge" or not swept.keys().isdisjoint(["size", "run.size"])
-    resolved = resolve(scenario, preset, changes, sized_later=sized_later)
-    if swept:
-        options["vary"] = swept
-    return Request(command, resolved, strict(options))
+        def heading() -> dict[str, Any]:
+            return folders.heading(self.command, self.scenario.to_dict(), self.options)
 
+        with folders.claim(out) as folder:
+            asked, to_restore = heading(), None
+            if not force:
+                folder.refuse_different(asked)
+                if to_restore := folder.stored():
+                    try:
+                        result = folders.read(out)
+                    except folders.LostTableError:
+                        say("A table is missing or damaged, so the run is repeated with its seed.")
+                    else:
+                        folder.restore(result)
+                        return result
+            found = (to_restore, folder.pending(), folder.stored())
+            same = [there["seed"] for there in found if there and not difference(there, asked)]
+            self._choose_seed(same[0] if same else None)
+            folder.begin(heading())
+            self.checkpoints = Checkpoints(folder.unfinished)
+            try:
+                result = compute()
+            except Exception:
+                folder.abandon_if_empty()
+                raise
+            if to_restore and to_restore["result"] != result.to_dict():
+                raise InputError(
+                    f"{folder.name}: its lost table cannot be restored, since this version or "
+                    "machine does not give exactly the stored result. Replace the whole of it "
+                    "with --force."
+                )
+            try:
+                folder.write(result)
+            except (SimulationError, KeyboardInterrupt) as failure:
+                failure.result = result  # type: ignore[union-attr]
+                raise
+        return result
 
-def _settings(given: Settings | None) -> dict[str, Any]:
-    if given is None or isinstance(given, Mapping):
-        return dict(given or {})
-    if not isinstance(given, Iterable):
-        raise InputError(f'set: expected a dict such as {{"K": 2}}, not {shown(given)}.')
-    return parse_set([given] if isinstance(given, str) else given)
-
-
-def deliver(
-    request: Request, compute: Callable[[], Result], out: PathLike | None, force: bool
-) -> Result:
-    """Compute and save the result, unless the folder holds it already."""
-    force = flag("force", force)
-    if out is None:
-        _choose_seed(request, None)
-        return compute()
-    from abm.results import folder as folders
-    from abm.results.identity import difference
-
-    def heading() -> dict[str, Any]:
-        return folders.heading(request.command, request.scenario.to_dict(), request.options)
-
-    with folders.claim(out) as folder:
-        asked, to_restore = heading(), None
-        if not force:
-            folder.refuse_different(asked)
-            if to_restore := folder.stored():
-                try:
-                    result = folders.read(out)
-                except folders.LostTableError:
-                    say("A table is missing or damaged, so the run is repeated with its seed.")
-                else:
-                    folder.restore(result)
-                    return result
-        found = (to_restore, folder.pending(), folder.stored())
-        same = [there["seed"] for there in found if there and not difference(there, asked)]
-        _choose_seed(request, same[0] if same else None)
-        folder.begin(heading())
-        request.checkpoints = folder.unfinished
-        try:
-            result = compute()
-        except Exception:
-            folder.abandon_if_empty()
-            raise
-        if to_restore and to_restore["result"] != result.to_dict():
-            raise InputError(
-                f"{folder.name}: its lost table cannot be restored, since this version or machine "
-                "does not give exactly the stored result. Replace the whole of it with --force."
-            )
-        try:
-            folder.write(result)
-        except (SimulationError, KeyboardInterrupt) as failure:
-            failure.result = result  # type: ignore[union-attr]
-            raise
-    return result
+    def _choose_seed(self, stored: int | None) -> None:
+        if self.seeded and "seed" not in self.options:
+            self.options["seed"] = secrets.randbits(32) if stored is None else stored
 
 
 def _callers_level() -> int:
@@ -184,11 +165,6 @@ def _callers_level() -> int:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("abm."):
         frame, level = frame.f_back, level + 1
     return level
-
-
-def _choose_seed(request: Request, stored: int | None) -> None:
-    if request.options.get("seed", 0) is None:
-        request.options["seed"] = secrets.randbits(32) if stored is None else stored
 
 
 def _gathered(notes: Sequence[Sequence[str]]) -> list[str]:

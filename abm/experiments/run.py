@@ -10,24 +10,22 @@ import numpy as np
 from abm.engines.counts import changing_traits
 from abm.engines.schedule import sampling_times
 from abm.errors import InputError, SimulationError
-from abm.experiments import options as checks
 from abm.experiments import run_tables
 from abm.experiments.courses import Courses, trait_keys
 from abm.experiments.ensemble import require_room
 from abm.experiments.forecast import MeanField, attempt, evolving, solve_mean_field, try_mean_field
 from abm.experiments.lives import modest, replay
-from abm.experiments.request import Answer, Settings, ask
+from abm.experiments.request import Answer, Settings
 from abm.experiments.statistics import mean_and_sd, quantiles
-from abm.experiments.study import Depth, Plan, Study
-from abm.experiments.workers import Workers
+from abm.experiments.study import Depth, Experiment, Study
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Spec
 from abm.model.system import build_system
-from abm.results.result import Result
+from abm.results.kinds import RunResult
 from abm.theory.prediction import Prediction
 
-_REPLICATES = {"exact": 100, "tau": 100, "agents": 1, "ode": 0}
+_REPLICATES = {"exact": 100, "tau": 100, "agents": 1}
 _KEPT_VALUES, _KEPT_REPLICATES, _BAND_REPLICATES = 4_000_000, 100_000, 1000
 _BYTES_PER_KEPT_VALUE, _BYTES_PER_SUMMARY_VALUE = 60, 400
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
@@ -54,30 +52,24 @@ def run(
     executor: Any = None,
     out: PathLike | None = None,
     force: bool = False,
-) -> Result:
+) -> RunResult:
     """Simulate replicates, and solve the mean field beside them.
 
     `.summary` has the mean, spread and mean field by time and population. `.trajectories` has the
     first `keep` replicates: by default all, while that is modest. With method="agents",
     `.individuals` is the life table, unless `lives` is False.
     """
-    request = ask(
-        "run", scenario, preset=preset, set=set, vary=vary, size=size, until=until, points=points
-    )
-    plan = Plan(request, method=method, accuracy=accuracy, seed=seed, theory=theory)
-    count = (
-        _REPLICATES[plan.method] if replicates is None else checks.whole("replicates", replicates)
-    )
-    keep = None if keep is None else checks.whole("keep", keep, least=0)
-    lives = None if lives is None else checks.flag("lives", lives)
-    if lives and plan.method != "agents":
+    experiment = Experiment("run", locals())
+    method = experiment.method
+    if lives and method != "agents":
         raise InputError("--lives needs individuals. Add --method agents.")
-    kept = _kept(plan, 0 if plan.method == "ode" else count, keep)
-    pool = Workers(workers, scheduler, executor)
-    if plan.method == "ode":
-        return plan.carry_out(_MeanFieldAlone, pool, out, force)
-    plan.record(replicates=count, keep=keep, lives=lives if plan.method == "agents" else None)
-    return plan.carry_out(lambda each: _Run(plan, each, count, kept, lives), pool, out, force)
+    count = 0 if method == "ode" else replicates or _REPLICATES[method]
+    kept = _kept(experiment, count, keep)
+    if method == "ode":
+        experiment.record(seed=None, replicates=None, keep=None, lives=None)
+        return experiment.run(_MeanFieldAlone)
+    experiment.record(replicates=count, lives=lives if method == "agents" else None)
+    return experiment.run(lambda each: _Run(experiment, each, count, kept, lives))
 
 
 def _width(spec: Spec) -> int:
@@ -85,16 +77,16 @@ def _width(spec: Spec) -> int:
     return spec.points * (len(spec.populations) + len(trait_keys(spec)))
 
 
-def _kept(plan: Plan, replicates: int, keep: int | None) -> int:
+def _kept(experiment: Experiment, replicates: int, keep: int | None) -> int:
     """How many replicates of each point go into the table of trajectories."""
-    values = sum(_width(spec_of(scenario)) for scenario in plan.points)
+    values = sum(_width(spec_of(scenario)) for scenario in experiment.points)
     if keep is None:
         keep = max(min(_KEPT_VALUES // values, _KEPT_REPLICATES), 1)
     kept = min(keep, replicates)
     require_room(
         values * (_BYTES_PER_SUMMARY_VALUE + kept * _BYTES_PER_KEPT_VALUE),
         f"the output, with {values:,} values in each of {kept:,} trajectories and their summary,",
-        "Lower --points or --keep" + ", or sweep fewer values" * (len(plan.points) > 1) + ".",
+        "Lower --points or --keep" + ", or sweep fewer values" * (len(experiment.points) > 1) + ".",
     )
     return kept
 
@@ -122,15 +114,25 @@ class _MeanFieldAlone(Study):
 
 class _Run(Study):
     def __init__(
-        self, plan: Plan, scenario: Scenario, replicates: int, kept: int, lives: bool | None
+        self,
+        experiment: Experiment,
+        scenario: Scenario,
+        replicates: int,
+        kept: int,
+        lives: bool | None,
     ) -> None:
         self.scenario, self.spec, self.kept = scenario, spec_of(scenario), kept
-        self.lives_on_demand = plan.method == "agents" and lives is None and not plan.request.vary
+        self.lives_on_demand = (
+            experiment.method == "agents" and lives is None and not experiment.vary
+        )
         times = tuple(sampling_times(self.spec).tolist())
-        job = plan.job(self.spec, times=times, lives=bool(lives))
+        job = experiment.job(self.spec, times=times, lives=bool(lives))
         for_band = max(min(_KEPT_VALUES // _width(self.spec), _BAND_REPLICATES), 1)
         self.courses = Courses(job, replicates, max(kept, for_band))
-        self.ensembles = [self.courses]
+
+    @property
+    def ensembles(self) -> list[Courses]:
+        return [self.courses]
 
     def answer(self, depth: Depth) -> Answer:
         spec, courses = self.spec, self.courses

@@ -6,9 +6,8 @@ unbiased estimate, and their spread gives the interval.
 
 from __future__ import annotations
 
-import builtins
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,13 +15,12 @@ from typing import Any
 import numpy as np
 
 from abm.engines.job import Job
+from abm.experiments.checkpoints import Tally
 from abm.experiments.splitting_audit import audit
-from abm.experiments.splitting_crowd import Tally, Walker
+from abm.experiments.splitting_crowd import Endings, Walker
 from abm.experiments.splitting_levels import Ladder, lay
 from abm.experiments.statistics import moments, positive_mean_interval
-from abm.experiments.workers import Work, simulate_chunk
-
-Map = Callable[[Callable[[Work], Any], Sequence[Work]], Iterable[Any]]
+from abm.experiments.workers import Work
 
 _PILOT, _TRIAL, _REPEAT, _AUDIT = range(1, 5)
 """The families of random streams."""
@@ -74,21 +72,19 @@ class Estimate:
 def split(
     job: Job,
     which: Sequence[int],
-    *,
-    effort: int | None = None,
-    precision: float | None = None,
-    map: Map = builtins.map,
+    effort: int | None,
+    precision: float | None,
+    outcomes: Callable[[Sequence[Work]], list[Any]],
 ) -> Estimate:
     """The chance that one of the watches numbered in `which` is the first met, by `until`.
 
-    `effort` is the number of replicates per level and repeat. `map` is given `simulate_chunk` and
-    a list of `Work`, so it may as well run each item as a chunk.
+    `effort` is the number of replicates per level and repeat. `outcomes` runs a list of tasks.
     """
-    (ladders,) = map(simulate_chunk, [partial(_pilot, job, tuple(which))])
+    (ladders,) = outcomes([partial(_pilot, job, tuple(which))])
 
-    def repeat(family: int, numbers: range, size: int) -> list[list[Tally]]:
+    def repeat(family: int, numbers: range, size: int) -> list[list[Endings]]:
         tasks = [partial(_repeat, job, ladders, size, (family, number)) for number in numbers]
-        return list(map(simulate_chunk, tasks))
+        return [*map(_unpacked, outcomes(tasks))]
 
     if effort is None:
         effort = _effort(ladders, partial(repeat, _TRIAL, range(_TRIALS)))
@@ -99,7 +95,7 @@ def split(
     if found.faults:
         return found
     checking = partial(_audit, job, ladders, found.probability, effort * len(tallies))
-    (faults,) = map(simulate_chunk, [checking])
+    (faults,) = outcomes([checking])
     return replace(found, faults=faults)
 
 
@@ -124,22 +120,32 @@ def _pilot(job: Job, which: tuple[int, ...], control: np.ndarray) -> list[Ladder
 
 def _repeat(
     job: Job, ladders: list[Ladder], effort: int, family: tuple[int, int], control: np.ndarray
-) -> list[Tally]:
+) -> Tally:
+    """Each ladder's endings as rows of arrays, which can be checkpointed."""
     likeliest = max(ladder.chance for ladder in ladders)
     shares = [max(ladder.chance / likeliest, 0.1) if likeliest else 1.0 for ladder in ladders]
-    return [
+    found = [
         ladder.climb(Walker(job, (*family, ladder.goal), control), math.ceil(share * effort))
         for ladder, share in zip(ladders, shares, strict=True)
     ]
+    return {key: np.array([vars(each)[key] for each in found]) for key in vars(found[0])}
 
 
-def _chances(ladders: list[Ladder], tallies: list[list[Tally]]) -> np.ndarray:
+def _unpacked(tally: Tally) -> list[Endings]:
+    found = [Endings(len(met)) for met in tally["met"]]
+    for key, values in tally.items():
+        for each, value in zip(found, values, strict=True):
+            setattr(each, key, value if value.ndim else value.item())
+    return found
+
+
+def _chances(ladders: list[Ladder], tallies: list[list[Endings]]) -> np.ndarray:
     """By repeat and watch."""
     goals = [ladder.goal for ladder in ladders]
     return np.array([[t.met[goal] for t, goal in zip(row, goals, strict=True)] for row in tallies])
 
 
-def _effort(ladders: list[Ladder], trial: Callable[[int], list[list[Tally]]]) -> int:
+def _effort(ladders: list[Ladder], trial: Callable[[int], list[list[Endings]]]) -> int:
     """From the ladder's own variance, raised by what a few trial repeats show."""
     variance = max(ladders, key=lambda ladder: ladder.chance).variance
     least = max(math.ceil(variance / (_REPEATS * _ASSURED_ERROR**2)), _LEAST_EFFORT)
@@ -168,7 +174,7 @@ def _still_needed(chances: np.ndarray, precision: float | None) -> int:
 
 
 def _estimate(
-    ladders: list[Ladder], tallies: list[list[Tally]], effort: int, precision: float | None
+    ladders: list[Ladder], tallies: list[list[Endings]], effort: int, precision: float | None
 ) -> Estimate:
     by_watch = _chances(ladders, tallies)
     chances, notes = by_watch.sum(axis=1), []

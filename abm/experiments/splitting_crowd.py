@@ -42,7 +42,7 @@ def joined(first: Crowd, second: Crowd) -> Crowd:
     return Crowd(*map(np.concatenate, pairs))
 
 
-class Tally:
+class Endings:
     """The weight that has ended in each way; `met` and the number of `hits` are by watch."""
 
     def __init__(self, watches: int) -> None:
@@ -59,12 +59,12 @@ class Walker:
         self.random = np.random.default_rng([job.seed, *self.job.family])
         self._control, self._stages = control, 0
 
-    def begin(self, size: int, aim: Watch, tally: Tally) -> Crowd:
+    def begin(self, size: int, aim: Watch, tally: Endings) -> Crowd:
         """Those of `size` new replicates that meet `aim`."""
         batch = self.simulate(size, None, [aim])
         return self._sort(batch, np.full(size, 1 / size), 1, tally)[0]
 
-    def run(self, crowd: Crowd, watches: Sequence[Watch], tally: Tally) -> list[Crowd]:
+    def run(self, crowd: Crowd, watches: Sequence[Watch], tally: Endings) -> list[Crowd]:
         """Go on to a stop. Gives those that met each of these watches, and tallies the rest."""
         if not len(crowd):
             return [crowd] * len(watches)
@@ -90,7 +90,7 @@ class Walker:
             raise SimulationError("the splitting was cancelled.")
         return batch
 
-    def _sort(self, batch: Batch, weight: np.ndarray, extra: int, tally: Tally) -> list[Crowd]:
+    def _sort(self, batch: Batch, weight: np.ndarray, extra: int, tally: Endings) -> list[Crowd]:
         own = WATCHED + len(self.job.watches)
         ended = np.bincount(batch.stop, weight, own)
         tally.met += ended[WATCHED:own]

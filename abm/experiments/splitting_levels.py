@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from abm.engines.job import Watch
-from abm.experiments.splitting_crowd import Crowd, Tally, Walker, joined
+from abm.experiments.splitting_crowd import Crowd, Endings, Walker, joined
 
 PILOT, _LARGEST_PILOT = 400, 25_600
 _AIMED_SHARE, _LEAST_SHARE = 0.4, 0.12
@@ -47,9 +47,9 @@ class Ladder:
     levels: tuple[Level, ...]
     chance: float
 
-    def climb(self, walker: Walker, effort: int, crowd: Crowd | None = None) -> Tally:
+    def climb(self, walker: Walker, effort: int, crowd: Crowd | None = None) -> Endings:
         """From the scenario's start, or from where the `crowd` is."""
-        tally, first = Tally(len(walker.job.watches)), self.levels[0].aim
+        tally, first = Endings(len(walker.job.watches)), self.levels[0].aim
         crowd = (
             walker.begin(effort, first, tally)
             if crowd is None
@@ -80,7 +80,7 @@ def lay(
 
     The levels are of the goal's own total, unless other populations are to be `counted`.
     """
-    target, tally = walker.job.watches[goal], Tally(len(walker.job.watches))
+    target, tally = walker.job.watches[goal], Endings(len(walker.job.watches))
     start = Watch(target.members, low=math.inf, after=target.after)
     crowd = walker.begin(PILOT, start, tally)
     levels, size = [Level(start, crowd.chance)], PILOT
@@ -88,7 +88,7 @@ def lay(
     while len(crowd):
         yield crowd.chance, Ladder(goal, tuple(levels), tally.met[goal])
         level = Level(route.next(crowd), 0.0, _fallen(levels))
-        trial = Tally(len(tally.met))
+        trial = Endings(len(tally.met))
         arrived, late = _attempt(walker, _resample(walker, crowd, size), level, trial)
         share = (len(arrived) + trial.hits[goal]) / size
         if share < _LEAST_SHARE and route.shorten():
@@ -160,7 +160,7 @@ def _fallen(levels: list[Level]) -> Watch | None:
     return None
 
 
-def _attempt(walker: Walker, crowd: Crowd, level: Level, tally: Tally) -> tuple[Crowd, float]:
+def _attempt(walker: Walker, crowd: Crowd, level: Level, tally: Endings) -> tuple[Crowd, float]:
     """Those that reach the level, and how much of their weight had fallen back first."""
     if level.fall is None:
         return walker.run(crowd, [level.aim], tally)[0], 0.0

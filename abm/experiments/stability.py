@@ -10,12 +10,11 @@ import numpy as np
 from abm.errors import SimulationError
 from abm.experiments.counting import counted_off
 from abm.experiments.invasion_goal import mutants_of
-from abm.experiments.options import listed
-from abm.experiments.request import Answer, Request, Settings, ask, deliver
+from abm.experiments.request import Answer, Request, Settings
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.scenario import spec_of
 from abm.model.spec import Spec
-from abm.results.result import Result
+from abm.results.kinds import StabilityResult
 from abm.theory.attractor import CYCLE, UNBOUNDED, Attractor, residents
 from abm.theory.conservation import conserved
 from abm.theory.dynamics import Dynamics
@@ -39,16 +38,16 @@ def stability(
     mutant: str | Iterable[str] | None = None,
     out: PathLike | None = None,
     force: bool = False,
-) -> Result:
+) -> StabilityResult:
     """The mean field's equilibria, the residents' attractor, and each mutant's fitness there.
 
     `mutant` names populations or species in place of those that the scenario marks. With `vary`
     over a resident's and a mutant's trait, the figure is the pairwise invasibility plot.
     """
-    named = None if mutant is None else listed("mutant", mutant)
-    request = ask("stability", scenario, preset=preset, set=set, size=size, vary=vary, mutant=named)
-    _mutants(spec_of(request.scenario), named)
-    return deliver(request, lambda: request.result(_answers(request)), out, force)
+    request = Request("stability", locals())
+    request.options.setdefault("mutant")
+    _mutants(spec_of(request.scenario), request.options["mutant"])
+    return request.deliver(lambda: request.result(_answers(request)))
 
 
 def _mutants(spec: Spec, named: Sequence[Any] | None) -> list[int]:
@@ -57,7 +56,7 @@ def _mutants(spec: Spec, named: Sequence[Any] | None) -> list[int]:
 
 
 def _answers(request: Request) -> list[Answer]:
-    answers, points = [], request.points()
+    answers, points = [], request.points
     hints: list[np.ndarray] = []
     for scenario in counted_off(points, "points"):
         dynamics = Dynamics(spec_of(scenario))

@@ -7,30 +7,25 @@ import signal
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from abm.engines.job import Job
 from abm.errors import InputError, SimulationError
-from abm.experiments import options as checks
-from abm.experiments.checkpoints import Checkpoints
 from abm.experiments.ensemble import Ensemble, headcount
 from abm.experiments.forecast import evolving
 from abm.experiments.progress import Progress
-from abm.experiments.request import Answer, Request, deliver
+from abm.experiments.request import Answer, Request
 from abm.experiments.workers import Chunk, Workers
-from abm.model.catalogue import PathLike
 from abm.model.history import too_late
 from abm.model.problems import printable
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Spec
 from abm.results.result import Result
 
-METHODS = ("exact", "tau", "agents", "ode")
 _SMALL_SWEEP = 50
 _LEAPS_PAY_FROM = 20_000
-_MOST_SEED = 2**128
 
 
 Runner = Callable[[Iterable[Chunk], int], Generator[tuple[Chunk, Any], None, None]]
@@ -49,7 +44,10 @@ class Depth:
 class Study(ABC):
     """One scenario's part of a command."""
 
-    ensembles: Sequence[Ensemble] = ()
+    @property
+    def ensembles(self) -> Sequence[Ensemble]:
+        """By default itself, if it is one."""
+        return [self] if isinstance(self, Ensemble) else []
 
     def prepare(self, runner: Runner, name: str) -> None:  # noqa: B027
         """Any simulation that is not an ensemble's. Its chunks' names begin with `name`."""
@@ -59,58 +57,10 @@ class Study(ABC):
         """From the replicates absorbed so far."""
 
 
-class Plan:
-    """A request with the options that every simulating command has, checked and recorded."""
-
-    def __init__(
-        self,
-        request: Request,
-        *,
-        method: str | None,
-        accuracy: float | None,
-        seed: int | None,
-        theory: bool | None,
-    ) -> None:
-        self.request, self.points = request, request.points()
-        self.method = _method(request.command, method, [*map(spec_of, self.points)])
-        self.accuracy = _accuracy(self.method, accuracy)
-        self.theory = None if theory is None else checks.flag("theory", theory)
-        self.record(method=self.method, accuracy=self.accuracy, theory=self.theory)
-        seed = None if seed is None else checks.whole("seed", seed, 0, _MOST_SEED)
-        if self.method != "ode":
-            request.options["seed"] = seed
-
-    def record(self, **options: Any) -> None:
-        self.request.options |= {key: each for key, each in options.items() if each is not None}
-
-    def job(self, spec: Spec, **details: Any) -> Job:
-        seed = self.request.options.get("seed", 0)
-        return Job(spec, seed, self.method, accuracy=self.accuracy, **details)
-
-    def carry_out(
-        self,
-        study: Callable[[Scenario], Study],
-        workers: Workers,
-        out: PathLike | None,
-        force: bool,
-    ) -> Result:
-        return deliver(self.request, lambda: _Conduct(self, study, workers).result(), out, force)
-
-    def depth(self) -> Depth:
-        if self.theory is False:
-            return Depth(False, False, "Theory was turned off.")
-        if self.theory is None and len(self.points) > _SMALL_SWEEP:
-            return Depth(
-                True, False, "A sweep this large skips the slower theory, unless --theory."
-            )
-        return Depth(True, True)
-
-
-def _method(command: str, given: str | None, specs: list[Spec]) -> str:
+def _method(command: str, method: str | None, specs: list[Spec]) -> str:
     mutates = any(map(evolving, specs))
-    if given is None:
+    if method is None:
         return "agents" if mutates else "exact"
-    method = checks.choice("method", given, METHODS)
     if method == "ode" and command != "run":
         raise InputError(
             f"--method ode has no replicates, and {command} needs them. "
@@ -131,7 +81,15 @@ def _accuracy(method: str, given: float | None) -> float | None:
         return None
     from abm.engines.tau import DEFAULT_ACCURACY
 
-    return DEFAULT_ACCURACY if given is None else checks.positive("accuracy", given)
+    return DEFAULT_ACCURACY if given is None else given
+
+
+def _depth(theory: bool | None, points: int) -> Depth:
+    if theory is False:
+        return Depth(False, False, "Theory was turned off.")
+    if theory is None and points > _SMALL_SWEEP:
+        return Depth(True, False, "A sweep this large skips the slower theory, unless --theory.")
+    return Depth(True, True)
 
 
 @contextlib.contextmanager
@@ -151,27 +109,32 @@ def _uninterrupted() -> Iterator[None]:
         usual(*heard[0])
 
 
-class _Conduct:
-    def __init__(self, plan: Plan, study: Callable[[Scenario], Study], workers: Workers) -> None:
-        self.plan, self.workers, self.depth = plan, workers, plan.depth()
+class Experiment(Request):
+    """A request that simulates. `run` cuts each point's study into chunks for the workers."""
+
+    def __init__(self, command: str, given: Mapping[str, Any]) -> None:
+        super().__init__(command, given)
+        self.method = _method(command, given["method"], [*map(spec_of, self.points)])
+        self.accuracy = _accuracy(self.method, given["accuracy"])
+        self.seeded = self.method != "ode"
+        self.record(method=self.method, accuracy=self.accuracy)
+        self.workers = Workers(given["workers"], given["scheduler"], given["executor"])
+        self.depth = _depth(given.get("theory"), len(self.points))
         self.places = [
             "at " + printable(", ".join(f"{key}={each}" for key, each in settings.items()))
             if settings
             else ""
-            for settings in plan.request.settings()
+            for settings in self.settings
         ]
-        self.checkpoints = Checkpoints(plan.request.checkpoints)
         self.open: dict[int, Study] = {}
         self.answers: dict[int, Answer] = {}
         self.unabsorbed: deque[Chunk] = deque()
-        for index, scenario in enumerate(plan.points):
-            with self._at(index):
-                self.open[index] = study(scenario)
-        specs = [each.job.spec for study in self.open.values() for each in study.ensembles]
-        large = any(headcount(spec) >= _LEAPS_PAY_FROM for spec in specs)
-        self.progress = Progress(
-            "replicates" if specs else "tasks", large and plan.method == "exact"
-        )
+
+    def job(self, spec: Spec, **details: Any) -> Job:
+        return Job(spec, self.options["seed"], self.method, accuracy=self.accuracy, **details)
+
+    def run(self, study: Callable[[Scenario], Study]) -> Any:
+        return self.deliver(lambda: self._compute(study))
 
     @contextlib.contextmanager
     def _at(self, index: int) -> Iterator[None]:
@@ -182,7 +145,13 @@ class _Conduct:
                 raise
             raise type(error)(f"{self.places[index]}: {error}") from None
 
-    def result(self) -> Result:
+    def _compute(self, study: Callable[[Scenario], Study]) -> Result:
+        for index, scenario in enumerate(self.points):
+            with self._at(index):
+                self.open[index] = study(scenario)
+        specs = [each.job.spec for study in self.open.values() for each in study.ensembles]
+        large = self.method == "exact" and any(headcount(each) >= _LEAPS_PAY_FROM for each in specs)
+        self.progress = Progress("replicates" if specs else "tasks", large)
         try:
             with contextlib.closing(self.progress), self.workers:
                 for index in [index for index, study in self.open.items() if not study.ensembles]:
@@ -232,19 +201,19 @@ class _Conduct:
     def _answer(self, index: int) -> None:
         with self._at(index):
             answer = self.open[index].answer(self.depth)
-        answer.notes = [*answer.notes, *too_late(spec_of(self.plan.points[index]))]
+        answer.notes = [*answer.notes, *too_late(spec_of(self.points[index]))]
         self.answers[index] = answer
         del self.open[index]
 
     def _so_far(self) -> Result | None:
         """After Ctrl-C, the result of the replicates that had finished, if there are any."""
-        self.plan.record(interrupted=True)  # so that, if saved, it is not taken for the whole
+        self.record(interrupted=True)  # so that, if saved, it is not taken for the whole
         # Up to the first gap only: those that end sooner are no fair sample.
         with contextlib.suppress(SimulationError, KeyboardInterrupt):
             while self.unabsorbed and self.unabsorbed[0].outcome is not None:
                 self._absorb_next()
         answers = []
-        for index in range(len(self.plan.points)):
+        for index in range(len(self.points)):
             ensembles = self.open[index].ensembles if index in self.open else ()
             if index in self.answers:
                 answers.append(self.answers[index])
@@ -256,6 +225,5 @@ class _Conduct:
         return self._assemble(answers, interrupted=True, notes=[note]) if answers else None
 
     def _assemble(self, answers: list[Answer], **more: Any) -> Result:
-        options = self.plan.request.options
-        shared = {key: options[key] for key in ("method", "seed") if key in options}
-        return self.plan.request.result(answers, **shared, **more)
+        shared = {key: self.options[key] for key in ("method", "seed") if key in self.options}
+        return self.result(answers, **shared, **more)

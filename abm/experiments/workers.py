@@ -20,7 +20,6 @@ import numpy as np
 from abm.engines.job import CANCELLED, DONE, new_control
 from abm.errors import InputError, SimulationError
 from abm.experiments.checkpoints import Checkpoints
-from abm.experiments.options import whole
 from abm.experiments.progress import Progress
 from abm.experiments.threads import borrowed_threads
 from abm.machine import cores as local_cores
@@ -31,7 +30,6 @@ Work = Callable[[np.ndarray], Any]
 
 _POLL, _GRACE, _CATCH_UP, _CONNECT_SECONDS = 0.1, 0.8, 1.0, 10
 _AHEAD_PER_WORKER = 4
-_MOST_WORKERS = 4096
 
 
 @dataclass
@@ -54,7 +52,7 @@ class Chunk:
 class Workers:
     """Where chunks run. Inside `with`, a pool or client of our own is open; a user's is left so."""
 
-    def __init__(self, workers: Any = None, scheduler: Any = None, executor: Any = None) -> None:
+    def __init__(self, workers: int | None, scheduler: Any, executor: Any) -> None:
         if scheduler is not None and executor is not None:
             raise InputError("give either a scheduler or an executor, not both.")
         if hasattr(executor, "get_executor"):
@@ -65,7 +63,7 @@ class Workers:
             )
         if hasattr(scheduler, "submit") and not hasattr(scheduler, "get_executor"):
             scheduler, executor = None, scheduler
-        self._count = None if workers is None else whole("workers", workers, most=_MOST_WORKERS)
+        self._count = workers
         self._scheduler, self._executor = scheduler, executor
         self._local = scheduler is None and executor is None
         self._client: Any = None

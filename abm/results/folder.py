@@ -22,6 +22,7 @@ from abm.errors import InputError, ModelWarning, SimulationError
 from abm.model.catalogue import PathLike
 from abm.model.problems import printable, shown
 from abm.results.identity import difference
+from abm.results.kinds import kind_of
 from abm.results.lock import LOCK, locked
 from abm.results.result import Result, tables_of
 
@@ -213,12 +214,13 @@ def read(folder: PathLike) -> Result:
     if document is None:
         raise InputError(
             f"{found.name}: there is no readable {RESULT} of {PROGRAM} here. "
-            "Name a folder that --out wrote."
+            "Name the folder of a saved result."
         )
     tables = {name: _read_table(found, f"{name}.parquet") for name in document["tables"]}
     seed = {} if document["seed"] is None else {"seed": document["seed"]}
     options = document["options"] | seed
-    return Result(document["command"], document["scenario"], options, document["result"], tables)
+    command = document["command"]
+    return kind_of(command)(command, document["scenario"], options, document["result"], tables)
 
 
 def _figure(result: Result) -> bytes:

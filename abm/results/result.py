@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from abm.errors import InputError
+from abm.errors import InputError, naming_keywords
 from abm.model.catalogue import PathLike
 from abm.model.problems import printable, shown, suggestion
 from abm.model.scenario import Scenario
@@ -57,7 +57,12 @@ class Result:
     """The answer to one command. Its JSON keys and its tables are attributes; `dir` lists them.
 
     `command`, `scenario` and `options` say what was asked, and `notes` what to bear in mind.
+    A sweep has `points`, with the command's JSON for each.
     """
+
+    notes: list[str]
+    points: list[dict[str, Any]]
+    summary: pd.DataFrame
 
     def __init__(
         self,
@@ -148,7 +153,8 @@ class Result:
         """Write the folder that --out writes. `force` replaces a different result there."""
         from abm.results.folder import save
 
-        return save(self, folder, force)
+        with naming_keywords():
+            return save(self, folder, force)
 
     def newick(self, replicate: int = 0) -> str:
         """The ancestry of one replicate's survivors, as a Newick tree."""

@@ -102,7 +102,7 @@ def _phases(
         return phases, f"where it is at t = 0{drawn}"
     with np.errstate(invalid="ignore"):
         swings = np.diff(found.extremes()).ravel()
-    varying = [each for each in np.flatnonzero(swings > _FLAT) if each not in mutants]
+    varying = [each for each in np.flatnonzero(swings > _FLAT).tolist() if each not in mutants]
     if not varying:
         return np.array([found.time]), "there" + ", whatever the --phase" * (phase is not None)
     count = int(np.clip(_POINTS_PER_TURN * found.stretch.turns, _FEWEST_POINTS, _MOST_POINTS))

@@ -10,6 +10,7 @@ import time
 import pytest
 
 import abm
+from abm.experiments.options import COMMANDS, POSITIONAL
 from tests.cases import assert_same, lineage, logistic
 from tests.command_line import document, invoke
 from tests.sampling import deaths, model
@@ -30,14 +31,12 @@ def test_version():
     assert invoke("--version").stdout == f"predprey-abm {abm.__version__}\n"
 
 
-@pytest.mark.parametrize(
-    "name", ["run", "invade", "extinction", "converge", "stability", "bifurcate", "dashboard"]
-)
+@pytest.mark.parametrize("name", COMMANDS)
 def test_a_command_has_its_functions_options(name):
     listed = re.findall(r"^  --([\w-]+)", invoke(f"{name} --help").stdout, re.M)
-    options = {"scenario", *(each.replace("-", "_") for each in listed)}
+    options = {*POSITIONAL, *(each.replace("-", "_") for each in listed)}
     parameters = inspect.signature(getattr(abm, name)).parameters
-    assert options - {"json"} == {each.rstrip("_") for each in parameters} - {"executor"}
+    assert options - {"json"} == {*POSITIONAL, *parameters} - {"executor"}
 
 
 def test_json_is_the_python_result():

@@ -155,7 +155,7 @@ def test_a_point_that_fails_or_explodes_is_reported():
 
 @pytest.mark.parametrize("vary", [None, ["K=1,2", "h=0,1"], "resident.p=0.5,optimal"])
 def test_it_needs_one_numeric_key(vary):
-    with pytest.raises(abm.InputError, match="--vary"):
+    with pytest.raises(abm.InputError, match="vary"):
         abm.bifurcate("refuge", vary=vary)
 
 

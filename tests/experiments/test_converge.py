@@ -33,7 +33,7 @@ def test_a_size_at_which_replicates_were_stopped_has_no_distance():
 
 @pytest.mark.parametrize("sizes", [[100], [100, 100], "10,many", [], [10, 0]], ids=str)
 def test_bad_sizes_are_refused(sizes):
-    with pytest.raises(abm.InputError, match="--sizes"):
+    with pytest.raises(abm.InputError, match=r"^sizes: "):
         abm.converge("refuge", sizes=sizes)
 
 

@@ -82,7 +82,7 @@ def test_a_different_experiment_is_refused_by_name_until_forced(tmp_path, monkey
     with pytest.raises(abm.InputError, match=r"unfinished run: run\.size is 10 there and 20 here"):
         RUN(out=tmp_path, size=20)
     assert_same(RUN(out=tmp_path, size=20, seed=1, force=True), RUN(size=20, seed=1))
-    with pytest.raises(abm.InputError, match=r"result: seed is 1 there and 2 here.*--force"):
+    with pytest.raises(abm.InputError, match=r"result: seed is 1 there and 2 here.*`force`"):
         RUN(out=tmp_path, size=20, seed=2)
     with pytest.raises(abm.InputError, match="command is run there and extinction here"):
         abm.extinction(logistic(), out=tmp_path)

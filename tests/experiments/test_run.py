@@ -98,7 +98,7 @@ def test_mutation_brings_individuals_lineages_and_a_distribution():
     assert_same(result, abm.run("refuge", replicates=3, lives=True, **options))
     with pytest.raises(AttributeError, match="lives=False"):
         _ = abm.run("refuge", lives=False, **options).individuals
-    with pytest.raises(abm.InputError, match="--method agents"):
+    with pytest.raises(abm.InputError, match='method="agents"'):
         abm.run("refuge", method="exact", **options)
 
 
@@ -142,7 +142,7 @@ def test_a_sweep_is_tidy_and_its_points_equal_runs_made_alone():
 
 
 def test_output_that_cannot_fit_is_refused_at_once():
-    with pytest.raises(abm.InputError, match=r"GB of memory.*--keep"):
+    with pytest.raises(abm.InputError, match=r"GB of memory.*`keep`"):
         abm.run(logistic(points=10**6), replicates=10**9, keep=10**9)
 
 

@@ -89,7 +89,7 @@ def test_force_replaces_all_of_our_result_and_nothing_else(result, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     result.save(tmp_path)
     other = RESULTS["converge"](seed=1)
-    with pytest.raises(abm.InputError, match="--force"):
+    with pytest.raises(abm.InputError, match="`force`"):
         other.save(tmp_path)
     other.save(tmp_path, force=True)
     names = {each.name for each in tmp_path.glob("[!.]*")}
@@ -173,7 +173,7 @@ def test_restoring_a_table_never_changes_the_stored_numbers(result, tmp_path):
     document["result"]["established"] += 1  # as another version's random numbers would
     stored.write_text(json.dumps(document))
     (tmp_path / "summary.parquet").unlink()
-    with pytest.raises(abm.InputError, match=r"cannot be restored.*--force"):
+    with pytest.raises(abm.InputError, match=r"cannot be restored.*`force`"):
         RESULTS["invade"](out=tmp_path)
     assert json.loads(stored.read_text()) == document
     assert_same(RESULTS["invade"](out=tmp_path, force=True), result)

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from abm.agents.dashboard.live import Setup, checked_scenario, whole_number
+from abm.agents.dashboard.live import Setup, checked_scenario
 from abm.agents.ecosystem import checked_method
 from abm.errors import InputError, SimulationError
 from abm.model.catalogue import ScenarioLike, resolve
@@ -52,10 +52,9 @@ def dashboard(
     resolved = resolve(scenario, preset, set, size)
     setup = Setup(
         scenario=checked_scenario(resolved, {}),
-        seed=secrets.randbelow(10**6) if seed is None else whole_number("--seed", seed),
+        seed=secrets.randbelow(10**6) if seed is None else seed,
         method=checked_method(method),
     )
-    port = whole_number("--port", port, most=65535)
     if missing := [name for name in _EXTRA if find_spec(name) is None]:
         raise InputError(
             f"the dashboard needs the dashboard extra, and {missing[0]} is missing. In this "
