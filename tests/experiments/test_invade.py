@@ -141,9 +141,9 @@ def test_splitting_reaches_what_plain_replicates_cannot():
         (lineage(), {"method": "ode"}, "no replicates"),
         (lineage(), {"precision": 5}, "below 1"),
         (lineage(), {"rare": True, "method": "agents"}, "exact or tau"),
-        (lineage(count=0), {}, "x.count=1"),
+        (lineage(count=0), {}, '"x.count": 1'),
         (lineage(), {"vary": "x.count=1,0"}, "at x.count=0: "),
-        (model({"death": deaths(1)}, {"x": 1}), {}, "--mutant"),
+        (model({"death": deaths(1)}, {"x": 1}), {}, "`mutant`"),
     ],
 )
 def test_questions_without_an_answer_are_refused(scenario, options, message):
