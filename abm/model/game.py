@@ -91,6 +91,13 @@ class Game:
         kinks = (part.op in _KINKS and "own" in part.kinds for part in walk(self.payoffs))
         return any(kinks) or bool(jumps(self.payoffs))
 
+    def most_curvature(self) -> Expr:
+        """A bound on the payoff's second derivative, if it is smooth and has one trait."""
+        if len(self.bounds) > 1 or self.breaks:
+            return lift(math.inf)
+        own, (low, high) = var("own", 0), map(lift, self.bounds[0])
+        return bounds(derivative(self.slopes, own), {own: (low, high)})[0][1]
+
     def bounds_within(self, lows: Sequence[Expr], highs: Sequence[Expr]) -> list[Expr]:
         """Over a box of own traits: each slope's least, each slope's most, each payoff's most.
 

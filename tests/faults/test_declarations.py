@@ -84,6 +84,7 @@ def test_a_step_in_the_mesa_model(method):
         ("(u > 0.2) + (u > 0.41) + 0.1 * (u > 0.9)", "u", 0.41, 1.59),
         ("1 + (u > 0.6)", "1", 0.8, 1),  # the middle of a tie
         ("max(0, 1 - 1e4 * abs(u - 0.33))", "u", 0.33, 0.67),
+        ("sqrt(u) + 2 * u", "u^2 + 2.5 * u", 0.25, 0.3125),  # concave, so slopes suffice
         ("min(3 * u, 1)", "u", 1 / 3, 2 / 3),
         ("exp(-1e12 * (u - 0.33)^2)", "u", 0.33, 0.67),
     ],
@@ -139,6 +140,8 @@ def test_a_step_in_shares():
         ("1 + (u >= 0.55)", "u * (1 + mean(x, u))", 0.55),
         ("1 + (0.3 < u < 0.301)", "u * (0.5 + mean(x, u))", 0.3),
         ("1 + (u > 0.2 + 0.5 * mean(x, u))", "u", 0.4),
+        ("max(0, 1 - 1e4 * abs(u - 0.33))", "u * (0.5 + mean(x, u))", 0.33),
+        ("min(3 * u, 1)", "u * (0.5 + mean(x, u))", 1 / 3),
         ("(u > 0.1) + 0.7 * u", "u * mean(x, u)", 0.7),
     ],
 )
@@ -149,6 +152,16 @@ def test_a_step_in_a_game_within_a_species(gain, risk, best):
 def test_a_second_equilibrium_on_a_step_is_reported():
     with pytest.warns(abm.ModelWarning, match="several equilibria"):
         Ecosystem(forager("2 * (u > 0.3) * mean(x, u)", "u", until=0.01), rng=1).step()
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_search_that_cannot_be_compiled_gives_no_answer(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("abm.engines.equilibrium.searcher", fail)
+    with pytest.raises(abm.SimulationError):
+        abm.run(forager("1 + (u > 0.123)", "u", until=0.1), theory=False, replicates=1, seed=1)
 
 
 def test_a_step_that_leaves_no_equilibrium_stops_the_run():

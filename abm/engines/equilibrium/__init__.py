@@ -4,6 +4,7 @@ The solvers see a game through two functions, each with its arguments and values
 shared: the individual's own traits, the traits played, the context, then the low and the high ends
 of a box of own traits. `game` gives the payoff's slope in each own trait, then by decision the
 payoffs, the softnesses and the sizes of the payoffs' terms. `bounds` gives `Game.bounds_within`.
+A third, in the record, gives `Game.most_curvature`.
 """
 
 from __future__ import annotations

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from abm.engines.equilibrium.best_reply import HIGH, INSIDE, LOW, TIE, Game, outdo, reply
-from abm.engines.native.games import BREAKS, COUPLED
+from abm.engines.native.games import COUPLED, CURVATURE, JUMPS
 from abm.engines.native.jit import call, compiled, inlined
 
 GAIN_TOLERANCE = 1e-8
@@ -23,6 +23,13 @@ def _payoff(game: Game, own: float, played: float) -> float:
     arguments[0], arguments[1] = own, played
     call(payoffs, (arguments, arguments, values))
     return values[1]
+
+
+@inlined
+def _concave(game: Game, record: np.ndarray) -> bool:
+    """Against what was last played. Slopes then lead to the only peak, and no search is needed."""
+    call(record[CURVATURE], (game[1], game[1], game[2]))
+    return bool(game[2][0] <= 0)
 
 
 @compiled
@@ -85,6 +92,10 @@ def _stands(game: Game, record: np.ndarray, table: np.ndarray, played: float) ->
     if math.isnan(staying):
         played += _PRECISION * (low + high - 2 * played)
         staying = _payoff(game, played, played)
+    slope = game[2][0]
+    gain = max(slope * (high - played), slope * (low - played))  # the most, if it is concave
+    if gain <= GAIN_TOLERANCE * game[2][3] < np.inf and _concave(game, record):
+        return True
     deviant, size = np.full(1, played), 0.0
     best, sure = outdo(game, record, 0, deviant)
     for own in (played, deviant[0]):
@@ -139,12 +150,12 @@ def _scan(game: Game, record: np.ndarray, table: np.ndarray, by_replies: bool) -
 @compiled
 def solve_one(game: Game, record: np.ndarray, table: np.ndarray) -> tuple[float, float]:
     """(the trait or NaN, 1 if there are several)."""
-    coupled, breaks = record[COUPLED] != 0, record[BREAKS] != 0
+    coupled, jumps = record[COUPLED] != 0, record[JUMPS] != 0
     point = np.full(1, 0.5 * (table[LOW, 0] + table[HIGH, 0]))
     _payoff(game, point[0], point[0])
-    if not coupled and game[2][2] == 0:
+    if not coupled and game[2][2] == 0 and not _concave(game, record):
         return point[0] if reply(game, record, 0, point) else np.nan, 0.0
-    chosen, found = _scan(game, record, table, breaks)
+    chosen, found = _scan(game, record, table, jumps)
     if found == 0:  # slopes miss a narrow peak, and replies a narrow basin
-        chosen, found = _scan(game, record, table, not breaks)
+        chosen, found = _scan(game, record, table, not jumps)
     return chosen, 1.0 if found > 1 else 0.0

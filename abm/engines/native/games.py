@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 from functools import cache
 
 import numpy as np
@@ -11,12 +12,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from abm.engines.native.function import function
 from abm.model.algebra import magnitude
 from abm.model.expr import var
-from abm.model.game import Game
+from abm.model.game import Game, jumps
 
 _SOLVER = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
 
-SOLVER, SEARCH, PAYOFFS, BOUNDS, TRAITS, DECISIONS, CONTEXT, COUPLED, BREAKS, HEADER = range(10)
-"""A record begins with integers: four functions' addresses, three lengths and two flags.
+SOLVER, SEARCH, PAYOFFS, BOUNDS, CURVATURE = range(5)
+TRAITS, DECISIONS, CONTEXT, COUPLED, BREAKS, JUMPS, HEADER = range(5, 12)
+"""A record begins with integers: five functions' addresses, three lengths and three flags.
 Then come four rows of doubles, by trait: low, high, decision, whether it is a share."""
 
 
@@ -27,12 +29,24 @@ class Record:
         table = np.array([*zip(*game.bounds, strict=True), game.owner, game.share], np.float64)
         solver = ctypes.cast(self._first_use, ctypes.c_void_p).value
         sizes = len(game.bounds), len(game.payoffs), game.context
-        header = np.array([solver, 0, 0, 0, *sizes, game.coupled, game.breaks], np.int64)
+        flags = game.coupled, game.breaks, bool(jumps(game.payoffs))
+        header = np.array([solver, 0, 0, 0, 0, *sizes, *flags], np.int64)
         self._memory = np.concatenate([header, table.ravel().view(np.int64)])
         self.address = self._memory.ctypes.data
 
-    def _compile_and_solve(self, *given: int) -> None:
+    def _compile_and_solve(
+        self, record: int, context: int, results: int, width: int, lanes: int
+    ) -> None:
         """Many models that may need the solver never do, so it is compiled when first called."""
+        # ctypes only prints what is raised here, Ctrl-C too, and the caller then reads the results.
+        found = ctypes.cast(results, ctypes.POINTER(ctypes.c_double))
+        for place in range(len(self._game.bounds) * width):
+            if lanes >> place % width & 1:
+                found[place] = math.nan
+        self._compile()
+        _SOLVER(int(self._memory[SOLVER]))(record, context, results, width, lanes)
+
+    def _compile(self) -> None:
         from abm.engines.equilibrium import searcher, solver
 
         game = self._game
@@ -45,11 +59,10 @@ class Record:
         values = [*game.slopes, *game.payoffs, *game.softness, *map(magnitude, game.payoffs)]
         with global_compiler_lock:
             if not self._memory[SEARCH]:
-                outputs = values, game.bounds_within(lows, highs)
+                outputs = values, game.bounds_within(lows, highs), [game.most_curvature()]
                 self._functions = [function(each, arguments) for each in outputs]
                 self._memory[SEARCH:TRAITS] = [f.address for f in (searcher(), *self._functions)]
         self._memory[SOLVER] = solver(len(own) == 1).address
-        _SOLVER(int(self._memory[SOLVER]))(*given)
 
 
 record = cache(Record)
