@@ -18,6 +18,7 @@ from abm.agents.community import CapPassedError, Community
 from abm.agents.gillespie import Gillespie
 from abm.agents.herd import Herd
 from abm.agents.leaping import Leaper
+from abm.engines.poles import check_integrable
 from abm.errors import InputError, ModelWarning
 from abm.model.catalogue import ScenarioLike, draft
 from abm.model.decoding import plain
@@ -62,6 +63,7 @@ class Ecosystem(mesa_versions.Model):
         self.step_agents = _checked_flag(step_agents)
         self._told_of_step = False
         spec, rng = spec_of(self._declared), _checked_rng(rng)
+        check_integrable(spec)
         super().__init__(rng=rng)
         label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
         self._community = Community(self, spec, _classes(spec, agent_class), label)

@@ -41,6 +41,7 @@ _TEMPLATES = {
     "tanh": "tanh({0})",
     "abs": "abs({0})",
     "floor": "{0} // 1.0 if abs({0}) < inf else {0}",
+    "mod": "ieee('mod', {0}, {1})",
     "gt": "1.0 if {0} > {1} else 0.0",
     "ge": "1.0 if {0} >= {1} else 0.0",
     "eq": "1.0 if {0} == {1} else 0.0",

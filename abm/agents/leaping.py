@@ -41,7 +41,7 @@ _MOST_UNCERTAINTY = 0.5  # of that turnover, over the box
 _LEAST_ROOM = 8
 _FEWEST_EVENTS = 12
 _EXACT_PROPOSALS = 200
-_JUMPS = frozenset({"gt", "ge", "eq", "and", "or", "not", "step", "floor"})
+_JUMPS = frozenset({"gt", "ge", "eq", "and", "or", "not", "step", "floor", "mod"})
 
 
 class _Plan(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from abm.engines.poles import check_integrable
 from abm.errors import SimulationError
 from abm.experiments.counting import counted_off
 from abm.experiments.invasion_goal import mutants_of
@@ -60,6 +61,7 @@ def _answers(request: Request) -> list[Answer]:
     hints: list[np.ndarray] = []
     for scenario in counted_off(points, "points"):
         dynamics = Dynamics(spec_of(scenario))
+        check_integrable(dynamics.spec)
         mutants = _mutants(dynamics.spec, request.options["mutant"])
         attractor = residents(dynamics, mutants)
         hints = [each for each in hints if len(each) == dynamics.width]

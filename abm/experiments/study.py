@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from abm.engines.job import Job
+from abm.engines.poles import check_integrable
 from abm.errors import InputError, SimulationError
 from abm.experiments.ensemble import Ensemble, headcount
 from abm.experiments.forecast import evolving
@@ -115,6 +116,8 @@ class Experiment(Request):
     def __init__(self, command: str, given: Mapping[str, Any]) -> None:
         super().__init__(command, given)
         self.method = _method(command, given["method"], [*map(spec_of, self.points)])
+        for point in self.points:
+            check_integrable(spec_of(point))
         self.accuracy = _accuracy(self.method, given["accuracy"])
         self.seeded = self.method != "ode"
         self.record(method=self.method, accuracy=self.accuracy)

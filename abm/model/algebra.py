@@ -10,10 +10,10 @@ Terms = dict[Expr, Expr]
 """A sum, as basis -> coefficient. The part free of the chosen variables has the basis ONE."""
 
 CONTINUOUS = "continuous"
-"""Marks a comparison across which nothing jumps, so that the mean field need not stop at it."""
+"""Marks a test or floor across which nothing jumps, so that the mean field need not stop at it."""
 
 _MOST_PRODUCT_TERMS = 64
-_PIECEWISE_CONSTANT = {"floor", "gt", "ge", "eq", "and", "or", "not", "step"}
+PIECEWISE_CONSTANT = {"floor", "gt", "ge", "eq", "and", "or", "not", "step"}
 
 
 class NotDifferentiableError(Exception):
@@ -26,6 +26,11 @@ def variables(roots: Iterable[Expr], kind: str) -> list[Expr]:
     return [part for part in parts if part.op == "var" and part.data[0] == kind]
 
 
+def staircase(part: Expr) -> Expr:
+    """For a `floor` or a `mod`: the quantity at whose whole values it jumps."""
+    return part.args[0] if part.op == "floor" else part.args[0] / part.args[1]
+
+
 def derivative(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
     """Partial derivatives, within the branch that each `if`, `min` and `max` takes."""
     roots = list(roots)
@@ -33,7 +38,7 @@ def derivative(roots: Iterable[Expr], variable: Expr) -> list[Expr]:
     slopes = {variable: ONE}
     for part in walk(roots, lambda e: kind in e.kinds):
         inner = [slopes.get(arg, ZERO) for arg in part.args]
-        if part.op not in _PIECEWISE_CONSTANT and any(slope is not ZERO for slope in inner):
+        if part.op not in PIECEWISE_CONSTANT and any(slope is not ZERO for slope in inner):
             slopes[part] = _chain_rule(part, inner)
     return [slopes.get(root, ZERO) for root in roots]
 
@@ -58,6 +63,8 @@ def _chain_rule(part: Expr, slopes: list[Expr]) -> Expr:
             return where(make("gt", a, b, data=CONTINUOUS), db, da)
         case "max":
             return where(make("gt", a, b, data=CONTINUOUS), da, db)
+        case "mod":
+            return da - db * make("floor", a / b)
         case "if":
             return where(a, slopes[1], slopes[2])
         case "abs":

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
+from abm.model.algebra import CONTINUOUS
 from abm.model.expr import ONE, ZERO, Expr, combine, make, total, where
 from abm.model.resolve import SELF, SIZE, state
 from abm.model.system import Reaction, System
@@ -57,7 +58,7 @@ def valid_offspring(reaction: Reaction) -> Expr:
 def litter(reaction: Reaction) -> tuple[Expr, Expr]:
     """The newborns that are certain, and the chance of one more."""
     offspring = where(valid_offspring(reaction), reaction.offspring, 0)
-    whole = make("floor", offspring)
+    whole = make("floor", offspring, data=CONTINUOUS)
     return whole, offspring - whole
 
 

@@ -7,7 +7,7 @@ Traversals are iterative because a long sum is a deep graph.
 |--------------------------------------|------------------|---------------------------------|
 | const                                |                  | the number                      |
 | var                                  |                  | (kind, key)                     |
-| add sub mul div pow min max          | two              |                                 |
+| add sub mul div pow min max mod      | two              |                                 |
 | neg exp log sqrt sin cos tanh abs    | one              |                                 |
 | floor                                | one              |                                 |
 | gt ge eq and or, not (giving 1 or 0) | two, one         |                                 |
@@ -48,6 +48,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "tanh": np.tanh,
     "abs": np.abs,
     "floor": np.floor,
+    "mod": lambda a, b: np.clip(
+        a - b * np.floor(np.divide(a, b)), np.minimum(b, 0), np.maximum(b, 0)
+    ),
     "gt": lambda a, b: np.greater(a, b) * 1.0,
     "ge": lambda a, b: np.greater_equal(a, b) * 1.0,
     "eq": lambda a, b: np.equal(a, b) * 1.0,
@@ -193,6 +196,12 @@ def where(test: Operand, yes: Operand, no: Operand) -> Expr:
 
 def clip(value: Operand, low: Operand, high: Operand) -> Expr:
     return make("min", make("max", value, low), high)
+
+
+def remainder(value: Expr, divisor: Expr) -> Expr:
+    """What `mod` stands for. The clip undoes rounding, which could give it the wrong sign."""
+    rest = value - divisor * make("floor", value / divisor)
+    return clip(rest, make("min", divisor, 0), make("max", divisor, 0))
 
 
 def combine(op: str, terms: Iterable[Expr], empty: Operand = 0.0) -> Expr:

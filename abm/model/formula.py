@@ -42,7 +42,8 @@ NAME: /[^\x00-\x40\x5b-\x5e\x60\x7b-\x7f][^\x00-\x2f\x3a-\x40\x5b-\x5e\x60\x7b-\
 
 _BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "**": "pow"}
 _ARGUMENTS = {
-    **dict.fromkeys(["abs", "exp", "log", "sqrt", "sin", "cos", "tanh"], ("x",)),
+    **dict.fromkeys(["abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "floor"], ("x",)),
+    "mod": ("x", "y"),
     "if": ("test", "yes", "no"),
     "clip": ("x", "low", "high"),
     "min": ("a", "b"),
@@ -51,7 +52,13 @@ _ARGUMENTS = {
     "mean": ("group", "formula"),
     "fitness": ("population",),
 }
-_OTHER_SPELLINGS = {"ln": "log(x)", "pow": "x^y", "ifelse": "if(test, yes, no)"}
+_OTHER_SPELLINGS = {
+    "ln": "log(x)",
+    "pow": "x^y",
+    "ifelse": "if(test, yes, no)",
+    "ceil": "-floor(-x)",
+    "round": "floor(x + 0.5)",
+}
 _SIGNS = str.maketrans(
     {
         **dict.fromkeys("−–‐‑", "-"),
@@ -69,7 +76,7 @@ _REMEDIES = {
     "&": 'Write "and".',
     "|": 'Write "or", or abs(x) for an absolute value.',
     "!": 'Write "not".',
-    "%": "Write a share as a fraction, such as 0.05.",
+    "%": "Write a share as a fraction, such as 0.05, and a remainder as mod(x, y).",
     "√": "Write sqrt(x).",
     **dict.fromkeys("[]{}", "Use round brackets."),
     **dict.fromkeys("“”‘’„", "Remove the curly quotes."),

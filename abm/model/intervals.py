@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 
-from abm.model.expr import ONE, Expr, combine, const, make, var, walk, where
+from abm.model.expr import ONE, Expr, combine, const, make, remainder, var, walk, where
 
 Range = tuple[Expr, Expr]
 
@@ -54,6 +54,8 @@ def _bound(part: Expr, args: list[Range]) -> Range:
             return _corners("weigh", (a, b), (c, d))
         case "div":
             return _quotient((a, b), (c, d))
+        case "mod":
+            return bounds([remainder(*part.args)], dict(zip(part.args, args, strict=True)))[0]
         case "pow":
             return _power((a, b), (c, d))
         case "sin":

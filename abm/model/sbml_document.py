@@ -8,7 +8,7 @@ from typing import Any
 
 import libsbml
 
-from abm.model.expr import ONE, ZERO, Expr, const, node
+from abm.model.expr import ONE, ZERO, Expr, const, node, remainder
 from abm.model.problems import printable
 from abm.model.sbml_model import CHOICES, Network, Transition
 from abm.model.symbols import Definitions, symbols_in
@@ -28,6 +28,7 @@ _OPERATORS = {
     "sin": libsbml.AST_FUNCTION_SIN,
     "cos": libsbml.AST_FUNCTION_COS,
     "tanh": libsbml.AST_FUNCTION_TANH,
+    "floor": libsbml.AST_FUNCTION_FLOOR,
     "abs": libsbml.AST_FUNCTION_ABS,
 }
 
@@ -153,6 +154,8 @@ def _number(part: Expr) -> Any:
         return leaf
     if part.op in TESTS or part.op == "if":
         return _choice(*(part.args if part.op == "if" else (part, ONE, ZERO)))
+    if part.op == "mod":  # SBML's own remainder takes the sign of x
+        return _number(remainder(*part.args))
     if part.op == "sqrt":
         return _number(node("pow", part.args[0], const(0.5)))
     return _apply(_OPERATORS[part.op], *map(_number, part.args))

@@ -23,7 +23,7 @@ from abm.theory.invasion import fitnesses, obstacle, supplied
 from abm.theory.lineages import Lineages, lineages
 from abm.theory.motion import Motion
 from abm.theory.prediction import Prediction
-from abm.theory.seasons import steady_from
+from abm.theory.seasons import NEVER_REPEAT, steady_from
 
 _CELLS_PER_EVENT = 20
 _FEWEST_CELLS, _MOST_CELLS = 200, 20_000
@@ -47,7 +47,7 @@ def establishment(
     try:
         schedule = segments(spec)
         if steady_from(Dynamics(spec, schedule[-1].parameters)) is None:
-            raise _DeclinedError("the rates change with time and never repeat")
+            raise _DeclinedError(NEVER_REPEAT)
         if phases is None:
             return _from_start(spec, schedule, list(mutants))
         return _from_attractor(spec, schedule, list(mutants), phases)
@@ -152,15 +152,17 @@ def _after_last_change(
     if note or attractor.kind == UNBOUNDED or _within_rounding(dynamics, logs, time, attractor):
         return lasting, note
     pace = dynamics.pace(dynamics.plain(attractor.logs), attractor.time)
-    span = min(attractor.time - time, _MOST_CELLS / pace)
-    if growth * span > 10 * _FORGOTTEN:
-        span = 10 * _FORGOTTEN / growth
     # However far the mutants have come, a late change in the rates may undo it.
-    span = max(span, (steady_from(dynamics) or (0.0, 0.0))[0] - time)
+    changing = max((steady_from(dynamics) or (0.0, 0.0))[0] - time, 0)
+    left = max(attractor.time - time - changing, 0)
+    settling = min(left, _MOST_CELLS / pace, 10 * _FORGOTTEN / growth if growth > 0 else np.inf)
+    span = changing + settling
+    if attractor.span:
+        edges = np.append(0, np.cumsum(attractor.course.widths))
+        phase = (time + span - attractor.time) % edges[-1]
+        lasting = np.array([np.interp(phase, edges, each) for each in along.T])
     note = "The branching value follows the residents' mean field from where they start."
-    if attractor.kind == IRREGULAR or (
-        span < attractor.time - time and growth * span < _FORGOTTEN / 3
-    ):
+    if attractor.kind == IRREGULAR or (settling < left and growth * settling < _FORGOTTEN / 3):
         note += " That does not settle soon, so the value is approximate."
     return (_back_along(motion, logs, time, span, mutants, lasting) if span > 0 else lasting), note
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from abm.theory.motion import Motion
-from abm.theory.seasons import with_changes
 from abm.theory.surfaces import Mixture, mixture, unmixed
 
 _MOST_SWITCHING_CELLS = 3000
+_CELLS_PER_KNOT = 4
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
 _ON_SURFACE = (1e-7, 1e-4)  # as the solver slides, and as it crosses to and fro in small steps
 
 
@@ -65,9 +66,9 @@ def trace(motion: Motion, logs: np.ndarray, start: float, span: float, cells: in
     preview = motion.run(logs, start, np.array([start + span]))
     if preview.switched:
         cells = min(cells, _MOST_SWITCHING_CELLS)
-    edges = with_changes(dynamics, np.linspace(start, start + span, cells + 1))
+    edges = np.linspace(start, start + span, cells + 1)
     edges = np.union1d(edges, preview.crossings[:_MOST_SWITCHING_CELLS])
-    middles = 0.5 * (edges[:-1] + edges[1:])
+    widths, middles = _cells(edges, dynamics.timing.knots(start, start + span))
     path = motion.run(logs, start, middles)
     states = dynamics.plain(path.states)
     present = states[:, : dynamics.populations]
@@ -77,4 +78,15 @@ def trace(motion: Motion, logs: np.ndarray, start: float, span: float, cells: in
     for cell in np.flatnonzero(path.sliding):
         mixtures[cell] = mixture(dynamics, states[cell], middles[cell], near=near, resting=False)
     blurred = motion.flow.field.searches and bool(path.notes) and bool(path.sliding.any())
-    return course_through(np.diff(edges), states, middles, mixtures, blurred)
+    return course_through(widths, states, middles, mixtures, blurred)
+
+
+def _cells(edges: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Widths, and the times to read the rates at."""
+    if not len(knots):
+        return np.diff(edges), 0.5 * (edges[:-1] + edges[1:])
+    finer = np.arange((len(knots) - 1) * _CELLS_PER_KNOT + 1) / _CELLS_PER_KNOT
+    edges = np.union1d(edges, np.interp(finer, np.arange(len(knots)), knots))
+    # Knots are uneven, which spoils the midpoint rule. Gauss's two points each take half a cell.
+    widths = np.diff(edges)
+    return np.repeat(widths / 2, 2), np.ravel(edges[:-1, None] + widths[:, None] * _GAUSS)

@@ -22,6 +22,7 @@ from abm.model.expr import Expr, make, where
 from abm.model.resolve import TIME
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
+from abm.model.time_structure import time_structure
 
 Formulas = Callable[[System], Sequence[Expr]]
 """A module-level function that says what to compute. It is compiled once for each system."""
@@ -55,8 +56,14 @@ class Dynamics:
         self.populations = self.system.populations
         self.width = self.populations + len(self.system.lags)
         self.switches = len(switches_of(self.system))
-        self.late = 2 * spec.until  # equilibria are read then, after any passing change of rates
+        self.timing = time_structure(self.system, self.inputs)
         self._constants: dict[Function, np.ndarray] = {}
+
+    @property
+    def late(self) -> float:
+        """Equilibria are read then, after any passing change of rates."""
+        steady = self.timing.steady
+        return 2 * max(self.spec.until, steady.start if steady else 0)
 
     def start(self, without: Sequence[int] = ()) -> np.ndarray:
         """The scenario's starting state, with late entrants there from the first."""
@@ -147,7 +154,7 @@ class Dynamics:
     def pace(self, state: np.ndarray, time: float) -> float:
         """The fastest gross rate per head, which sets the scale of times and of rounding errors."""
         turnover = self.survey(state, time).turnover[self.movable(state)]
-        return float(turnover[np.isfinite(turnover)].max(initial=0)) or 1.0
+        return float(turnover[np.isfinite(turnover)].max(initial=0)) or 1 / self.spec.until
 
     def slopes(self, formulas: Formulas, states: np.ndarray, time: float) -> np.ndarray:
         """Derivatives by formula and coordinate, for each state. NaN where they cannot be had."""

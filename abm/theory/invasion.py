@@ -17,15 +17,18 @@ from abm.theory.course import Course
 from abm.theory.dynamics import Dynamics
 from abm.theory.lineages import Lineages, lineages
 from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
-from abm.theory.seasons import steady_from
+from abm.theory.seasons import NEVER_REPEAT, steady_from
 
-_AVERAGING_ERROR = 2e-6  # of the midpoint rule over a cycle, beside the gross rates
+_AVERAGING_ERROR = 2e-6  # of the midpoint rule over a cycle, beside the swings of the rates
+_CLOSING_ERROR = 1e-7  # of the residents on a cycle
 _BLOCKS = 8
 
 
 def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
     """Of the fastest growing mutant, at the attractor that the residents' start leads to."""
     dynamics = Dynamics(spec)
+    if steady_from(dynamics) is None:
+        return Prediction(None, f"There is no invasion fitness: {NEVER_REPEAT}.")
     try:
         each = fitnesses(dynamics, mutants, residents(dynamics, mutants))
     except SimulationError as error:
@@ -41,7 +44,13 @@ def caveats(spec: Spec) -> list[str]:
         "interventions after t = 0": later,
         "mutation, and keeps traits at their starting values": mutating(spec),
     }
-    return [f"The long-run theory leaves out {what}." for what, found in left_out.items() if found]
+    notes = [f"The long-run theory leaves out {what}." for what, found in left_out.items() if found]
+    if (steady := steady_from(Dynamics(spec))) and steady.start > spec.until:
+        notes.append(
+            f"The rates are still changing when the run ends. The long-run theory is for what they "
+            f"become by t = {steady.start:.4g}."
+        )
+    return notes
 
 
 def doubts(dynamics: Dynamics, attractor: Attractor) -> list[str]:
@@ -81,15 +90,15 @@ def obstacle(
 ) -> str:
     """Why rare mutants have no long-run growth rate, if they have none."""
     course = attractor.course
-    if steady_from(dynamics) is None:
-        return "the rates change with time and never repeat"
+    if (steady := steady_from(dynamics)) is None:
+        return NEVER_REPEAT
+    if attractor.kind == IRREGULAR and attractor.time < steady.start:
+        return f"the rates change until t = {steady.start:.4g}, too late to follow the residents to"
     if attractor.involved[list(mutants)].any() or supplied(dynamics, mutants, course):
         return "they keep arriving, or arising from others, so they are never absent"
     if attractor.kind == UNBOUNDED:
-        constant = np.allclose(lives.rates, lives.rates[0]) and np.allclose(
-            lives.litters, lives.litters[0]
-        )
-        return "" if constant and not dynamics.system.timed else "the residents grow without bound"
+        constant = all(np.allclose(each, each[0], atol=0) for each in (lives.rates, lives.litters))
+        return "" if constant and not dynamics.timing.timed else "the residents grow without bound"
     if course.blurred:
         return "the residents slide along a switch in a best response that is found numerically"
     if not np.isfinite(course.states).all():
@@ -113,7 +122,8 @@ def _nonlinear(dynamics: Dynamics, mutants: Sequence[int], course: Course, lives
     mixed = lineages(dynamics, mutants, course, mixed=True)
     linked = (mixed.reach | mixed.reach.T | lives.reach | lives.reach.T).sum(axis=0) > 1
     events = linked[lives.focal]
-    return not np.allclose(lives.rates[:, events], mixed.rates[:, events], rtol=1e-6, atol=1e-20)
+    alone, together = lives.rates[:, events], mixed.rates[:, events]
+    return not np.allclose(alone, together, rtol=1e-6, atol=1e-20 / lives.until)
 
 
 def _growth(
@@ -125,9 +135,9 @@ def _growth(
             "There is no invasion fitness: a rate per head has no limit as they become rare.",
         )
     value, note = lives.exponent(group), ""
-    error = lives.turnover(group) * dynamics.tolerance
+    error = lives.error(group, dynamics.tolerance, 0)
     if attractor.kind == CYCLE:
-        error = lives.turnover(group) * _AVERAGING_ERROR
+        error = lives.error(group, max(dynamics.tolerance, _CLOSING_ERROR), _AVERAGING_ERROR)
         note = f"Invasion fitness is the average over one period, {attractor.span:.6g}."
     elif attractor.kind == IRREGULAR:
         cuts = np.linspace(0, len(lives.widths), _BLOCKS + 1).astype(int)

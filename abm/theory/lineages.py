@@ -18,12 +18,13 @@ from abm.theory.course import Course
 from abm.theory.dynamics import Dynamics
 
 RARE = 1e-100
-"""Rates are read at this density, not at zero, where formulas often take a special case."""
+"""Rates are read at this share of the usual density. Formulas often make zero a special case."""
 
 UNBOUNDED = 1e15
-"""A rate per head beyond this at a density of RARE has no limit."""
+"""A rate per head has no limit if, at RARE, it makes more events than this in a run."""
 
 _ROWS_AT_ONCE = 2048
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class _Role:
     reaction: Reaction
     rate: Expr
 
+    @property
+    def coupled(self) -> bool:
+        return "state" in self.rate.kinds | self.reaction.offspring.kinds
+
 
 @dataclass(frozen=True)
 class Lineages:
@@ -41,6 +46,7 @@ class Lineages:
 
     In cell c of the course, event e befalls a `focal[e]` at `rates[c, e]`. It changes the counts by
     `change[e]`, and adds on average `litters[c, e]` newborns to `into[e]` (-1 if that is not rare).
+    It is `coupled[e]` if its rate reads the residents. `until` is the length of the run.
     """
 
     widths: np.ndarray
@@ -49,6 +55,8 @@ class Lineages:
     into: np.ndarray
     rates: np.ndarray
     litters: np.ndarray
+    coupled: np.ndarray
+    until: float
 
     @cached_property
     def means(self) -> np.ndarray:
@@ -66,9 +74,8 @@ class Lineages:
     @cached_property
     def reach(self) -> np.ndarray:
         """Whether type j (column) has descendants of type i (row)."""
-        linked = (np.abs(self.means) > RARE**0.5).any(axis=0) | np.eye(
-            len(self.means[0]), dtype=bool
-        )
+        linked = (np.abs(self.means) > RARE**0.5 / self.until).any(axis=0)
+        linked |= np.eye(len(linked), dtype=bool)
         for _ in range(len(linked).bit_length()):
             linked = linked @ linked
         return linked
@@ -79,13 +86,27 @@ class Lineages:
         return [np.flatnonzero(row) for i, row in enumerate(mutual) if row.argmax() == i]
 
     def bounded(self, types: np.ndarray) -> bool:
-        return bool(
-            (self.turnover(types) < UNBOUNDED) & np.isfinite(self.means[:, types][..., types]).all()
-        )
+        finite = np.isfinite(self.means[:, types][..., types]).all()
+        return bool(finite and self.turnover(types) * self.until < UNBOUNDED)
 
     def turnover(self, types: np.ndarray) -> float:
         own = (self.focal[:, None] == types).any(axis=1)
         return float(self.widths @ np.abs(self.rates[:, own]).sum(axis=1) / self.widths.sum())
+
+    def error(self, types: np.ndarray, in_states: float, in_averages: float) -> float:
+        """That of `exponent`, from the relative errors of the residents' states and of averages.
+
+        An event counts by how much it changes these types' number. Moving among them does not.
+        """
+        own = np.isin(self.focal, types)
+        gains = self.change[:, types].sum(axis=1) + self.litters * np.isin(self.into, types)
+        flows = (self.rates * gains)[:, own]
+        sizes = self.widths @ np.abs(flows) / self.widths.sum()
+        return float(
+            in_states * sizes @ self.coupled[own]
+            + in_averages * np.minimum(sizes, np.ptp(flows, axis=0)).sum()
+            + _ROUNDING * self.turnover(types)
+        )
 
     def exponent(self, types: np.ndarray, cells: slice = slice(None)) -> float:
         """The long-run growth rate of these types together, if the cells repeat for ever."""
@@ -94,7 +115,10 @@ class Lineages:
             return float(widths @ means[:, 0, 0] / widths.sum())
         if len(widths) == 1:
             return float(np.linalg.eigvals(means[0]).real.max())
-        return _log_spectral_radius(expm(means * widths[:, None, None])) / float(widths.sum())
+        # Each cell's own growth is taken out first, or a severe spell would underflow.
+        growth = np.linalg.eigvals(means).real.max(axis=1)
+        rest = (means - growth[:, None, None] * np.eye(len(types))) * widths[:, None, None]
+        return float((widths @ growth + _log_spectral_radius(expm(rest))) / widths.sum())
 
 
 def lineages(
@@ -105,7 +129,9 @@ def lineages(
     rare = list(rare)
     chosen = [[e for e, role in enumerate(roles) if role.focal == each] for each in rare]
     densities = course.states[:, : dynamics.populations]
-    trace = np.maximum(RARE * np.where(densities > 0, densities, 1).min(axis=1, initial=1), 1e-290)
+    usual = min((p.start.density for p in dynamics.spec.populations if p.start.density), default=1)
+    least = np.where(densities > 0, densities, usual).min(axis=1, initial=usual)
+    trace = np.maximum(RARE * least, 1e-290)
     rates, births = [], []
     for population, events in zip(rare, chosen, strict=True):
         states = course.states.copy()
@@ -126,6 +152,8 @@ def lineages(
         place[into[events]],
         np.hstack(rates),
         litters,
+        np.array([roles[e].coupled for e in events], bool),
+        dynamics.spec.until,
     )
 
 
@@ -160,6 +188,8 @@ def _table(system: System) -> tuple[list[_Role], np.ndarray, np.ndarray]:
 
 def _roles(reaction: Reaction, populations: int) -> list[_Role]:
     actor, victim, roles = reaction.actor, reaction.victim, []
+    if not effect(reaction, reaction.offspring) and victim is None:
+        return []  # an individual takes its own place
     if actor is not None:
         roles.append(_Role(actor, reaction, make("weigh", partners(reaction), reaction.intensity)))
     if victim is not None and victim != actor:

@@ -10,23 +10,22 @@ import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import DOP853, LSODA
+from scipy.integrate import DOP853, LSODA, OdeSolver
 
 from abm.engines.counts import starting_lags
-from abm.engines.mean_field.pacing import stages
 from abm.engines.schedule import Segment, segments
+from abm.errors import SimulationError
 from abm.model.channels import channels, drift, growth_and_inflow
 from abm.model.expr import ZERO, Expr, make, substitute, total
 from abm.model.spec import Spec
 from abm.model.system import System, inputs, number
 from abm.theory.dynamics import Dynamics
-from abm.theory.seasons import pacing
 from abm.theory.surfaces import mixture
 
 _TOLERANCE = 1e-8
 _MOST_STATES = 40
 _MOST_STIFF_STATES = 10
-_MOST_EVALUATIONS = 60_000
+_MOST_EVALUATIONS, _EVALUATIONS_PER_STAGE = 60_000, 30
 _FEW = 5  # individuals
 _HIDDEN_JUMP = 1e3  # a slope this many times the pace is a jump between two differences
 
@@ -45,8 +44,8 @@ def spread(spec: Spec, times: ArrayLike) -> tuple[np.ndarray | None, str]:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda")  # its failures are reported here
             means, variances, note = _moments(spec, times)
-    except _DeclinedError as reason:
-        return None, f"There is no linear noise approximation: {reason}."
+    except (_DeclinedError, SimulationError) as reason:
+        return None, f"There is no linear noise approximation: {str(reason).rstrip('.')}."
     deviations = np.sqrt(np.maximum(variances, 0) / spec.size)
     doubtful = (deviations > 0.5 * means) & (deviations > 0) & (means * spec.size < _FEW)
     doubtful |= deviations > means
@@ -115,6 +114,9 @@ class _Equations:
         self.noise = dynamics.repeatedly(_drift_and_noise)
         self.slopes = dynamics.slopes_repeatedly(drift)
         self.fed = np.array([each is not ZERO for each in growth_and_inflow(dynamics.system)[1]])
+        self.sizes = dynamics.typical()
+        self.sizes[dynamics.populations :] = 1
+        self.allowed = self._allowed()
 
     def rate(self, time: float, unknowns: np.ndarray) -> np.ndarray:
         self.evaluations += 1
@@ -131,21 +133,13 @@ class _Equations:
         """Rows at the times, and why they end early if they do."""
         found = np.full((len(times), len(unknowns)), np.nan)
         found[times <= start] = unknowns
-        knots = pacing(self.dynamics, start, times[-1])
         guards = self._check(unknowns, start, None)
-        method = LSODA if self.width <= _MOST_STIFF_STATES else DOP853
-        for end, longest in (
-            stages(knots) if len(knots) else [(times[-1], np.inf)] * bool(times[-1] > start)
-        ):
-            solver = method(
-                self.rate,
-                start,
-                unknowns,
-                end,
-                max_step=longest,
-                rtol=_TOLERANCE,
-                atol=self._allowed(),
-            )
+        for end, longest in self.dynamics.timing.stages(start, times[-1]):
+            self.evaluations -= _EVALUATIONS_PER_STAGE
+            if not longest:
+                found[times == end], start = unknowns, end
+                continue
+            solver, origin, span = self._solver(unknowns, start, end, longest), start, end - start
             while solver.status == "running":
                 solver.step()
                 if why := self._trouble(solver.status, solver.y):
@@ -153,25 +147,39 @@ class _Equations:
                         found,
                         f"The linear noise approximation ends at t = {start:.4g}, where {why}.",
                     )
-                guards = self._check(solver.y, solver.t, guards)
-                rows = slice(*np.searchsorted(times, [start, solver.t], side="right"))
+                time = end if solver.status == "finished" else min(origin + solver.t * span, end)
+                guards = self._check(solver.y, time, guards)
+                rows = slice(*np.searchsorted(times, [start, time], side="right"))
                 if rows.stop > rows.start:
-                    found[rows] = solver.dense_output()(times[rows]).T
-                start, unknowns = solver.t, solver.y
+                    found[rows] = solver.dense_output()((times[rows] - origin) / span).T
+                start, unknowns = time, solver.y
         return found, ""
+
+    def _solver(self, unknowns: np.ndarray, start: float, end: float, longest: float) -> OdeSolver:
+        """Its time runs from 0 to 1, so that neither the unit nor the rounding of t matters."""
+        span = end - start
+        return (LSODA if self.width <= _MOST_STIFF_STATES else DOP853)(
+            lambda share, y: span * self.rate(min(start + share * span, end), y),
+            0.0,
+            unknowns,
+            1.0,
+            max_step=longest / span,
+            rtol=_TOLERANCE,
+            atol=self.allowed,
+        )
 
     def _allowed(self) -> np.ndarray:
         """Absolute errors: none for a density that nothing feeds, so that dips are followed."""
-        sizes = np.maximum(np.abs(self.dynamics.typical()), 1e-6)
-        own = 1e-13 * sizes
-        own[: len(self.fed)][~self.fed] = 1e-100
-        return np.append(own, 1e-12 * np.sqrt(np.outer(sizes, sizes)))
+        own = 1e-13 * self.sizes
+        own[: len(self.fed)][~self.fed] *= 1e-87
+        roots = np.sqrt(self.sizes)
+        return np.append(own, 1e-12 * np.outer(roots, roots))
 
     def _trouble(self, status: str, unknowns: np.ndarray) -> str:
-        densities = unknowns[: len(self.fed)]
-        if status == "failed" or not np.abs(unknowns).max() < 1e100:
+        densities, usual = unknowns[: len(self.fed)], self.sizes[: len(self.fed)].max()
+        if status == "failed" or not np.abs(unknowns).max() < 1e100 * self.sizes.max():
             return "the mean field or its spread grows without bound or changes too abruptly"
-        if densities.min() < -1e-9 * max(densities.max(), 1e-3):
+        if densities.min() < -1e-9 * max(densities.max(), 1e-3 * usual):
             return "a population runs out"
         return "it has taken too many steps" if self.evaluations > _MOST_EVALUATIONS else ""
 

@@ -70,7 +70,8 @@ class Field:
             system.several,
         ]
         outputs = substitute(in_states, dict(zip(system.states, states, strict=True)))
-        switches = find_switches(outputs[: self.width])
+        # The solver stops at those that the time alone trips, and need not look for them.
+        switches = [e for e in find_switches(outputs[: self.width]) if not e.clocked]
         self.switches = count = len(switches)
         self.searches = any(part.op == "solve" for part in walk(outputs[: self.width]))
         surfaces = [*(each.guard for each in switches), *(each.scale for each in switches)]

@@ -12,14 +12,13 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from abm.engines.mean_field import field as fields
-from abm.engines.mean_field.pacing import knots, stages
 from abm.engines.mean_field.probe import Probe
 from abm.engines.mean_field.regime import Regime, choose_regime
 from abm.engines.mean_field.switches import FREE
 from abm.errors import SimulationError
-from abm.model.channels import drift
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs
+from abm.model.time_structure import time_structure
 
 _TOLERANCE = 1e-11
 _NEAR_ZERO_TOLERANCE = 1e-17  # this and the next are in a coordinate's own unit
@@ -116,16 +115,18 @@ class _Integration:
         self.recorded = self.steps = self.close_calls = 0
         self.review = (start, 0, 0.0)  # time, crossings and distance moved at the last review
         self.ended = False
-        self.knots = np.empty(0)
-        if flow.system.timed and times[-1] > start:
-            self.knots = knots(drift(flow.system), flow.inputs, start, times[-1])
+        self.timing = time_structure(flow.system, flow.inputs)
+        self.knots = self.timing.knots(start, times[-1])
 
     def run(self) -> Path:
         self._choose_regime(None, [])
         self._check(self.point, self.time)
         self._record(self.time, lambda _: self.point)
-        whole = [(self.times[-1], np.inf)]
-        for end, longest in stages(self.knots) if len(self.knots) > 1 else whole:
+        for end, longest in self.timing.stages(self.start, self.times[-1]):
+            if not longest and not self.ended:
+                self.time = end
+                self._choose_regime(None, [])
+                self._record(end, lambda _: self.point)
             limit = longest
             while self.time < end and not self.ended:
                 limit = self._solve(end, min(longest, limit))
@@ -160,7 +161,7 @@ class _Integration:
         absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
         pace = max(1 / (end - origin), self.probe.pace(self.point, origin))
         solver = LSODA(
-            lambda elapsed, point: self.probe.rate(point, origin + elapsed),
+            lambda elapsed, point: self.probe.rate(point, min(origin + elapsed, end)),
             0.0,
             self.point,
             end - origin,

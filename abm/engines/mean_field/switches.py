@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from abm.model.algebra import CONTINUOUS
+from abm.model.algebra import CONTINUOUS, staircase
 from abm.model.closed_forms import TIE
-from abm.model.expr import Expr, make, var, walk, where
+from abm.model.expr import Expr, Operand, lift, make, var, walk, where
 
 BELOW, TIED, ABOVE, FREE = 0.0, 0.5, 1.0, -1.0
 """A switch's mode: the side that it is held on, or FREE to follow its guard."""
 
-_STEPWISE = {"gt", "ge", "eq", "and", "or", "not", "step"}
+_STEPWISE = {"gt", "ge", "eq", "and", "or", "not", "step", "floor"}
+_STAIRS = {"floor", "mod"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,11 @@ class Switch:
     guard: Expr
     scale: Expr
     nodes: tuple[Expr, ...]
+
+    @property
+    def clocked(self) -> bool:
+        """Whether the time alone trips it."""
+        return self.guard.kinds <= {"time", "input"}
 
 
 def find_switches(roots: Iterable[Expr]) -> list[Switch]:
@@ -34,6 +40,8 @@ def find_switches(roots: Iterable[Expr]) -> list[Switch]:
             continue
         if part.op not in _STEPWISE:
             moving.add(part)
+        if part.op in _STAIRS and part.data != CONTINUOUS:
+            surfaces.setdefault(make("floor", staircase(part)), []).append(part)
         elif part.op == "step":
             surfaces[part] = [part]
         elif part.op in ("gt", "ge") and part.data != CONTINUOUS:
@@ -42,10 +50,21 @@ def find_switches(roots: Iterable[Expr]) -> list[Switch]:
 
 
 def _switch(nodes: list[Expr]) -> Switch:
+    if nodes[0].op in _STAIRS:
+        level = staircase(nodes[0])
+        above_even = level - _stair(level, ABOVE)
+        return Switch(make("min", above_even, 1 - above_even), make("abs", level), tuple(nodes))
     first, second = nodes[0].args
     if nodes[0].op == "step":
         return Switch(first, second / TIE, tuple(nodes))
     return Switch(first - second, make("abs", first) + make("abs", second), tuple(nodes))
+
+
+def _stair(level: Expr, side: Operand) -> Expr:
+    """A floor has even stairs ABOVE and odd ones BELOW. Held, each reaches half a stair further."""
+    odd = 1 - lift(side)
+    held_on_side = 2 * make("floor", (level + 0.5 - odd) / 2) + odd
+    return where(make("eq", side, TIED), make("floor", level + 0.5), held_on_side)
 
 
 def mode(index: int) -> Expr:
@@ -60,10 +79,15 @@ def held(roots: Sequence[Expr], switches: Sequence[Switch]) -> list[Expr]:
         if part.uniform or not part.args:
             done[part] = part
             continue
-        done[part] = free = make(part.op, *(done[arg] for arg in part.args), data=part.data)
+        args = [done[arg] for arg in part.args]
+        done[part] = free = make(part.op, *args, data=part.data)
         if part in owner:
             side = mode(owner[part])
-            if part.op != "step":
+            if part.op == "floor":
+                side = _stair(args[0], side)
+            elif part.op == "mod":
+                side = args[0] - args[1] * _stair(args[0] / args[1], side)
+            elif part.op != "step":
                 same_way = part.args == switches[owner[part]].nodes[0].args
                 side = make(part.op, side, TIED) if same_way else make(part.op, TIED, side)
             done[part] = where(make("eq", mode(owner[part]), FREE), free, side)

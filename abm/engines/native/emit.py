@@ -197,6 +197,8 @@ class Emitter:
                 return b.let(f"fneg {b.real} {args[0]}")
             case "min" | "max":
                 return self._extreme(part, *args)
+            case "mod":
+                return self._remainder(*args)
             case "weigh":
                 return b.select(self.truth(part.args[0]), b.arithmetic("fmul", *args), b.number(0))
             case "step":
@@ -216,6 +218,15 @@ class Emitter:
         if any(certain) or part.data == IGNORE_NAN:
             return value
         return b.select(b.compare("uno", first, first), first, value)
+
+    def _remainder(self, value: str, divisor: str) -> str:
+        b, zero = self.builder, self.builder.number(0)
+        whole = b.intrinsic("floor", b.arithmetic("fdiv", value, divisor))
+        rest = b.arithmetic("fsub", value, b.arithmetic("fmul", divisor, whole))
+        for beyond in ("olt", "ogt"):
+            limit = b.select(b.compare(beyond, divisor, zero), divisor, zero)
+            rest = b.select(b.compare(beyond, rest, limit), limit, rest)
+        return rest
 
     def _step(self, gain: str, tie: str) -> str:
         b = self.builder

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +11,12 @@ from scipy.integrate import RK45
 from abm.engines.individuals.mutation import BINS, ever_present, evolving
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.mean_field import Trajectory
-from abm.engines.mean_field.pacing import knots, stages
 from abm.engines.schedule import segments
 from abm.engines.trait_grid.equation import Equation
 from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
-from abm.model.channels import drift
-from abm.model.expr import Expr, evaluate, walk
-from abm.model.resolve import TIME
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs
+from abm.model.time_structure import time_structure
 
 _TOLERANCE = 1e-8
 _SMALLEST, _LARGEST = 1e-280, 1e140
@@ -102,7 +98,11 @@ class _Course:
                 self.waiting = list(zip(moments, rows, strict=True))
                 while self.waiting and self.waiting[-1][0] == self.time:
                     self._record(self.state)
-                for end, longest in _stages(self.spec, values, segment.start, segment.end):
+                timing = time_structure(build_system(self.spec), values)
+                for end, longest in timing.stages(segment.start, segment.end):
+                    self.time = self.time if longest else end
+                    while self.waiting and self.waiting[-1][0] <= self.time:
+                        self._record(self.state)
                     while self.time < end:
                         if not self._solve(end, longest):
                             self._take_small_steps(end)
@@ -229,35 +229,3 @@ class _Course:
         found = dict(zip(equation.genes, equation.distributions(state), strict=True))
         for place, key in enumerate(self.keys):
             self.distributions[place, row] = found.get(key, 0)
-
-
-def _stages(
-    spec: Spec, values: Mapping[Expr, float], start: float, end: float
-) -> Iterator[tuple[float, float]]:
-    """(end, longest step) of stretches in which no step can pass over a pulse."""
-    system = build_system(spec)
-    if not system.timed or start == end:
-        yield end, np.inf
-        return
-    points = knots(drift(system), values, start, end)
-    flips = _flips(drift(system), values, points)
-    for stop, longest in stages(points):
-        yield from ((flip, longest) for flip in flips[flips < stop])
-        flips = flips[flips >= stop]
-        yield stop, longest
-
-
-def _flips(roots: list[Expr], values: Mapping[Expr, float], points: np.ndarray) -> np.ndarray:
-    """The last moment before, and the first after, each change in a test of the time alone."""
-    found = [np.empty(0)]
-    for test in walk(roots):
-        if test.op in ("gt", "ge", "step") and test.kinds - {"input"} == {"time"}:
-            sides = evaluate([test], {**values, TIME: points})[0]
-            changed = np.flatnonzero(sides[:-1] != sides[1:])
-            before, after = points[changed], points[changed + 1]
-            for _ in range(_BISECTIONS):
-                middle = 0.5 * (before + after)
-                same = evaluate([test], {**values, TIME: middle})[0] == sides[changed]
-                before, after = np.where(same, middle, before), np.where(same, after, middle)
-            found += [before, after]
-    return np.unique(np.concatenate(found))

@@ -1,0 +1,188 @@
+"""How rates depend on the time: where they break, where they bend, and when they settle.
+
+All of it comes from the formulas. Interval arithmetic bounds them over whole stretches of time, so
+that no window or pulse can hide between two points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from abm.errors import SimulationError
+from abm.model import time_limit
+from abm.model.algebra import PIECEWISE_CONSTANT, staircase
+from abm.model.expr import Expr, const, evaluate, make, substitute, walk
+from abm.model.intervals import bounds
+from abm.model.resolve import TIME
+from abm.model.system import System
+from abm.model.time_limit import END, START, Steady
+
+_FIRST_PIECES = 128
+_MOST_PIECES = 1_000_000
+_BRANCHES = 4
+_SHARE_OF_RANGE = 0.3
+_FLAT, _NARROWEST = 1e-9, 1e-14  # beside a value, and beside the time
+_SIMILAR = 8
+_CURVES = {"exp", "sin", "cos", "tanh", "div", "pow", "sqrt", "log"}
+
+
+class TooManyBreaksError(SimulationError):
+    """More than can be listed, or a test that interval arithmetic cannot decide."""
+
+
+class TimeStructure:
+    """Of formulas whose parameters are numbers. They may also read the state."""
+
+    def __init__(self, formulas: Sequence[Expr]) -> None:
+        self._formulas = formulas
+        # Of a function that moves in steps, only the steps matter, and not what is inside it.
+        parts = walk(formulas, lambda e: "time" in e.kinds and not _stepwise(e))
+        parts = [e for e in parts if e.kinds == {"time"}]
+        self._jumps = [e for e in parts if _stepwise(e)]
+        self._jumps += [make("floor", staircase(e)) for e in parts if e.op == "mod"]
+        self._kinks = [make("gt", *e.args) for e in parts if e.op in ("min", "max")]
+        self._kinks += [make("gt", e.args[0], 0) for e in parts if e.op == "abs"]
+        self._curves = [e for e in parts if e.op in _CURVES]
+        self.timed = bool(parts)
+        self.knots = lru_cache(maxsize=4)(self._knots)
+
+    @cached_property
+    def steady(self) -> Steady | None:
+        """None if the rates never become constant or periodic."""
+        return time_limit.steady(self._formulas)
+
+    def breaks(self, start: float, end: float) -> np.ndarray:
+        """The last time before each jump in a rate. The next double is the first after it."""
+        found = [np.empty(0)]
+        for test in dict.fromkeys(self._jumps):
+            before, after = undecided(test, start, end)
+            if (after > np.nextafter(before, np.inf)).any():
+                raise TooManyBreaksError(
+                    f"the rates switch with time too often to follow from t = {start:.6g} to "
+                    f"{end:.6g}. Shorten the run, or use their average."
+                )
+            found.append(before[before > 1e-300])  # t > 0 is no break
+        return np.unique(np.concatenate(found))
+
+    def _knots(self, start: float, end: float) -> np.ndarray:
+        """Times between which every function of time is smooth and varies little."""
+        if not self.timed or end <= start:
+            return np.empty(0)
+        breaks = self.breaks(start, end)
+        edges = [np.linspace(start, end, _FIRST_PIECES + 1), breaks, np.nextafter(breaks, np.inf)]
+        for kink in dict.fromkeys(self._kinks):
+            before, after = undecided(kink, start, end)
+            edges.append(after[(after == np.nextafter(before, np.inf)) & (before > 1e-300)])
+        return _refined(self._curves, np.unique(np.concatenate(edges)))
+
+    def stages(self, start: float, end: float) -> Iterator[tuple[float, float]]:
+        """(end, longest step) for a solver: runs of knots spaced alike, which stop at each break.
+
+        The step is 0 for the instant in which a rate jumps. There is nothing to solve in it.
+        """
+        knots = self.knots(start, end)
+        if not len(knots):
+            yield from [(end, np.inf)] * bool(end > start)
+            return
+        widths = np.where(knots[1:] > np.nextafter(knots[:-1], np.inf), np.diff(knots), 0)
+        least = most = widths[0]
+        for time, width in zip(knots[:-1], widths, strict=True):
+            if max(most, width) > _SIMILAR * min(least, width):
+                yield time, least
+                least = most = width
+            least, most = min(least, width), max(most, width)
+        yield end, least
+
+
+def _stepwise(part: Expr) -> bool:
+    return part.op in PIECEWISE_CONSTANT and part.kinds == {"time"}
+
+
+def time_structure(system: System, inputs: Mapping[Expr, float]) -> TimeStructure:
+    """Of all that drives the system, under these inputs."""
+    fixed = _drivers(system)[1]
+    return _structure(system, tuple(map(float, evaluate(fixed, inputs))))
+
+
+@lru_cache(maxsize=32)
+def _drivers(system: System) -> tuple[list[Expr], list[Expr]]:
+    """The formulas that read the time, and their largest parts that are one number."""
+    roots = [e for each in system.reactions for e in (each.intensity, each.offspring)]
+    roots = [e for e in (*roots, *(lag.target for lag in system.lags)) if "time" in e.kinds]
+    return roots, [e for e in walk(roots, lambda e: not e.uniform) if e.uniform]
+
+
+@lru_cache(maxsize=64)
+def _structure(system: System, values: tuple[float, ...]) -> TimeStructure:
+    roots, fixed = _drivers(system)
+    return TimeStructure(substitute(roots, dict(zip(fixed, map(const, values), strict=True))))
+
+
+def undecided(test: Expr, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the pieces in which a stepwise function of time may change.
+
+    They are neighbouring doubles, unless there are too many pieces to go on dividing.
+    """
+    limits = bounds([test], {TIME: (START, END)})[0]
+    edges = np.linspace(start, end, _FIRST_PIECES + 1)[None].view(np.int64)  # bits have no scale
+    while True:
+        left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        before, after = left.view(float), right.view(float)
+        low, high = evaluate(limits, {START: before, END: after})
+        open_ = (right > left) & (high > low)
+        left, gaps = left[open_, None], (right - left)[open_, None]
+        if gaps.max(initial=0) <= 1 or len(gaps) > _MOST_PIECES // _BRANCHES:
+            return before[open_], after[open_]
+        edges = left + np.minimum(-(-gaps // _BRANCHES) * np.arange(_BRANCHES + 1), gaps)
+
+
+def _refined(curves: list[Expr], edges: np.ndarray) -> np.ndarray:
+    """More edges, until no curve covers much of its range within one piece."""
+    ranges = [e for pair in bounds(curves, {TIME: (START, END)}) for e in pair]
+    found, finest = [edges], [np.empty((2, 0))]
+    left, right = edges[:-1], edges[1:]
+    top, bottom = np.full((len(curves), 1), -np.inf), np.full((len(curves), 1), np.inf)
+    while len(left) and curves:
+        middle = 0.5 * (left + right)
+        limits = np.array(
+            np.broadcast_arrays(left, *evaluate(ranges, {START: left, END: right}))[1:]
+        )
+        # The range is that of values which are taken, since bounds may be far too wide.
+        values = np.array(evaluate(curves, {TIME: middle}))
+        values[~np.isfinite(values)] = np.nan
+        top = np.fmax(top, np.fmax.reduce(values, axis=1, keepdims=True))
+        bottom = np.fmin(bottom, np.fmin.reduce(values, axis=1, keepdims=True))
+        with np.errstate(invalid="ignore", over="ignore"):
+            allowed = _SHARE_OF_RANGE * (top - bottom) + _FLAT * np.maximum(top, -bottom)
+            coarse = (limits[1::2] - limits[::2] > allowed) & ~np.isnan(values)
+        split = coarse.any(axis=0) & (right - left > _NARROWEST * (right + edges[-1] * 1e-30))
+        if len(found) > 1:
+            finest.append(np.array([left, right])[:, ~split])
+        if split.sum() + sum(map(len, found)) > _MOST_PIECES:
+            break
+        found.append(middle := middle[split])
+        left, right = np.concatenate([left[split], middle]), np.concatenate([middle, right[split]])
+    return _graded(np.unique(np.concatenate(found)), np.hstack(finest))
+
+
+def _graded(edges: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """Pieces may only widen gradually away from the fine ones, or a pulse would lose its tails."""
+    if not fine.size:
+        return edges
+    left, right = fine[:, np.argsort(fine[0])]
+    # The least of width + distance, over the fine pieces before a time and over those after it.
+    behind = np.append(np.inf, np.minimum.accumulate(-left))
+    ahead = np.append(np.minimum.accumulate(right[::-1])[::-1], np.inf)
+    while True:
+        starts, ends = edges[:-1], edges[1:]
+        allowed = np.minimum(
+            starts + behind[np.searchsorted(right, starts, side="right")],
+            ahead[np.searchsorted(left, ends)] - ends,
+        )
+        wide = ends - starts > 2.5 * allowed
+        if not wide.any() or len(edges) > _MOST_PIECES:
+            return edges
+        edges = np.union1d(edges, 0.5 * (starts + ends)[wide])
