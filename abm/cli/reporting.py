@@ -88,6 +88,8 @@ def answer(name: str, options: dict[str, Any]) -> None:
             raise
         if out is not None:
             say(f"The result is in {out}")
+        if "figure" in options:
+            say(f"The figure is in {options['figure']}")
 
 
 def _print(found: Any, as_json: bool) -> None:
@@ -101,7 +103,9 @@ def _print(found: Any, as_json: bool) -> None:
 
 def _catalogue(entries: list[Any]) -> Iterator[str]:
     width = max(len(entry["name"]) for entry in entries)
-    for entry in entries:
+    for index, entry in enumerate(entries):
+        if not index or entry["group"] != entries[index - 1]["group"]:
+            yield "\n" * bool(index) + entry["group"]
         presets = f"; presets: {', '.join(entry['presets'])}" * bool(entry["presets"])
-        yield f"{entry['name']:{width}}  {entry['title']}"
-        yield f"{'':{width}}  {entry['citation']}{presets}"
+        yield f"  {entry['name']:{width}}  {entry['title']}"
+        yield f"  {'':{width}}  {entry['citation']}{presets}"

@@ -45,6 +45,7 @@ def bifurcate(
     until: float | None = None,
     workers: int | None = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> BifurcateResult:
     """Extremes, Lyapunov exponents, equilibria and thresholds along `vary`, such as "h=0:3:100".

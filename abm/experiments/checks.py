@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from abm.errors import InputError
@@ -77,6 +79,23 @@ def settings(option: str, given: Any) -> dict[str, Any]:
 
 def sweep(option: str, given: Any) -> dict[str, list[Any]] | None:
     return parse_vary(given) or None
+
+
+def picture(option: str, given: Any) -> Path:
+    """Checked before a run, which may be long."""
+    name = os.fsdecode(given) if isinstance(given, str | os.PathLike) else ""
+    path = Path(os.path.expanduser(name))
+    if path.suffix.lower() not in (".pdf", ".svg", ".png") or "\0" in name:
+        raise InputError(
+            f"--{option}: expected a file that ends in .pdf, .svg or .png, "
+            f"not {shown(name or given)}."
+        )
+    if os.path.isdir(path):
+        raise InputError(f"--{option}: {shown(name)} is a folder. Name a file.")
+    there = next((each for each in (path, *path.parents) if os.path.exists(each)), path)
+    if not os.access(there, os.W_OK) or not (there == path or there.is_dir()):
+        raise InputError(f"--{option}: {shown(name)} cannot be written. Choose another place.")
+    return path
 
 
 def _quoted(value: Any) -> str:

@@ -47,6 +47,7 @@ def converge(
     scheduler: Any = None,
     executor: Any = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> ConvergeResult:
     """The root mean square distance to the mean field at each size, and its slope on log-log axes.

@@ -62,6 +62,7 @@ def extinction(
     scheduler: Any = None,
     executor: Any = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> ExtinctionResult:
     """The chance that any population or species in `of` is lost by `until`, and the mean time.

@@ -56,6 +56,7 @@ def invade(
     scheduler: Any = None,
     executor: Any = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> InvadeResult:
     """The chance that the mutants number `target`, or with `fixation` replace their species' rest.

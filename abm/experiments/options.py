@@ -72,6 +72,7 @@ OPTIONS = {
     "scheduler": Option(str, "ADDRESS", "Run on this Dask cluster."),
     "executor": Option(object, None, "Run on this concurrent.futures executor or Dask client."),
     "out": Option(Path, "FOLDER", "Save the result here. The same command continues it."),
+    "figure": Option(Path, "FILE", "Write the figure here, as PDF, SVG or PNG.", ("picture",)),
     "force": Option(bool, None, "Replace a different result in that folder.", ("flag",)),
     "port": Option(int, "N", "On this machine only. By default 8765.", ("whole", 0, 65535)),
     "browser": Option(bool, None, "Open the page.", negatable=True),
@@ -90,7 +91,7 @@ class Command:
 
 _SIMULATING = (
     "preset set vary size until points method accuracy replicates seed theory "
-    "workers scheduler executor out force"
+    "workers scheduler executor out figure force"
 )
 _REPLACE = {"help": "Replace the file if it exists.", "check": ()}
 
@@ -126,17 +127,17 @@ COMMANDS = {
         "abm.experiments.converge",
         "Measure the distance from replicates to the mean field, against size.",
         "scenario sizes preset set vary until points method accuracy replicates seed "
-        "workers scheduler executor out force",
+        "workers scheduler executor out figure force",
     ),
     "stability": Command(
         "abm.experiments.stability",
         "Find equilibria, and whether the residents resist the mutants.",
-        "scenario mutant preset set vary size out force",
+        "scenario mutant preset set vary size out figure force",
     ),
     "bifurcate": Command(
         "abm.experiments.bifurcate",
         "Follow the long-run behaviour along a parameter, and locate its thresholds.",
-        "scenario vary preset set size until workers out force",
+        "scenario vary preset set size until workers out figure force",
         vary={"metavar": "NAME=LOW:HIGH:N", "help": "The parameter to follow."},
         until={"help": "Follow each value to this time, not for a fixed effort."},
     ),

@@ -108,6 +108,15 @@ class Request:
         return kind(self.command, self.scenario, self.options, data | shared, tables, notes)
 
     def deliver(self, compute: Callable[[], Result]) -> Any:
+        """The result, with its folder and its figure written if they were asked for."""
+        result = self._saved(compute)
+        if (file := self.given.get("figure")) is not None:
+            from abm.results.figures import write
+
+            write(result, file)
+        return result
+
+    def _saved(self, compute: Callable[[], Result]) -> Result:
         """Compute and save the result, unless the folder holds it already."""
         out, force = self.given["out"], self.given["force"]
         if out is None:

@@ -51,6 +51,7 @@ def run(
     scheduler: Any = None,
     executor: Any = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> RunResult:
     """Simulate replicates, and solve the mean field beside them.

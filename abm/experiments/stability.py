@@ -38,6 +38,7 @@ def stability(
     vary: Settings | None = None,
     mutant: str | Iterable[str] | None = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> StabilityResult:
     """The mean field's equilibria, the residents' attractor, and each mutant's fitness there.

@@ -18,12 +18,14 @@ from abm.model.scenario import Scenario, announced, from_tables, with_preset, wi
 
 PathLike = str | os.PathLike[str]
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
+_STARTERS = "Starters"
 
 
 class Entry(TypedDict):
     name: str
     title: str
     citation: str
+    group: str
     presets: builtins.list[str]
 
 
@@ -107,17 +109,19 @@ def resolve(
 
 
 def list_scenarios() -> builtins.list[Entry]:
-    """The catalogue: each scenario's name, title, citation and presets."""
+    """The catalogue: each scenario's name, title, citation, group and presets. Starters lead."""
     tables = {name: tomllib.loads(read_text(path).text) for name, path in _catalogue().items()}
-    return [
+    entries = [
         Entry(
             name=name,
             title=data["title"],
             citation=data["citation"],
+            group=data.get("group", "Others"),
             presets=[*data.get("presets", ())],
         )
         for name, data in tables.items()
     ]
+    return sorted(entries, key=lambda entry: (entry["group"] != _STARTERS, entry["group"]))
 
 
 list = list_scenarios  # as `abm.list`, named after its command

@@ -17,7 +17,7 @@ from abm.model.settings import RUN_KEYS, flatten
 from abm.model.spec import Amount, Event, Intervention, Population, Spec
 
 FORMAT = 1
-_TEXTS = ("title", "description", "citation")
+_TEXTS = ("title", "description", "citation", "group")
 _TABLES = ("parameters", "species", "environment", "events", "populations", "run", "presets")
 _VERBS = ("set", "add")
 _EVENT_KEYS = ("actor", "victim", "rate", "dies", "offspring", "into", "becomes")
@@ -126,6 +126,8 @@ def _check_outline(data: dict[str, Any], problems: Problems) -> dict[str, dict[s
 
 
 def _parameter(problems: Problems, path: str, value: Any) -> float | None:
+    if isinstance(value, dict):
+        return _parameter_table(problems, path, value)
     if not isinstance(value, str):
         return problems.number(path, value)
     problems.add(
@@ -134,6 +136,22 @@ def _parameter(problems: Problems, path: str, value: Any) -> float | None:
         "a formula belongs in [environment].",
     )
     return None
+
+
+def _parameter_table(problems: Problems, path: str, table: dict[str, Any]) -> float | None:
+    """Only the value bears on the model. It may lie outside the range, which is a slider's."""
+    problems.table(path, table, ("value", "range", "about"))
+    ends = table.get("range", [0, 1])
+    numbers = isinstance(ends, list) and len(ends) == 2 and all(map(is_number, ends))
+    if not numbers or ends[0] >= ends[1]:
+        problems.add(
+            f"{path}.range", f"expected two rising numbers, such as [1, 10], not {shown(ends)}."
+        )
+    if not isinstance(about := table.get("about", ""), str):
+        problems.add(f"{path}.about", f"expected text in quotes, not {shown(about)}.")
+    if not problems.require(path, table, "value", "4"):
+        return None
+    return problems.number(f"{path}.value", table["value"])
 
 
 def _check_cap(

@@ -8,6 +8,9 @@ from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from abm.errors import InputError, ModelWarning
 from abm.model.checking import check
 from abm.model.decoding import plain
@@ -37,9 +40,22 @@ class Scenario:
             )
         announced(_fill(self, plain(data), Problems()))
 
-    def set(self, settings: Mapping[str, Any]) -> Scenario:
-        """A copy with other values, keyed as for --set: `{"K": 2, "mutant.p": 0.7}`."""
+    def set(self, settings: Mapping[str, Any] | None = None, **keywords: Any) -> Scenario:
+        """A copy with other values, keyed as for --set: `set(K=2)`, `set({"mutant.p": 0.7})`."""
+        if settings is None or isinstance(settings, Mapping):
+            settings = {**(settings or {}), **keywords}
         return announced(with_settings(self, settings))
+
+    def rates_of_change(self, t: float, state: ArrayLike) -> np.ndarray:
+        """The mean field's right-hand side: `solve_ivp(scenario.rates_of_change, (0, 50), start)`.
+
+        The state is the densities in the order of `populations`, and then any traits that lag.
+        Further axes hold many states at once. Entries, interventions and mutation are left out,
+        with a warning.
+        """
+        from abm.engines.rates_of_change import rates_of_change
+
+        return rates_of_change(self._spec, t, state)
 
     def to_dict(self) -> dict[str, Any]:
         """The tables, with every setting made, as plain data that `Scenario` accepts."""

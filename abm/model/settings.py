@@ -222,7 +222,8 @@ def apply(
             table = table[part]
         if outer[0] == "populations" and last in ("count", "density"):
             table.pop("density" if last == "count" else "count", None)
-        table[last] = value
+        described = outer == ["parameters"] and isinstance(table[last], dict)
+        table[last] = table[last] | {"value": value} if described else value
         problems.settings[".".join(target)] = problems.locate(path)
     return data
 

@@ -40,7 +40,7 @@ def show(
     """A scenario's populations and events, its mean-field equations and its best responses."""
     about = describe(resolve(scenario, preset, set, size))
     sections = {
-        "Parameters": _wrapped(f"{k} = {_value(v)}" for k, v in about["parameters"].items()),
+        "Parameters": _parameters(about["parameters"], about["parameter_details"]),
         "Populations": _columns((k, _population(v)) for k, v in about["populations"].items()),
         "Mutation": _columns(about["mutation"].items()),
         "Events": _columns(about["events"].items()),
@@ -80,6 +80,11 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
     return {
         **{key: data.get(key, "") for key in ("title", "citation", "description")},
         "parameters": dict(spec.parameters),
+        "parameter_details": {
+            name: {"range": given.get("range"), "about": given.get("about", "")}
+            for name, given in data.get("parameters", {}).items()
+            if isinstance(given, dict)
+        },
         "populations": populations,
         "mutation": dict(_mutation(spec, data)),
         "events": {each.name: _event(each, data["events"][each.name]) for each in spec.events},
@@ -175,6 +180,15 @@ def _where(about: Mapping[str, Any]) -> list[str]:
             "jump(x) is 1 if x > 0 and 0 if x < 0; at 0 it is 1/2, and the mean field slides"
         )
     return lines
+
+
+def _parameters(values: Mapping[str, float], details: Mapping[str, Any]) -> list[str]:
+    stated = {name: f"{name} = {_value(value)}" for name, value in values.items()}
+    rows = []
+    for name, each in details.items():
+        ends = "({} to {})".format(*map(_value, each["range"])) if each["range"] else ""
+        rows.append((stated.pop(name), " ".join([*each["about"].split(), ends]).strip()))
+    return [*map(str.rstrip, _columns(rows)), *_wrapped(stated.values())]
 
 
 def _columns(rows: Iterable[tuple[str, str]]) -> list[str]:

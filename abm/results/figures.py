@@ -7,17 +7,19 @@ import io
 import textwrap
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from matplotlib import rc_context, rcParams, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 
-from abm.errors import InputError
+from abm.errors import InputError, SimulationError
 from abm.model.problems import printable, shown
 from abm.results import style
 
@@ -107,6 +109,8 @@ def _legend(axes: Axes, entries: dict[str, Any]) -> Legend:
         legend = axes.legend(entries.values(), entries, loc="best")
         box, room = legend.get_window_extent(), axes.get_window_extent()
         paths = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
+        for bars in (each for each in axes.collections if isinstance(each, LineCollection)):
+            paths += map(bars.get_transform().transform_path, bars.get_paths())
         if not axes.patches and not any(path.intersects_bbox(box, filled=False) for path in paths):
             return legend
         for columns in (3, 2, 1):
@@ -124,8 +128,25 @@ def _solid(handle: Any) -> bool:
 
 
 def png(figure: Figure, dpi: int = 200) -> bytes:
+    return _encoded(figure, "png", dpi)
+
+
+def write(result: Result, file: Path) -> None:
+    """The whole figure, in the format of the file's ending. A failure carries the result."""
+    try:
+        content = _encoded(result.plot(), file.suffix[1:].lower(), 300)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(content)
+    except Exception as error:  # the numbers matter more than their picture
+        reason = getattr(error, "strerror", None) or error
+        failure = SimulationError(f"{printable(str(file))}: the figure was not written: {reason}.")
+        failure.result = result  # type: ignore[attr-defined]
+        raise failure from error
+
+
+def _encoded(figure: Figure, ending: str, dpi: int) -> bytes:
     image = io.BytesIO()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image, format="png", dpi=dpi)
+        figure.savefig(image, format=ending, dpi=dpi)
     return image.getvalue()

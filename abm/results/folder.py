@@ -180,7 +180,7 @@ def claim(folder: PathLike) -> Iterator[Folder]:
         raise InputError(
             f"{claimed.name}: this looks like a file, but a result is a folder, which holds "
             f"{FIGURE}, {SUMMARY} and {RESULT}. Name a folder, such as results/. For a figure in "
-            'another format, use abm.read("results").plot().savefig("figure.pdf").'
+            "another format, add --figure FILE.pdf."
         )
     with contextlib.ExitStack() as held:
         with _writing(claimed.name, InputError):

@@ -9,7 +9,7 @@ from typing import Any
 from abm.model.problems import printable
 from abm.model.settings import flatten
 
-_WITHOUT_EFFECT = ("title", "description", "citation", "presets", "format")
+_WITHOUT_EFFECT = ("title", "description", "citation", "group", "presets", "format")
 _LISTED = 3
 
 
@@ -32,6 +32,10 @@ def difference(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
 def _facts(heading: Mapping[str, Any]) -> dict[str, Any]:
     scenario, options = heading["scenario"], heading["options"]
     effective = {key: value for key, value in scenario.items() if key not in _WITHOUT_EFFECT}
+    effective["parameters"] = {
+        name: given.get("value") if isinstance(given, dict) else given
+        for name, given in scenario.get("parameters", {}).items()
+    }
     return {
         **dict(flatten(effective)),
         **dict(flatten(options)),

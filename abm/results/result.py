@@ -170,7 +170,8 @@ class Result:
         return import_module(f"abm.results.views.{self.command}")
 
     def __str__(self) -> str:
-        notes = [f"Note: {printable(note, 2000)}" for note in self.notes]
+        unasked = getattr(self._view(), "unasked", lambda _: ())(self)
+        notes = [f"Note: {printable(note, 2000)}" for note in self.notes if note not in unasked]
         parts = [printable(self.scenario.title), self._view().text(self), "\n".join(notes)]
         return "\n\n".join(filter(None, parts))
 

@@ -79,3 +79,31 @@ def test_a_panel_makes_its_own_axes_and_can_go_without_a_legend():
 def test_a_wrong_request_says_what_there_is(kind, options, message):
     with pytest.raises(abm.InputError, match=message):
         abm.read(FORMAT_ONE / "run").plot(kind, **{"ax": column()} | options)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("a.pdf", b"%PDF"), ("new/a.SVG", b"<?xml"), ("a.png", b"\x89PNG")]
+)
+def test_the_figure_is_written_in_the_format_of_its_ending(name, start, tmp_path):
+    abm.run("lotka-volterra", method="ode", figure=tmp_path / name)
+    assert (tmp_path / name).read_bytes().startswith(start)
+    assert len([*tmp_path.iterdir()]) == 1
+
+
+def test_a_figure_can_be_added_to_a_finished_folder(tmp_path):
+    first = abm.run("lotka-volterra", replicates=2, until=1, out=tmp_path / "run")
+    again = abm.run(
+        "lotka-volterra", replicates=2, until=1, out=tmp_path / "run", figure=tmp_path / "a.pdf"
+    )
+    assert again.seed == first.seed
+    assert (tmp_path / "a.pdf").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("a.doc", "ends in .pdf"), ("file/a.pdf", "cannot be written")]
+)
+def test_a_bad_figure_is_refused_before_the_run(name, message, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(abm.InputError, match=message):
+        abm.run("lotka-volterra", figure=tmp_path / name, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()

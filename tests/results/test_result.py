@@ -148,7 +148,7 @@ def test_a_csv_has_a_byte_order_mark_where_excel_needs_one(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["fig.pdf", "Fig.PNG", "deep/table.csv"])
 def test_the_name_of_a_file_makes_no_folder(name, result, tmp_path):
-    with pytest.raises(abm.InputError, match=r"looks like a file.*savefig"):
+    with pytest.raises(abm.InputError, match=r"looks like a file.*figure"):
         result.save(tmp_path / name)
     assert not [*tmp_path.iterdir()]
 

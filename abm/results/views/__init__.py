@@ -8,5 +8,5 @@ A view reads nothing but the result, and has three functions:
   labels its lines. The legend is added for it.
 - `draw(result, figure)`, which lays those same functions out as the whole figure.
 
-A sweep has "vary" in `result.options`.
+It may add `unasked(result)`, the notes not to print. A sweep has "vary" in `result.options`.
 """

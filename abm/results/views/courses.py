@@ -23,15 +23,15 @@ _MOST_TOGETHER = 7
 
 def panels(result: Result) -> style.Panels:
     found: style.Panels = {"series": _series}
-    return found | ({"traits": _traits} if _evolving(result) or _played(result) else {})
+    return found | ({"traits": _traits} if evolving(result) or played(result) else {})
 
 
 def draw(result: Result, figure: Figure) -> None:
     names = present(result)[:MOST_PANELS]
-    played = [key for key in _played(result) if key.partition(".")[0] in names][:MOST_PANELS]
-    shown = [*_evolving(result).values()][:_MOST_DISTRIBUTIONS]
+    keys = [key for key in played(result) if key.partition(".")[0] in names][:MOST_PANELS]
+    shown = [*evolving(result).values()][:_MOST_DISTRIBUTIONS]
     columns = style.columns_for(len(names))
-    counts = [*style.row_lengths(len(names), columns), *style.row_lengths(len(played), columns)]
+    counts = [*style.row_lengths(len(names), columns), *style.row_lengths(len(keys), columns)]
     figure.set_size_inches(style.WIDTH, 1.2 + _ROW_INCHES * (len(counts) + len(shown)))
     grid = figure.add_gridspec(len(counts) + len(shown), 1)
     upper = grid[: len(counts)].subgridspec(len(counts), columns)
@@ -39,7 +39,7 @@ def draw(result: Result, figure: Figure) -> None:
     for axes, name in zip(cells, names, strict=False):
         _densities(result, axes, name, alone=True)
         axes.set_title(style.literal(name))
-    for axes, key in zip(cells[len(names) :], played, strict=True):
+    for axes, key in zip(cells[len(names) :], keys, strict=True):
         _trait(result, axes, key, alone=True)
     for row, rows in enumerate(shown, len(counts)):
         sources = _sources(rows)
@@ -61,10 +61,10 @@ def _series(result: Result, axes: Axes, y: str | Sequence[str] | None = None) ->
 
 def _traits(result: Result, axes: Axes, y: str | Sequence[str] | None = None) -> None:
     """The distribution of a trait that evolves, or else the means of those that are played."""
-    evolving, played = _evolving(result), _played(result)
-    keys = _several(y, [*evolving, *played]) or [*evolving][:1] or played[:_MOST_TOGETHER]
-    if len(keys) == 1 and keys[0] in evolving:
-        _distribution([axes], evolving[keys[0]])
+    spread, means = evolving(result), played(result)
+    keys = _several(y, [*spread, *means]) or [*spread][:1] or means[:_MOST_TOGETHER]
+    if len(keys) == 1 and keys[0] in spread:
+        _distribution([axes], spread[keys[0]])
         return
     for index, key in enumerate(keys):
         _trait(result, axes, key, alone=len(keys) == 1, index=index)
@@ -139,14 +139,14 @@ def _densities(result: Result, axes: Axes, name: str, alone: bool) -> None:
     axes.set(xlabel="time", ylabel="density", xlim=(result.time[0], result.time[-1]))
 
 
-def _played(result: Result) -> list[str]:
+def played(result: Result) -> list[str]:
     """The traits that change without evolving, as "population.trait"."""
-    evolving = _evolving(result)
+    mutating = evolving(result)
     return [
         f"{name}.{trait}"
         for name in present(result)
         for trait in result.populations[name]["traits"]
-        if f"{name}.{trait}" not in evolving and _trait_columns(_rows(result.summary, name), trait)
+        if f"{name}.{trait}" not in mutating and _trait_columns(_rows(result.summary, name), trait)
     ]
 
 
@@ -170,7 +170,7 @@ def _trait(result: Result, axes: Axes, key: str, alone: bool, index: int = 0) ->
         axes.set(title=style.literal(f"{name} plays"), ylabel=style.literal(trait))
 
 
-def _evolving(result: Result) -> dict[str, Any]:
+def evolving(result: Result) -> dict[str, Any]:
     table = getattr(result, "distribution", None)
     groups = () if table is None else table.groupby(["population", "trait"], sort=False)
     return {".".join(key): rows for key, rows in groups if _sources(rows)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,13 +10,19 @@ from typing import TYPE_CHECKING, Any
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, number, provenance, table
-from abm.results.views import courses, sweep
+from abm.results.views import courses, phase, sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = {"mean": "mean", "sd": "sd", "mean_field": "mean field", "sd_theory": "sd in theory"}
 _SWEPT_POPULATIONS = 6
+_ABOUT_THEORY = re.compile(r"linear.noise|slower theory")
+
+
+def unasked(result: Result) -> list[str]:
+    """The notes on theory that nobody asked for. They stay in `notes`, but are not printed."""
+    return [] if result.options.get("theory") else [*filter(_ABOUT_THEORY.search, result.notes)]
 
 
 def _last(name: str, key: str, point: Mapping[str, Any]) -> Any:
@@ -32,6 +39,8 @@ def text(result: Result) -> str:
         what = "The mean field" if ode else f"Mean densities, {provenance(result)},"
         return f"{what} at the end of each run:\n\n{sweep.listing(result, columns)}"
     keys = [key for key in _COLUMNS if key in next(iter(result.populations.values()))]
+    if unasked(result):  # a spread that needs a caveat is not shown without it
+        keys = [key for key in keys if key != "sd_theory"]
     rows = []
     for name, values in result.populations.items():
         rows.append([name, *(values[key][-1] for key in keys)])
@@ -56,7 +65,9 @@ def _spread(name: str, point: Mapping[str, Any]) -> list[float] | None:
 
 
 def panels(result: Result) -> style.Panels:
-    return sweep.panels(_measures(result)) if "vary" in result.options else courses.panels(result)
+    if "vary" in result.options:
+        return sweep.panels(_measures(result))
+    return courses.panels(result) | {"phase": phase.portrait}
 
 
 def draw(result: Result, figure: Figure) -> None:
