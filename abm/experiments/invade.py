@@ -16,7 +16,7 @@ from abm.experiments.checkpoints import Tally
 from abm.experiments.invasion_forecast import forecast
 from abm.experiments.invasion_goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
 from abm.experiments.request import Answer, Settings
-from abm.experiments.stages import unmarked_stages
+from abm.experiments.stages import arise_anew, unmarked_stages
 from abm.experiments.study import Depth, Experiment
 from abm.experiments.workers import Work
 from abm.model.catalogue import PathLike, ScenarioLike
@@ -180,6 +180,10 @@ class _Invasion(ChanceStudy):
             notes.append(
                 f"{sum(goal.releases.values()):,} mutants are brought in all, the last at "
                 f"t = {max(goal.releases):g}. No replicate counts as lost before then."
+            )
+        if arise_anew(self.spec, goal.mutants):
+            notes.append(
+                "A replicate counts as lost once no mutant lives, though events could make more."
             )
         return notes
 

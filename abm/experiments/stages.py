@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from abm.experiments.chance import arrivals
 from abm.model.channels import total_rate
-from abm.model.expr import ZERO, substitute
+from abm.model.expr import ZERO, substitute, walk
 from abm.model.resolve import state
 from abm.model.spec import Spec
 from abm.model.system import System, build_system
@@ -28,6 +28,14 @@ def unmarked_stages(spec: Spec, mutants: Sequence[int], rivals: Collection[int] 
         "add it to --mutant."
         for name in (spec.names[each] for each in found)
     ]
+
+
+def arise_anew(spec: Spec, mutants: Sequence[int]) -> bool:
+    """Whether events can make a mutant where there is none."""
+    if not any(event.into or event.becomes for event in spec.events):
+        return False
+    others = frozenset(range(len(spec.names))).difference(mutants)
+    return any(target in mutants for _, target in _feeds(build_system(spec), others))
 
 
 @lru_cache(maxsize=32)
@@ -61,6 +69,9 @@ def _feeds(system: System, present: frozenset[int]) -> Iterator[tuple[int | None
     """(actor, the population that gains), for the events that need nobody but those present."""
     nobody = {state(each): ZERO for each in range(system.populations) if each not in present}
     rates = substitute(map(total_rate, system.reactions), nobody)
+    # The density of nobody is 0 / size, which does not simplify by itself.
+    while shares := [e for e in walk(rates) if e.op == "div" and e.args[0] is ZERO]:
+        rates = substitute(rates, dict.fromkeys(shares, ZERO))
     for reaction, rate in zip(system.reactions, rates, strict=True):
         if rate is not ZERO and {reaction.actor, reaction.victim} <= {None, *present}:
             yield from (

@@ -111,6 +111,17 @@ def test_nobody_is_lost_before_the_last_release(scenario, founders, method):
     assert "The trajectories table has the first 500 replicates." in result.notes
 
 
+def test_a_note_says_when_events_could_bring_lost_mutants_back():
+    def noted(rate):
+        tables = released().to_dict()
+        tables["events"]["arrival"] = {"rate": rate, "offspring": 1, "into": "x"}
+        result = abm.invade(tables, target=20, replicates=10, seed=1, theory=False)
+        return "events could make more" in str(result)
+
+    assert noted(0.01)
+    assert not noted("0.01 * x")
+
+
 def staged(marked):
     events = {}
     for young, adult in (("J", "A"), ("mJ", "mA")):
@@ -131,6 +142,22 @@ def test_a_stage_that_only_mutants_feed_must_be_marked():
     result = abm.invade(staged({"mA", "mJ"}), **asked)
     assert result.theory["exact"] == pytest.approx(1 / 8)
     assert result.theory["fitness"] == pytest.approx(0, abs=1e-8)
+
+
+def test_a_stage_is_found_where_mutants_feed_it_through_a_density():
+    """The exposed carry an epidemic on, and the recovered do not."""
+    events = {
+        "catch": {"actor": "S", "rate": "2 * I / host", "becomes": "E"},
+        "sicken": {"actor": "E", "rate": 1, "becomes": "I"},
+        "recover": {"actor": "I", "rate": 1, "becomes": "R"},
+    }
+    counts = {"S": 100, "E": 0, "I": 1, "R": 0}
+    populations = {name: {"species": "host", "count": count} for name, count in counts.items()}
+    scenario = model(events, populations, until=500, size=100)
+    asked = {"target": 10, "replicates": 10, "seed": 1, "theory": False}
+    with pytest.warns(abm.ModelWarning, match="^E comes only from mutants"):
+        abm.invade(scenario, mutant="I", **asked)
+    assert not any("mutant" in note for note in abm.invade(scenario, mutant="E,I", **asked).notes)
 
 
 @pytest.mark.parametrize("theory", [True, False])
