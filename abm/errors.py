@@ -10,8 +10,8 @@ from collections.abc import Iterator
 _FLAG = re.compile(
     r'"[^"]*"'  # the user's own text, which stays as it is
     r"|(?<![^\s(])--(?:"
-    r"(?P<table>set|vary) (?P<key>[^\s=]+)=(?P<value>\.\.\.|[^\s,]*\w)"
-    r"|method (?P<method>exact|tau|agents|ode)"
+    r"set (?P<key>[\w.]+)=(?P<value>\.\.\.|[^\s,]*\w)"
+    r"|(?P<of>method|vary) (?P<text>exact|tau|agents|ode|NAME=LOW:HIGH:N)\b"
     r"|(?P<no>no-)?(?P<name>[a-z]+)(?P<heading>(?: \S+)?:)?)"
 )
 
@@ -30,10 +30,10 @@ class ModelWarning(UserWarning):
 
 def as_keywords(message: str) -> str:
     def keyword(found: re.Match[str]) -> str:
-        if found["table"]:
-            return f'{found["table"]}={{"{found["key"]}": {found["value"]}}}'
-        if found["method"]:
-            return f'method="{found["method"]}"'
+        if found["key"]:
+            return f'set={{"{found["key"]}": {found["value"]}}}'
+        if found["of"]:
+            return f'{found["of"]}="{found["text"]}"'
         if found["no"]:
             return f"{found['name']}=False{found['heading'] or ''}"
         if found["heading"]:

@@ -51,7 +51,7 @@ class Group(NamedTuple):
     share: float
 
 
-class Channel:
+class AgentChannel:
     """Happens at `rate` in all, were every actor and victim like the two whose traits it reads."""
 
     def __init__(
@@ -103,7 +103,7 @@ class Channel:
         return None if index is None else self.community.herds[index]
 
 
-class Happening(Channel):
+class Happening(AgentChannel):
     """An event of the scenario, for one actor population and one victim population."""
 
     def __init__(self, community: Community, rate: Expr, reaction: Reaction) -> None:
@@ -152,7 +152,7 @@ class Happening(Channel):
         return litter if litter <= community.limit else int(community.limit) + 3
 
 
-class Revision(Channel):
+class Revision(AgentChannel):
     """One animal reconsiders, which moves its population's lagging traits towards their targets."""
 
     def __init__(self, community: Community, rate: Expr, lags: Sequence[Lag]) -> None:

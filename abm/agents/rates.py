@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import TYPE_CHECKING, NamedTuple
 
-from abm.agents.channels import HORIZON, ROLES, Channel, Happening, Revision
+from abm.agents.channels import HORIZON, ROLES, AgentChannel, Happening, Revision
 from abm.agents.formulas import Formula, formula
 from abm.model.algebra import expand, is_affine, variables
 from abm.model.channels import partners, total_rate
@@ -42,7 +42,7 @@ class Rates:
 
     def __init__(self, community: Community) -> None:
         self._community, system = community, community.system
-        self.channels: list[Channel] = [
+        self.channels: list[AgentChannel] = [
             Happening(community, each.rate, each.cause)
             if isinstance(each.cause, Reaction)
             else Revision(community, each.rate, each.cause)

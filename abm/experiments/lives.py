@@ -41,7 +41,7 @@ class Lives:
             require_room(
                 self._bytes * (_PEAK_PER_RECORD / share_done - 1),
                 "the life table",
-                "Turn it off with lives=False (--no-lives), or ask for fewer replicates.",
+                "Turn it off with --no-lives, or ask for fewer replicates.",
             )
         except InputError as error:
             raise SimulationError(str(error)) from None

@@ -10,7 +10,7 @@ import libsbml
 
 from abm.model.expr import ONE, ZERO, Expr, const, node, remainder
 from abm.model.problems import printable
-from abm.model.sbml_model import CHOICES, Network, Transition
+from abm.model.sbml_model import CHOICES, ReactionNetwork, Transition
 from abm.model.symbols import Definitions, symbols_in
 from abm.model.writing import TESTS
 
@@ -33,7 +33,7 @@ _OPERATORS = {
 }
 
 
-def document(network: Network, title: str, notes: Iterable[str]) -> str:
+def document(network: ReactionNetwork, title: str, notes: Iterable[str]) -> str:
     sbml = libsbml.SBMLDocument(3, 2)
     model = sbml.createModel()
     model.setId(network.ids.new("scenario"))
@@ -61,13 +61,13 @@ def _notes(paragraphs: Iterable[str]) -> str:
     return f'<body xmlns="http://www.w3.org/1999/xhtml">{body}</body>'
 
 
-def _named(element: Any, network: Network, identifier: str) -> Any:
+def _named(element: Any, network: ReactionNetwork, identifier: str) -> Any:
     element.setId(identifier)
     element.setName(network.ids.names[identifier])
     return element
 
 
-def _add_species(model: Any, network: Network) -> None:
+def _add_species(model: Any, network: ReactionNetwork) -> None:
     # With a volume of 1, programs that report concentrations report the counts too.
     habitat = _named(model.createCompartment(), network, network.ids.new("habitat"))
     habitat.setSize(1)
@@ -83,7 +83,7 @@ def _add_species(model: Any, network: Network) -> None:
         species.setConstant(False)
 
 
-def _add_parameters(model: Any, network: Network) -> None:
+def _add_parameters(model: Any, network: ReactionNetwork) -> None:
     changed = {identifier for values in network.events.values() for identifier in values}
     for identifier, value in network.parameters.items():
         parameter = _named(model.createParameter(), network, identifier)
@@ -96,7 +96,7 @@ def _add_parameters(model: Any, network: Network) -> None:
         rule.setMath(_number(formula))
 
 
-def _add_reaction(model: Any, network: Network, transition: Transition) -> None:
+def _add_reaction(model: Any, network: ReactionNetwork, transition: Transition) -> None:
     reaction = _named(model.createReaction(), network, transition.id)
     reaction.setReversible(False)
     if transition.note:

@@ -98,7 +98,7 @@ class Transition:
 
 
 @dataclass(frozen=True)
-class Network:
+class ReactionNetwork:
     """Everything is keyed by id. `events` gives the new values at each time after 0."""
 
     ids: Ids
@@ -109,7 +109,7 @@ class Network:
     events: Mapping[float, Definitions]
 
 
-def network(spec: Spec) -> Network:
+def network(spec: Spec) -> ReactionNetwork:
     """Raises InputError, naming each field that SBML cannot express."""
     system, problems = build_system(spec), Problems(spec.source, spec.lines)
     _refuse_behaviour(spec, system, problems)
@@ -137,7 +137,7 @@ def network(spec: Spec) -> Network:
         del start[chosen[_WIDTH]]
     counts = {chosen[each]: start.pop(chosen[each]) for each in system.states}
     transitions = [replace(each, law=law) for each, law in zip(transitions, laws, strict=True)]
-    return Network(ids, counts, start, rules, transitions, events)
+    return ReactionNetwork(ids, counts, start, rules, transitions, events)
 
 
 def _refuse_behaviour(spec: Spec, system: System, problems: Problems) -> None:

@@ -29,7 +29,7 @@ _REPEATED_NODES = 20
 _SHORT_RULE_NODES = 160
 
 
-class _Term(NamedTuple):
+class _Summand(NamedTuple):
     state: int
     event: str
     value: Expr
@@ -92,16 +92,16 @@ def _aim(system: System, key: TraitKey) -> Expr:
     return next((lag.target for lag in system.lags if state(lag.index) is value), value)
 
 
-def _terms(system: System) -> Iterator[_Term]:
+def _terms(system: System) -> Iterator[_Summand]:
     for reaction in system.reactions:
         parties = [state(i) for i in (reaction.actor, reaction.victim) if i is not None]
         for index, amount in effect(reaction, reaction.offspring).items():
             value = amount * reaction.intensity
             for party in parties:
                 value *= party
-            yield _Term(index, reaction.event, value)
+            yield _Summand(index, reaction.event, value)
     for lag in system.lags:
-        yield _Term(lag.index, "revision", (lag.target - state(lag.index)) / lag.delay)
+        yield _Summand(lag.index, "revision", (lag.target - state(lag.index)) / lag.delay)
 
 
 def _payoffs(spec: Spec, system: System) -> list[Expr]:

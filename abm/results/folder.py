@@ -63,7 +63,7 @@ class LostTableError(InputError):
     """Only running the experiment again can bring it back."""
 
 
-class Folder:
+class ResultFolder:
     """An output folder, which `claim` has locked."""
 
     def __init__(self, path: Path) -> None:
@@ -170,9 +170,9 @@ class Folder:
 
 
 @contextlib.contextmanager
-def claim(folder: PathLike) -> Iterator[Folder]:
+def claim(folder: PathLike) -> Iterator[ResultFolder]:
     """Make and lock the folder."""
-    claimed = Folder(_path(folder))
+    claimed = ResultFolder(_path(folder))
     new = not claimed.path.exists()
     if not new and not claimed.path.is_dir():
         raise InputError(f"{claimed.name}: this is a file. Name a folder for the result.")
@@ -207,7 +207,7 @@ def save(result: Result, folder: PathLike, force: bool) -> Path:
 def read(folder: PathLike) -> Result:
     """The result that --out or `Result.save` wrote to this folder."""
     path = _path(folder)
-    found = Folder(path.parent if path.name == RESULT and path.is_file() else path)
+    found = ResultFolder(path.parent if path.name == RESULT and path.is_file() else path)
     document = found.stored()
     if document is None and found.pending():
         raise InputError(f"{found.name}: its run is unfinished. Repeat the command to continue it.")
@@ -233,7 +233,7 @@ def _figure(result: Result) -> bytes:
         return b""
 
 
-def _read_table(folder: Folder, name: str) -> pd.DataFrame:
+def _read_table(folder: ResultFolder, name: str) -> pd.DataFrame:
     import pandas as pd
 
     try:

@@ -91,7 +91,8 @@ class Result:
         if name.startswith("_"):
             raise AttributeError(name)
         if name in self._tables:
-            self._tables[name] = frame(self._tables[name])
+            with naming_keywords():
+                self._tables[name] = frame(self._tables[name])
             return self._tables[name]
         if name in self._data:
             return self._data[name]

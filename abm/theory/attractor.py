@@ -16,12 +16,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from abm.errors import InputError, SimulationError
+from abm.errors import SimulationError
 from abm.model.algebra import variables
 from abm.model.channels import drift, partners
 from abm.model.expr import ONE, ZERO, Expr, make, substitute
 from abm.model.resolve import SELF, SIZE, state
-from abm.model.spec import Spec
 from abm.model.system import System
 from abm.theory.conservation import conserved
 from abm.theory.course import Course, course_through, trace
@@ -113,25 +112,6 @@ class Attractor:
             CYCLE: f"follows a cycle of period {self.span:.6g}",
             UNBOUNDED: "grows without bound",
         }[self.kind]
-
-
-def settled(spec: Spec, mutants: Sequence[int]) -> tuple[np.ndarray, str]:
-    """Densities on the residents' attractor, with the mutants at 0, and a note on what it is."""
-    dynamics = Dynamics(spec)
-    found, seasons = residents(dynamics, mutants), steady_from(dynamics)
-    if found.kind == UNBOUNDED or seasons is None or seasons[0] > 0:
-        why = (
-            "grow without bound"
-            if found.kind == UNBOUNDED
-            else "live by rates that change with time without repeating"
-        )
-        raise InputError(
-            f"--settle: the residents {why}, so they have no attractor. Drop --settle."
-        )
-    densities = np.exp(found.logs[: dynamics.populations])
-    densities[list(mutants)] = 0
-    where = "there" if found.equilibrium else "at one point of its path"
-    return densities, f"The residents' mean field {found.described()}, and they start {where}."
 
 
 _known: OrderedDict[Hashable, Attractor] = OrderedDict()

@@ -30,7 +30,7 @@ _FEW = 5  # individuals
 _HIDDEN_JUMP = 1e3  # a slope this many times the pace is a jump between two differences
 
 
-class _DeclinedError(Exception):
+class _NoSpreadError(Exception):
     """Says why the approximation does not apply."""
 
 
@@ -44,7 +44,7 @@ def spread(spec: Spec, times: ArrayLike) -> tuple[np.ndarray | None, str]:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda")  # its failures are reported here
             means, variances, note = _moments(spec, times)
-    except (_DeclinedError, SimulationError) as reason:
+    except (_NoSpreadError, SimulationError) as reason:
         return None, f"There is no linear noise approximation: {str(reason).rstrip('.')}."
     deviations = np.sqrt(np.maximum(variances, 0) / spec.size)
     doubtful = (deviations > 0.5 * means) & (deviations > 0) & (means * spec.size < _FEW)
@@ -63,9 +63,9 @@ def _moments(spec: Spec, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, str
     count, width = dynamics.populations, dynamics.width
     mutations = [each for species in spec.species.values() for each in species.mutation.values()]
     if any(number(spec, each.chance, inputs(spec)) > 0 for each in mutations):
-        raise _DeclinedError("traits mutate")
+        raise _NoSpreadError("traits mutate")
     if width > _MOST_STATES:
-        raise _DeclinedError(f"it is limited to {_MOST_STATES} populations")
+        raise _NoSpreadError(f"it is limited to {_MOST_STATES} populations")
     state, covariance = np.zeros(width), np.zeros((width, width))
     found = np.full((len(times), width + width**2), np.nan)
     note, evaluations = "", 0
@@ -207,7 +207,7 @@ class _Equations:
                 near = np.where(reached, np.inf, 0)
                 jumps |= bool(mixture(dynamics, state, time, near=near, resting=False).surfaces)
         if jumps:
-            raise _DeclinedError(
+            raise _NoSpreadError(
                 f"the mean field meets a switching surface by t = {time:.4g}, and has no Jacobian"
             )
         return guards

@@ -44,6 +44,8 @@ def test_every_option_belongs_to_a_command():
         ("invade", {"target": 5, "fixation": True}, "either `target` or `fixation`"),
         ("invade", {"set": {"x.count": 0}}, 'Introduce one with set={"x.count": 1}, and'),
         ("invade", {"target": 10**14}, 'Raise it with set={"run.cap": ...}'),
+        ("bifurcate", {}, 'give one vary="NAME=LOW:HIGH:N"'),
+        ("run", {"set": "b=1,d=2"}, 'set "b=1,d=2": give each setting its own `set`.'),
         ("dashboard", {"port": -1}, "port: expected a whole number"),
     ],
 )

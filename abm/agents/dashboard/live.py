@@ -43,7 +43,7 @@ class Setup:
         }
 
 
-class MeanField(NamedTuple):
+class MeanFieldPath(NamedTuple):
     """Densities by time and population, or None. The notes say why, or what to bear in mind."""
 
     times: np.ndarray
@@ -64,7 +64,7 @@ class Snapshot(NamedTuple):
     densities: list[list[float]]
     counts: list[int]
     traits: list[dict[str, np.ndarray]]
-    mean_field: MeanField
+    mean_field: MeanFieldPath
     notes: list[str]
 
 
@@ -163,7 +163,7 @@ def _played(community: Community, herd: Herd) -> dict[str, np.ndarray]:
     }
 
 
-def _mean_field(spec: Spec) -> MeanField:
+def _mean_field(spec: Spec) -> MeanFieldPath:
     from abm.engines import mean_field, trait_grid
     from abm.engines.individuals import evolving
 
@@ -175,10 +175,10 @@ def _mean_field(spec: Spec) -> MeanField:
         else:
             trajectory = mean_field.solve(spec, times)
     except (InputError, SimulationError) as error:
-        return MeanField(times, None, [f"There is no mean field. {error}"])
+        return MeanFieldPath(times, None, [f"There is no mean field. {error}"])
     if trajectory is None:
-        return MeanField(times, None, notes)
-    return MeanField(times, trajectory.densities, [*notes, *trajectory.notes])
+        return MeanFieldPath(times, None, notes)
+    return MeanFieldPath(times, trajectory.densities, [*notes, *trajectory.notes])
 
 
 def checked_scenario(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:

@@ -24,8 +24,8 @@ _CHECKED_FROM_BYTES = 2**17
 
 def too_many_lives(lives: int) -> SimulationError:
     return SimulationError(
-        f"the life table does not fit in memory: it has reached {lives:,} lives. Pass lives=False "
-        "(--no-lives), or record fewer replicates, a shorter run or a smaller size."
+        f"the life table does not fit in memory: it has reached {lives:,} lives. Pass --no-lives, "
+        "or record fewer replicates, a shorter run or a smaller size."
     )
 
 
