@@ -73,7 +73,10 @@ def answer(name: str, options: dict[str, Any]) -> None:
     out, as_json = options.get("out"), options.pop("json", False)
     with reported(resumable=out is not None and "seed" in COMMANDS[name].options):
         from abm.experiments.calls import checked, function
+        from abm.model.settings import parse_set
 
+        if "set" in options:
+            options["set"] = parse_set(options["set"])
         options = checked(name, options)
         if name == "show" and as_json:
             from abm.model.catalogue import resolve

@@ -94,6 +94,7 @@ _SIMULATING = (
     "workers scheduler executor out figure force"
 )
 _REPLACE = {"help": "Replace the file if it exists.", "check": ()}
+_DICT_ONLY = {"check": ()}
 
 COMMANDS = {
     "list": Command("abm.model.catalogue", "List the catalogue's scenarios.", ""),
@@ -101,11 +102,13 @@ COMMANDS = {
         "abm.model.show",
         "Show a scenario's events and its mean-field equations.",
         "scenario preset set size",
+        set=_DICT_ONLY,
     ),
     "new": Command(
         "abm.model.catalogue",
         "Copy a scenario to a file of your own, to edit.",
         "scenario file preset set force",
+        set=_DICT_ONLY,
         force=_REPLACE,
     ),
     "run": Command(
@@ -146,12 +149,14 @@ COMMANDS = {
         "Write a scenario as SBML.",
         "scenario file preset set size force",
         file={"metavar": "FILE.xml"},
+        set=_DICT_ONLY,
         force=_REPLACE,
     ),
     "dashboard": Command(
         "abm.agents.dashboard",
         "Serve a live page of the agent-based model.",
         "scenario preset set size seed method port browser",
+        set=_DICT_ONLY,
         method={"help": "exact (default) or tau.", "check": ()},
     ),
 }
