@@ -64,6 +64,8 @@ def first_problem(system: System, checks: np.ndarray, reactions: np.ndarray) -> 
             return check.path, check.problem.format(value=f"{value:.6g}")
     rates = reactions[:, 0]
     floor = -0.5 * ROUNDING * (1 + max(rates[np.isfinite(rates)].sum(), 0))
+    if -np.inf < rates.min() < 0:  # the mean field's allowance may be smaller, in small units
+        floor = max(floor, 0.5 * rates.min())
     for reaction, (rate, intensity, valid, offspring) in zip(
         system.reactions, reactions, strict=True
     ):

@@ -111,7 +111,7 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
             data, {"summary": _rows(data), "peaks": []}, doubts=[f"The mean field fails: {error}"]
         ), involved
     involved |= attractor.involved[: len(names)]
-    data |= {"lyapunov": exponent.value, "kind": attractor.kind}
+    data |= {"lyapunov": exponent.value, "kind": attractor.shown_kind}
     totals = conserved(dynamics, start).note(names, valued=False)
     notes = [totals, exponent.note, *attractor.stretch.notes, *caveats(dynamics.spec)]
     if attractor.kind != UNBOUNDED:
@@ -119,7 +119,7 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
         lows = extremes[:, 0]
         if ((lows < _SMALLEST_LOG) & (lows > -np.inf)).any():
             notes.append("A density falls below 1e-307, which is followed in logs but shown as 0.")
-    if attractor.kind == CYCLE:
+    if attractor.shown_kind == CYCLE:
         data["period"] = attractor.span
     elif attractor.kind == IRREGULAR:
         notes.append(_UNSETTLED)

@@ -180,7 +180,9 @@ def _resident(
             f"field {attractor.described()}, and that is where mutants are judged."
         )
     stable, note = rest.stable(attractor.involved) if rest else False, ""
-    if rest is None:
+    if attractor.died_out:
+        stable, note = attractor.decay < 0 or None, "The residents' mean field falls to zero."
+    elif rest is None:
         note = f"The residents' mean field {attractor.described()}."
         note += " Their densities are averages over time." * (attractor.kind != UNBOUNDED)
     elif stable is False:
@@ -197,8 +199,8 @@ def _resident(
 def _attractor(names: list[str], shown: list[int], attractor: Attractor) -> dict[str, Any]:
     mean = attractor.mean()
     return {
-        "kind": attractor.kind,
-        "period": attractor.span if attractor.kind == CYCLE else None,
+        "kind": attractor.shown_kind,
+        "period": attractor.span if attractor.shown_kind == CYCLE else None,
         "mean": None if mean is None else _named(names, mean[shown].tolist(), shown),
         "range": None
         if mean is None

@@ -85,6 +85,15 @@ class Attractor:
         cells = np.clip(_CELLS_PER_TURN * self.stretch.turns, _CELLS_PER_PERIOD, _MOST_CELLS)
         return trace(self.motion, self.logs, self.time, self.span, int(cells))
 
+    @property
+    def died_out(self) -> bool:
+        """With seasons that is a cycle to the rare who come later, though nothing moves."""
+        return self.kind == CYCLE and self.decay > -math.inf and not (self.logs > -np.inf).any()
+
+    @property
+    def shown_kind(self) -> str:
+        return EQUILIBRIUM if self.died_out else self.kind
+
     def extremes(self) -> np.ndarray:
         """The lowest and the highest log density, by population."""
         low, high = self.stretch.low, self.stretch.high
@@ -105,6 +114,8 @@ class Attractor:
 
     def described(self) -> str:
         """Completes "the mean field ..."."""
+        if self.died_out:
+            return "falls to zero"
         if self.kind == IRREGULAR:
             return f"reaches neither an equilibrium nor a cycle by t = {self.time + self.span:.4g}"
         return {

@@ -143,3 +143,39 @@ def test_a_kink_is_still_one():
     _, full = abm.stability(scenario(events, {"x": {"count": 50}})).equilibria
     assert full["eigenvalues"] is None
     assert "kink" in full["note"]
+
+
+def test_a_collapse_under_seasons_is_no_cycle():
+    model = scenario({"birth": born("x", "1 + sin(t)"), "death": dies("x", 1.01)}, starting(x=1))
+    resident = abm.stability(model).resident
+    assert (resident["attractor"]["kind"], resident["attractor"]["period"]) == ("equilibrium", None)
+    assert (resident["densities"], resident["stable"]) == ({"x": 0}, True)
+
+
+def test_ever_wider_swings_are_unbounded_however_deep_the_crashes():
+    events = {
+        "birth": born("R", 1),
+        "kill": born("C", "1 / (1 + 0.1 * R)", 0.5, victim="R"),
+        "death": dies("C", 0.5),
+    }
+    result = abm.stability(scenario(events, starting(R=1, C=1)))
+    assert result.resident["attractor"]["kind"] == "unbounded"
+
+
+@pytest.mark.parametrize(("pace", "idle"), [(1, 0), (1e-15, 0), (1, 1e8)])
+def test_a_negative_rate_is_refused_in_any_units_and_beside_an_idle_event(pace, idle):
+    events = {
+        "idle": born("x", idle, dies=True),
+        "arrival": {"into": "x", "rate": 0.1 * pace},
+        "birth": born("x", f"{pace} * (1 - x)"),
+    }
+    with pytest.raises(abm.SimulationError, match=r"birth\.rate: the rate is -"):
+        abm.run(scenario(events, starting(x=0.5), until=10 / pace), method="ode")
+
+
+@pytest.mark.parametrize("rate", ["log(7.3 / x)", "(7.3 - x) / (1 + x)", "1 - (x / 7.3)^2"])
+@pytest.mark.parametrize("pace", [1e-9, 1e9])
+def test_a_rate_that_only_rounds_below_zero_is_not(rate, pace):
+    model = scenario({"birth": born("x", f"{pace} * ({rate})")}, starting(x=1), until=500 / pace)
+    assert abm.run(model, method="ode").populations["x"]["mean_field"][-1] == pytest.approx(7.3)
+    assert abm.stability(model).resident["stable"] is True

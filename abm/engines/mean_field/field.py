@@ -12,10 +12,9 @@ from collections.abc import Iterable, Sequence
 from abm.engines.mean_field.switches import FREE, TIED, find_switches, held, mode
 from abm.engines.native.function import Function
 from abm.engines.native.link import shared
-from abm.model.algebra import CONTINUOUS, NotDifferentiableError, derivative, magnitude
-from abm.model.channels import ROUNDING as ROUNDED_RATE
-from abm.model.channels import drift, failed, growth_and_inflow, total_rate
-from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, walk, where
+from abm.model.algebra import CONTINUOUS, NotDifferentiableError, derivative
+from abm.model.channels import drift, effect, failed, growth_and_inflow, total_rate
+from abm.model.expr import ONE, ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.model.resolve import TIME
 from abm.model.system import System
 
@@ -24,7 +23,7 @@ ROUNDING = 1e-13
 _SMALLEST_LOG = -690.0
 _FLOORS, _GAP = (-300.0, -430.0, -560.0), 65.0
 _OVERSHOOT = 1e-7
-"""How far below zero, relative to all rates, the solver's own error may take a rate."""
+"""How far below zero, relative to the rates, the solver's own error may take one."""
 _DIFFERENCE_STEP = 1e-6
 
 LIFT, UNTIL = var("input", "lift"), var("input", "until")
@@ -131,19 +130,35 @@ def invalid(system: System) -> Expr:
     """Nonzero where a rate is negative or undefined, or a trait is out of its range."""
     rates = [total_rate(reaction) for reaction in system.reactions]
     overall = total(make("abs", rate) for rate in rates)
-    floor = -_OVERSHOOT * make("max", overall, total(map(_uncancelled, rates))) - ROUNDED_RATE
-    valid = make("and", make("ge", combine("min", rates), floor), make("gt", math.inf, overall))
+    sizes = _uncancelled(rates)
+    acting = [effect(each, each.offspring) for each in system.reactions]
+    shared = total(make("abs", rate) for rate, acts in zip(rates, acting, strict=True) if acts)
+    slack = [rate + _OVERSHOOT * size for rate, size in zip(rates, sizes, strict=True)]
+    signed = make("ge", combine("min", slack), -_OVERSHOOT * shared)
+    valid = make("and", signed, make("gt", math.inf, overall))
     return make("or", make("not", valid), failed(system))
 
 
-def _uncancelled(rate: Expr) -> Expr:
-    """Its size if no factor's terms cancelled, as those of r * (1 - x / K) do at K."""
-    products = ("mul", "weigh")
+def _uncancelled(rates: Sequence[Expr]) -> list[Expr]:
+    """Their sizes if no terms cancelled, as those of 1 - x / K and log(K / x) do at K."""
+    passed_on = ("add", "sub", "neg", "mul", "weigh", "div", "if", "tanh")
     done: dict[Expr, Expr] = {}
-    for part in walk([rate], lambda e: e.op in products):
-        factors = (done[each] for each in part.args)
-        done[part] = make(part.op, *factors) if part.op in products else magnitude(part)
-    return done[rate]
+    for part in walk(rates, lambda e: e.op in passed_on):
+        if part.op not in passed_on:
+            done[part] = make("abs", part) + (ONE if part.op in ("log", "sin", "cos") else ZERO)
+            continue
+        sizes = [done[each] for each in part.args]
+        if part.op in ("mul", "weigh"):
+            done[part] = make(part.op, *sizes)
+        elif part.op == "div":
+            done[part] = sizes[0] / make("abs", part.args[1])
+        elif part.op == "if":
+            done[part] = where(part.args[0], *sizes[1:])
+        elif part.op == "tanh":
+            done[part] = make("min", sizes[0], 1)
+        else:
+            done[part] = total(sizes)
+    return [done[each] for each in rates]
 
 
 def _along(guards: Sequence[Expr], point: Sequence[Expr], velocity: Sequence[Expr]) -> list[Expr]:

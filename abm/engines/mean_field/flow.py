@@ -26,6 +26,7 @@ _BACK_TO_LOGS_ABOVE = 1e-7
 _LARGEST_LOG = 230.0  # a rate can still multiply three such densities
 _HEADROOM = 115.0  # above a start that is larger than that allows
 _STALLED_STEP = 1e-12
+_INSTANT = 1e7  # e-foldings in the time so far
 _STEPS_PER_REVIEW = 600
 _CROSSINGS_PER_REVIEW = {False: 60, True: 8}  # before and after the first small steps
 _MOST_CROSSINGS_AHEAD = 300
@@ -178,7 +179,8 @@ class _Integration:
                 return self._back_off(self.probe.undefined_at)
             crawling = crawling + 1 if solver.t - before <= _STALLED_STEP * solver.t else 0
             if solver.status == "failed" or crawling > 20 or not np.isfinite(solver.y).all():
-                self._rescue()
+                if not (crawling > 20 and self._only_plunging()):
+                    self._rescue()
                 break
             reached = end if solver.status == "finished" else min(origin + solver.t, end)
             past_trouble = solver.t > 8 * longest > 0 and not len(self.knots)
@@ -297,12 +299,19 @@ class _Integration:
         self._rescue()
         return np.inf
 
+    def _only_plunging(self) -> bool:
+        """Whether a fall too fast for the clock levels off. A fresh start can follow that."""
+        rate = self.probe.rate(self.point, self.time)[: self.populations] * self.in_logs
+        fastest = int(np.abs(rate).argmax())
+        plunging = -rate[fastest] * (self.time - self.start) > _INSTANT
+        return plunging and not self.probe.runs_out(self.point, self.time, fastest)
+
     def _rescue(self) -> None:
         """Steps have shrunk to nothing: a density is reaching zero or infinity, or leaving zero."""
         self._check(self.point, self.time)
         rate = self.probe.rate(self.point, self.time)[: self.populations] * self.in_logs
         logs = self.point[: self.populations]
-        instant = np.abs(rate) * (self.time - self.start) > 1e7
+        instant = np.abs(rate) * (self.time - self.start) > _INSTANT
         in_units = np.exp(logs) / self.probe.units
         leaving_logs = (self.in_logs != 0) & (in_units < _BACK_TO_LOGS_ABOVE) & self.layout.fed
         vanishing = instant & (rate < 0)

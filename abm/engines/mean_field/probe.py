@@ -18,6 +18,7 @@ from abm.model.system import build_system
 
 _TRIAL_LIFT = 20.0
 _NUDGE = 1e-7
+_DEPTHS = (100.0, 200.0)
 
 
 class Probe:
@@ -92,6 +93,14 @@ class Probe:
         self._place(point, time)
         response = np.nan_to_num(there - self._velocity(), posinf=0, neginf=0) / _NUDGE
         return float(np.abs([*self.rate(point, time), *response]).max())
+
+    def runs_out(self, point: np.ndarray, time: float, population: int) -> bool:
+        """Whether its loss per head has no limit as it dwindles, so that it can reach zero."""
+        lower, losses = point.copy(), []
+        for depth in _DEPTHS:
+            lower[population] = math.log(self.units[population]) - depth
+            losses.append(-self.survey(lower, time, self._unheld)[0, population])
+        return not losses[1] <= 1.5 * abs(losses[0])
 
     def feels_floors(self, point: np.ndarray, time: float) -> bool:
         """Whether a rate depends on how far the rarest densities were lifted."""
