@@ -55,8 +55,10 @@ def _error(tableau: np.ndarray, slopes: np.ndarray, step: float, allowed: np.nda
         for stage in range(_STAGES + 1):
             high += tableau[_STAGES + 1, stage] * slopes[stage, i]
             low += tableau[_STAGES + 2, stage] * slopes[stage, i]
-        fifth += (step * high / allowed[i]) ** 2
-        third += (step * low / allowed[i]) ** 2
+        # A log that plunges cannot be followed more closely than its move is rounded.
+        within = allowed[i] + 1e-14 * abs(step * slopes[0, i])
+        fifth += (step * high / within) ** 2
+        third += (step * low / within) ** 2
     return fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
 
 
