@@ -11,6 +11,7 @@ from scipy.sparse.linalg import expm_multiply
 
 import abm
 from tests.sampling import (
+    COMPILED,
     ENGINES,
     affordable,
     assert_alike,
@@ -53,7 +54,8 @@ def test_linear_birth_and_death(engine, effort):
     scenario = model({"birth": births(1), "death": deaths(0.6)}, {"x": 300})
     growth = math.exp(0.4)
     variance = 300 * (1.6 / 0.4) * growth * (growth - 1)
-    assert_moments(final(engine, scenario, 4000 * effort), 300 * growth, variance)
+    replicates = 20_000 if engine in COMPILED else 4000
+    assert_moments(final(engine, scenario, replicates * effort), 300 * growth, variance)
 
 
 def test_fractional_litters_that_mature(engine, effort):
