@@ -39,3 +39,11 @@ def test_predation_with_handling_time_in_seasons(engine):
     events = {"birth": births("1 + sin(3 * t)"), "kill": kill, "death": deaths(0.3, "y")}
     scenario = model(events, {"x": 1500, "y": 1000}, size=1000, until=0.5)
     assert_alike(leapt(engine, scenario), sample("exact", scenario, 10_000, seed=2)[:, -1])
+
+
+def test_a_rate_that_climbs_within_each_leap(engine):
+    # A scheme of first order gives at least a tenth too few.
+    arrival = {"rate": "500 * exp(5 * t)", "into": "x"}
+    scenario = model({"arrival": arrival}, {"x": 4000}, until=0.3, points=4)
+    arrivals = 100 * np.expm1(1.5)
+    assert_moments(leapt(engine, scenario) - 4000, arrivals, arrivals)

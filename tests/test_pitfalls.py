@@ -192,6 +192,14 @@ def test_the_mean_field_follows_the_time(scenario, expected):
     assert densities(scenario)[-1, 0] == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.parametrize("engine", [*ENGINES, "mean field"])
+@pytest.mark.parametrize("cull", [{"set": {"x.count": 0}}, {"add": {"x.count": -1000}}], ids=str)
+def test_a_cull_can_leave_nobody(engine, cull):
+    scenario = model({"birth": births(1)}, {"x": 10}, points=3, interventions=[{"at": 0.5, **cull}])
+    found = densities(scenario) if engine == "mean field" else sample(engine, scenario, 3)
+    assert ((found[..., 0] > 0) == [True, False, False]).all()
+
+
 @every_engine
 def test_samples_fall_on_the_right_side_of_a_jump(engine):
     counts = many(engine, model({"death": deaths(1)}, {"x": 1}, points=5))[..., 0]

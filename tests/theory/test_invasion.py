@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -95,6 +97,16 @@ def test_settling_is_refused_where_there_is_no_attractor():
 def test_stages_grow_at_the_dominant_eigenvalue():
     expected = np.linalg.eigvals([[-0.8, 2], [0.5, -0.4]]).max()
     assert fitness(stages()) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("length", [3, 6, 9])
+def test_a_long_life_cycle_grows_as_one(length):
+    # Each stage lasts 1 on average, and the last leaves two of the first: (1 + r)^length = 2.
+    names = [f"stage{i}" for i in range(length)]
+    events = {a: {"actor": a, "rate": 1, "becomes": b} for a, b in itertools.pairwise(names)}
+    events["spawning"] = born(names[-1], 1, 2, into=names[0], dies=True)
+    model = scenario(events, {name: {"species": "x", "count": 1, "mutant": True} for name in names})
+    assert fitness(model) == pytest.approx(2 ** (1 / length) - 1)
 
 
 def test_stages_in_seasons_grow_at_the_floquet_exponent():

@@ -55,6 +55,12 @@ def test_entries_keep_the_spread_and_setting_a_count_clears_it():
     assert variances(model, [0.5, 2, 2.5, 3, 4])[:, 0] == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_cull_that_leaves_nobody_leaves_no_spread():
+    cull = [{"at": 1, "add": {"x.count": -1000}}]
+    model = scenario({"death": dies("x", 1)}, {"x": {"count": 100}}, interventions=cull)
+    assert variances(model, [1, 2])[:, 0].tolist() == [0, 0]
+
+
 @pytest.mark.parametrize(
     ("name", "preset"), [("ideal-free", "lagged"), ("ideal-free-3", None), ("mobility", None)]
 )
