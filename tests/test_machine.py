@@ -82,3 +82,9 @@ def test_a_run_that_the_container_cannot_hold_is_refused(confine):
     confine("0::/", VERSION_2, {"unified/memory.max": GB // 5, "unified/memory.current": GB // 10})
     with pytest.raises(abm.InputError, match=r"0\.1 GB is free"):
         abm.run("prey-games", points=1_000_000, workers=1)
+
+
+def test_agents_that_the_container_cannot_hold_are_refused(confine):
+    confine("0::/", VERSION_2, {"unified/memory.max": GB, "unified/memory.current": GB - 10**6})
+    with pytest.raises(abm.SimulationError, match="would not fit in memory"):
+        abm.agents.Ecosystem("refuge", size=5000)

@@ -1,7 +1,5 @@
 import warnings
-from types import SimpleNamespace
 
-import psutil
 import pytest
 
 import abm
@@ -64,10 +62,3 @@ def test_a_parameter_called_step_agents_goes_in_set():
     assert (model.parameters["step_agents"], model.step_agents) == (3, False)
     with pytest.raises(abm.InputError, match="True or False"):
         Ecosystem(IDLE, step_agents="yes")
-
-
-def test_agents_that_do_not_fit_in_the_memory_left_are_refused(monkeypatch):
-    memory = SimpleNamespace(total=10**12, available=10**6)
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: memory)
-    with pytest.raises(abm.SimulationError, match="would not fit in memory"):
-        Ecosystem(IDLE, set={"x.count": 5000})

@@ -16,6 +16,19 @@ def test_the_distance_is_the_binomial_one_whether_counts_or_densities_are_given(
     assert abs(result.slope + 0.5) < np.diff(result.slope_interval)
 
 
+@pytest.mark.parametrize(("density", "sizes"), [(0.285, [100, 700]), (0.25, [10, 50])])
+def test_an_intervention_rounds_to_a_count_as_a_start_does(density, sizes):
+    tables = {
+        "species": {"x": {}},
+        "populations": {"x": {"density": density}},
+        "interventions": [{"at": 0, "add": {"x.density": density}}],
+        "run": {"size": 1000, "until": 1},
+    }
+    # Both are half an individual too many. Rounded in opposite ways, they would cancel.
+    errors = abm.converge(tables, sizes=sizes, replicates=2, seed=1).error
+    assert errors == pytest.approx(1 / np.array(sizes))
+
+
 @pytest.mark.verify
 def test_the_slope_on_refuge():
     assert abm.converge("refuge", sizes="100,1000,10000", seed=1).slope == pytest.approx(

@@ -46,6 +46,16 @@ def test_a_step_in_the_mean_field():
     assert end["mean_field"] == pytest.approx(10 * np.exp(1.45 * 5), rel=1e-6)
 
 
+@pytest.mark.parametrize(("pace", "span"), [(1e200, 1.0), (1e-200, 1.0), (1.0, 1e-9), (1.0, 1e9)])
+def test_a_step_in_any_units(pace, span):
+    gain, risk = f"{pace} * if(u > {0.55 * span}, 2, 1)", f"{pace / span} * u"
+    tables = forager(gain, risk, until=1 / pace)
+    tables["species"]["x"]["traits"]["u"] = [0, span]
+    end = mean_field(tables).iloc[-1]
+    assert end["mean_field_u"] / span == pytest.approx(0.55)
+    assert end["mean_field"] == pytest.approx(10 * np.exp(1.45))
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_step_under_noise(method):
     replicates, growth = 200, np.exp(1.45)

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-from scipy.integrate import LSODA
 
+from abm.engines.lsoda import LSODA
 from abm.engines.mean_field import field as fields
 from abm.engines.mean_field.probe import Probe
 from abm.engines.mean_field.regime import Regime, choose_regime
