@@ -51,6 +51,7 @@ _COMPACT_LEGEND: Any = {
     "legend.borderaxespad": 0.2,
     "legend.borderpad": 0.2,
 }
+_CORNERS: Any = ("upper right", "upper left", "lower right", "lower left")
 _TEX_SPECIALS = frozenset("%_#&^{}~±\u200b")
 
 
@@ -105,14 +106,17 @@ def _legend(axes: Axes, entries: dict[str, Any]) -> Legend:
     """Where it hides no line, or else in room made for it at the top."""
     entries = dict(sorted(entries.items(), key=lambda pair: not _solid(pair[1])))
     unset: Any = {k: v for k, v in _COMPACT_LEGEND.items() if rcParams[k] == rcParamsDefault[k]}
+    axes.autoscale_view()  # matplotlib puts this off, which would misplace the paths
+    paths = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
+    for bars in (each for each in axes.collections if isinstance(each, LineCollection)):
+        paths += map(bars.get_transform().transform_path, bars.get_paths())
+    room = axes.get_window_extent()
     with rc_context(unset | {"text.usetex": False}):
-        legend = axes.legend(entries.values(), entries, loc="best")
-        box, room = legend.get_window_extent(), axes.get_window_extent()
-        paths = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
-        for bars in (each for each in axes.collections if isinstance(each, LineCollection)):
-            paths += map(bars.get_transform().transform_path, bars.get_paths())
-        if not axes.patches and not any(path.intersects_bbox(box, filled=False) for path in paths):
-            return legend
+        for corner in () if axes.patches else _CORNERS:
+            legend = axes.legend(entries.values(), entries, loc=corner)
+            box = legend.get_window_extent().padded(2)
+            if not any(path.intersects_bbox(box, filled=False) for path in paths):
+                return legend
         for columns in (3, 2, 1):
             legend = axes.legend(entries.values(), entries, loc="upper center", ncols=columns)
             if (box := legend.get_window_extent()).width <= room.width:

@@ -107,3 +107,11 @@ def test_a_bad_figure_is_refused_before_the_run(name, message, tmp_path):
     with pytest.raises(abm.InputError, match=message):
         abm.run("lotka-volterra", figure=tmp_path / name, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_the_legend_hides_no_interval():
+    sweep = abm.invade("prey-games", target=20, vary={"A.count": [1, 8]}, replicates=100, seed=1)
+    axes = sweep.plot("sweep", column())
+    axes.figure.savefig(io.BytesIO(), format="png", dpi=100)
+    box = axes.get_legend().get_window_extent().transformed(axes.transData.inverted())
+    assert not any(bar.intersects_bbox(box) for bar in axes.collections[0].get_paths())
