@@ -11,9 +11,9 @@ import threading
 from unittest import mock
 
 LOOPS = {
-    "exact": "abm.engines.exact.advance",
-    "tau": "abm.engines.tau.drive._drive",  # not entered while the exact engine stands in for it
-    "agents": "abm.engines.individuals.run.run_replicates",
+    "exact": "abm.engines.exact._drive",
+    "tau": "abm.engines.tau.engine._drive",  # not entered while the exact engine stands in for it
+    "agents": "abm.engines.individuals.engine._drive",
     "mesa": "abm.agents.gillespie.Gillespie.advance",
     "mesa-leaps": "abm.agents.leaping._Bound.take",
 }

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from abm.engines.driver import Replicates
+from abm.engines.job import INVALID, Job
 from abm.engines.native.function import function
 from abm.errors import SimulationError
 from abm.model.channels import ROUNDING, total_rate, valid_offspring
@@ -15,6 +17,20 @@ from abm.model.spec import Spec
 from abm.model.system import Reaction, System
 
 _LISTED_POPULATIONS = 12
+
+
+def require_valid(job: Job, all_of: Replicates) -> None:
+    """Raise the error for the first replicate that stopped at something invalid."""
+    for replicate in all_of.records[all_of.records["stop"] == INVALID][:1]:
+        state, system = all_of.state[replicate["row"]], job.process.system
+        values, who = job.process.inputs(state), named(job, replicate)
+        raise diagnose(
+            job.spec, system, values, state[: len(system.states)], replicate["time"], who
+        )
+
+
+def named(job: Job, replicate: np.void) -> str:
+    return f"replicate {replicate['number']} of seed {job.seed}"
 
 
 def diagnose(

@@ -1,34 +1,27 @@
 """What every stochastic engine is asked, and what it answers."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.model.resolve import TraitKey
+from abm.model.callbacks import StopCondition
+from abm.model.history import evolving
+from abm.model.process import Process, build_process
 from abm.model.spec import Spec
 
-RUNNING, UNTIL, CAP, INVALID, WATCHED = range(5)
-"""Why a replicate stopped: WATCHED + k for the k-th watch. RUNNING is left by a cancelled run."""
-
-
-@dataclass(frozen=True)
-class Watch:
-    """From `after` on, stop once these populations total at most `low` or at least `high`."""
-
-    members: tuple[int, ...]
-    low: float = -1.0
-    high: float = np.inf
-    after: float = 0.0
+RUNNING, UNTIL, INVALID, CAP, STOPPED = range(5)
+"""Why a replicate stopped: STOPPED + k for the job's k-th stop condition. RUNNING is left by a
+cancelled run."""
 
 
 @dataclass(frozen=True)
 class Job:
     """Everything but the replicate's number that decides its course. It can be pickled.
 
-    States are recorded at `times`, which may be empty. Of watches met at once, the first counts.
+    Samples are taken at `times`, which may be empty. Of `stops` met at once, the first counts.
     Another `family` gives independent streams from the same seed. `accuracy` is the tau-leap's,
     and `lives` asks the individual engine for its life table. Each replicate draws one row of
     `founders` evenly, whose counts replace the populations' declared ones unless they are NaN.
@@ -38,41 +31,63 @@ class Job:
     seed: int
     method: str = "exact"
     times: tuple[float, ...] = ()
-    watches: tuple[Watch, ...] = ()
+    stops: tuple[StopCondition, ...] = ()
     family: tuple[int, ...] = ()
     accuracy: float | None = None
     lives: bool = False
     founders: np.ndarray | None = field(default=None, compare=False)
 
+    @property
+    def process(self) -> Process:
+        return _process(self.spec, self.stops, self.founders is not None)
 
-@dataclass
-class Batch:
+    def starting_counts(self) -> np.ndarray:
+        """A row for each way to start."""
+        declared = np.array([[each.start.count for each in self.spec.populations]], float)
+        drawn = declared if self.founders is None else self.founders
+        return np.where(np.isnan(drawn), declared, drawn)
+
+
+@lru_cache(maxsize=32)
+def _process(spec: Spec, stops: tuple[StopCondition, ...], drawn_founders: bool) -> Process:
+    process = build_process(spec, frozenset(evolving(spec)), drawn_founders)
+    return process.stopping(stops, spec.cap)
+
+
+class Start(NamedTuple):
+    """Times and states, a row for each replicate, to go on from instead of the scenario's start."""
+
+    time: np.ndarray
+    state: np.ndarray
+
+
+class Batch(NamedTuple):
     """Consecutive replicates from `first` on, one per row.
 
-    A state is the populations' counts, then any lagging traits. `samples` is indexed by replicate,
-    time and state, and is NaN after a stop. `traits` has the population's mean of each trait that
-    is not constant, by replicate and time, NaN where nobody is alive. `several` marks replicates
-    whose best responses had more than one equilibrium. `extras` holds an engine's further output.
+    `state` has the process's variables at the `time` of the `stop`. `several` marks replicates
+    whose best responses had more than one equilibrium. `samples` is by replicate, time and
+    observable, and is NaN after a stop. `traits` has those of them that are a population's mean of
+    a trait, and `extras` an engine's further output.
     """
 
     first: int
-    time: np.ndarray
     state: np.ndarray
+    time: np.ndarray
     stop: np.ndarray
     events: np.ndarray
     several: np.ndarray
     samples: np.ndarray
-    traits: Mapping[TraitKey, np.ndarray] = field(default_factory=dict)
-    extras: Mapping[str, np.ndarray] = field(default_factory=dict)
+    traits: Mapping[Any, np.ndarray]
+    extras: Mapping[str, np.ndarray]
 
 
-CANCELLED, DONE, EVENTS = range(3)
+CANCELLED, DONE = range(2)
 
 
 def new_control() -> np.ndarray:
     """How another thread follows and stops a running engine.
 
     Set [CANCELLED] to 1 to have it return soon. It keeps [DONE] at the replicates finished,
-    counting each unfinished one by its share of the run's time, and [EVENTS] at the events.
+    counting each unfinished one by its share of the run's time.
     """
-    return np.zeros(3)
+    return np.zeros(2)

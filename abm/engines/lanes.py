@@ -1,17 +1,20 @@
 """The exact engine's generated kernel: many replicates stepped side by side, one per SIMD lane.
 
-Its memory is a table with a column per lane. The rows are those named below, then for each state
-its value, then its value before the last step, then its lowest and its highest routine value.
+Its memory is a table with a column per lane. The rows are those named below, then each variable,
+then the value before the last step of each that jumps move, then the parts of the rates that read
+only parameters, where callbacks make those differ from lane to lane.
 """
 
-from __future__ import annotations
+from typing import NamedTuple
 
 from abm.engines import step, streams
 from abm.engines.native import vector_math
 from abm.engines.native.builder import Builder, module
-from abm.engines.native.emit import Constants, Emitter
+from abm.engines.native.emit import Constants, Emitter, stand_ins
 from abm.engines.native.link import Library, shared, vector_width
-from abm.model.expr import Expr, walk
+from abm.engines.native.routines import hoist
+from abm.model.callbacks import When
+from abm.model.expr import Expr, substitute, walk
 from abm.model.resolve import TIME
 from abm.model.system import System
 
@@ -20,7 +23,7 @@ ROW = LANES + 8
 """Rows are padded, since a power-of-two stride would put a column into few cache sets."""
 
 STREAM = 0
-NOW, PAUSE, WINDOW, REJECTED, BLIND, SEVERAL, BEFORE, VALID, STATE = range(
+NOW, PAUSE, WINDOW, IDLE, BLIND, SEVERAL, BEFORE, VALID, STATE = range(
     streams.WORDS, streams.WORDS + 9
 )
 
@@ -28,7 +31,7 @@ _NAMED_ROWS = {
     TIME: NOW,
     step.PAUSE: PAUSE,
     step.WINDOW: WINDOW,
-    step.REJECTED: REJECTED,
+    step.IDLE: IDLE,
     step.BLIND: BLIND,
     step.SEVERAL: SEVERAL,
 }
@@ -37,40 +40,60 @@ _OPERATIONS_PER_CALL = 400_000
 _OPERATIONS_PER_SEARCH = 20_000
 
 
-class Kernel:
+class Entry(NamedTuple):
     """Two builds of one function, `narrow` for a few lanes and `wide` for many, equal to the bit.
 
     Called with (table, constants, lanes, rounds), it steps the first `lanes` lanes `rounds` times,
     or until some lane's step is not routine. It returns the rounds made, shifted up by LANES bits,
-    and below them a bit for each such lane. For those it also fills the rows of what was before.
+    and below them a bit for each such lane. For those it also fills the rows of what was before,
+    for the first `moving` variables.
     """
 
-    def __init__(self, system: System) -> None:
-        self._step = step.gillespie_step(system)
+    narrow: int
+    wide: int
+    narrow_lanes: int
+    rounds: int
+    moving: int
+    timed: bool
+
+
+class Kernel:
+    def __init__(self, system: System, variables: tuple[Expr, ...], conditions: tuple[When, ...]):
+        one = step.gillespie_step(system, conditions)
+        roots = [*one.updates.values(), one.valid, one.routine]
+        self._settings: dict[Expr, Expr] = {}
+        if changing := stand_ins(variables):
+            roots = substitute(roots, changing)
+            moving = frozenset().union(*(root.kinds for root in roots)) - {"input", "parameter"}
+            roots = hoist(roots, moving, self._settings)
+        *updated, valid, routine = roots
+        self._step = step.Step(dict(zip(one.updates, updated, strict=True)), valid, routine)
         self._states = system.states
-        parts = walk([*self._step.updates.values(), self._step.routine], lambda e: not e.uniform)
+        self._before = len(variables)
+        self._rows = _NAMED_ROWS | {changing.get(e, e): STATE + i for i, e in enumerate(variables)}
+        first = STATE + len(variables) + len(self._states)
+        self._rows |= {cell: first + i for i, cell in enumerate(self._settings.values())}
+        self.rows = first + len(self._settings)
+        parts = walk(roots, lambda e: not e.uniform)
         self._uniforms = [step.UNIFORM, step.LITTER] if step.LITTER in parts else [step.UNIFORM]
         work = len(parts) + _OPERATIONS_PER_SEARCH * sum(part.op == "solve" for part in parts)
-        self.rounds = max(1, _OPERATIONS_PER_CALL // work)
         self.constants = Constants()
-        self.narrow_lanes = min(vector_width(), 4)
-        wide_lanes = vector_width()
-        widths = dict.fromkeys((self.narrow_lanes, wide_lanes))
-        self._library = Library(module(*map(self._function, widths)))
-        self.narrow = self._library.address(f"step{self.narrow_lanes}")
-        self.wide = self._library.address(f"step{wide_lanes}")
-
-    def _row(self, variable: Expr) -> int:
-        if variable in _NAMED_ROWS:
-            return _NAMED_ROWS[variable]
-        kind, index = variable.data
-        return STATE + {"state": 0, "lowest": 2, "highest": 3}[kind] * len(self._states) + index
+        narrow, wide = min(vector_width(), 4), vector_width()
+        self._library = Library(module(*map(self._function, dict.fromkeys((narrow, wide)))))
+        addresses = (self._library.address(f"step{width}") for width in (narrow, wide))
+        rounds = max(1, _OPERATIONS_PER_CALL // work)
+        self.entry = Entry(
+            next(addresses), next(addresses), narrow, rounds, len(self._states), system.timed
+        )
 
     def _function(self, width: int) -> tuple[Builder, str]:
         b = Builder(width)
         paused = b.buffer(1)
         b.store("0", paused, 0, "i64")
         in_use = b.let(f"sub i64 {b.let('shl i64 1, %lanes')}, 1")
+        if self._settings:
+            with b.repeat("%lanes", width) as lane:
+                self._prepare_lanes(b, b.element("%table", lane))
         with b.repeat("%rounds") as made:
             with b.repeat("%lanes", width) as lane:
                 self._step_lanes(b, lane, b.let(f"lshr i64 {in_use}, {lane}"), paused)
@@ -80,6 +103,12 @@ class Kernel:
                 b.label(b.name())
         _leave(b, "%rounds", "0")
         return b, b.function(f"step{width}", _PARAMETERS)
+
+    def _prepare_lanes(self, b: Builder, columns: str) -> None:
+        emitter = Emitter(b, self.constants, lambda each: b.load(columns, self._rows[each] * ROW))
+        emitter.emit([*self._settings])
+        for part, cell in self._settings.items():
+            b.store(emitter.value(part), columns, self._rows[cell] * ROW)
 
     def _step_lanes(self, b: Builder, lane: str, live: str, paused: str) -> None:
         columns = b.element("%table", lane)
@@ -91,18 +120,18 @@ class Kernel:
             b.store(value, columns, (STREAM + word) * ROW, b.whole)
 
         def fetch(variable: Expr) -> str:
-            return draws.get(variable) or b.load(columns, self._row(variable) * ROW)
+            return draws.get(variable) or b.load(columns, self._rows[variable] * ROW)
 
         emitter = Emitter(b, self.constants, fetch, live)
         emitter.emit([*self._step.updates.values(), self._step.valid, self._step.routine])
-        updated = {self._row(each): emitter.value(new) for each, new in self._step.updates.items()}
+        updated = {self._rows[each]: emitter.value(new) for each, new in self._step.updates.items()}
         routine = b.mask(emitter.truth(self._step.routine))
         flags = b.let(f"and i64 {b.let(f'xor i64 {routine}, {2**b.width - 1}')}, {live}")
         with b.when(b.let(f"icmp ne i64 {flags}, 0")):
             b.store(emitter.value(self._step.valid), columns, VALID * ROW)
             b.store(fetch(TIME), columns, BEFORE * ROW)
             for each in self._states:
-                b.store(fetch(each), columns, (self._row(each) + len(self._states)) * ROW)
+                b.store(fetch(each), columns, (self._rows[each] + self._before) * ROW)
             placed = b.let(f"shl i64 {flags}, {lane}")
             b.store(b.let(f"or i64 {placed}, {b.load(paused, 0, 'i64')}"), paused, 0, "i64")
         for row, value in updated.items():

@@ -9,39 +9,42 @@ from functools import reduce
 
 from abm.engines.native.emit import IGNORE_NAN
 from abm.engines.native.fold import Folder, never_negative
-from abm.model.channels import ROUNDING, Channel, effect, failed, litter, revisions, total_rate
+from abm.model.callbacks import When
+from abm.model.channels import (
+    CANDIDATES_PER_WINDOW,
+    MOST_BLIND_WINDOWS,
+    NARROWEST_WINDOW,
+    ROUNDING,
+    WINDOWS_PER_RUN,
+    Channel,
+    effect,
+    failed,
+    litter,
+    revisions,
+    total_rate,
+)
 from abm.model.expr import ONE, ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.model.intervals import bounds
-from abm.model.resolve import TIME, state
+from abm.model.process import guard
+from abm.model.resolve import TIME
 from abm.model.system import Reaction, System
 
 EXPONENTIAL, UNIFORM, LITTER = (var("draw", name) for name in ("exponential", "uniform", "litter"))
-WINDOW, REJECTED, BLIND, SEVERAL, PAUSE = (
-    var("lane", name) for name in ("window", "rejected", "blind", "several", "pause")
+WINDOW, IDLE, BLIND, SEVERAL, PAUSE = (
+    var("lane", name) for name in ("window", "idle", "blind", "several", "pause")
 )
-CAP, UNTIL, WATCHING = (var("input", name) for name in ("cap", "until", "watching"))
+"""IDLE counts the rounds in which nothing happened."""
 
-_WINDOWS_PER_RUN = 256
-_NARROWEST_WINDOW = 2.0**-42
-_CANDIDATES_PER_WINDOW = 4
-_MOST_BLIND_STEPS = 10_000
+UNTIL = var("input", "until")
+
 _SUMMED_TOGETHER = 4
-
-
-def lowest(population: int) -> Expr:
-    return var("lowest", population)
-
-
-def highest(population: int) -> Expr:
-    return var("highest", population)
 
 
 @dataclass(frozen=True)
 class Step:
     """`updates` gives lane variables their next values. A lane goes on while `routine` holds.
 
-    That ends with a step that is not `valid`, passes PAUSE or the cap, or, when WATCHING, takes a
-    count out of its `lowest` to `highest`.
+    That ends with a step that is not `valid`, passes PAUSE, or meets a condition.
     """
 
     updates: dict[Expr, Expr]
@@ -49,7 +52,7 @@ class Step:
     routine: Expr
 
 
-def gillespie_step(system: System) -> Step:
+def gillespie_step(system: System, conditions: Sequence[When]) -> Step:
     folder = Folder()
     updates, ceiling, valid = _thinning(system, folder) if system.timed else ({}, ZERO, ONE)
     later = {TIME: updates[TIME]} if system.timed else {}
@@ -60,7 +63,7 @@ def gillespie_step(system: System) -> Step:
     overall = levels[-1]
     if system.timed:
         target = UNIFORM * ceiling
-        updates[REJECTED] = REJECTED + make("ge", target, overall)
+        updates[IDLE] = IDLE + make("ge", target, overall)
         passed = [make("gt", level, target) for level in levels]
     else:
         updates[TIME] = TIME + EXPONENTIAL / make("max", overall, 0)
@@ -70,9 +73,8 @@ def gillespie_step(system: System) -> Step:
         updates[SEVERAL] = where(several, 1, SEVERAL)
     counts = system.states[: system.populations]
     valid = _all(valid, make("not", wrong), _rates_valid(rates, overall, counts))
-    return Step(
-        updates, valid, _all(valid, make("ge", PAUSE, updates[TIME]), _in_range(system, updates))
-    )
+    (met,) = substitute([guard(conditions)], updates)
+    return Step(updates, valid, _all(valid, make("ge", PAUSE, updates[TIME]), make("not", met)))
 
 
 def _folded(system: System, folder: Folder, replaced: dict[Expr, Expr]) -> list[Channel]:
@@ -146,33 +148,27 @@ def _least(values: Sequence[Expr]) -> Expr:
     return reduce(lambda a, b: make("min", a, b, data=IGNORE_NAN), values)
 
 
-def _in_range(system: System, updates: dict[Expr, Expr]) -> Expr:
-    counts = [updates[state(i)] for i in range(system.populations)]
-    margin = _least([m for i, n in enumerate(counts) for m in (n - lowest(i), highest(i) - n)])
-    return make("and", make("ge", CAP, total(counts)), make("ge", where(WATCHING, margin, 0), 0))
-
-
 def _thinning(system: System, folder: Folder) -> tuple[dict[Expr, Expr], Expr, Expr]:
     """Propose events at a bound on the total rate over a window (Lewis and Shedler 1979).
 
     Gives the lane's updates, that bound (infinite if nothing is proposed), and whether all is well.
     Where nothing bounds the rate the window narrows, and at its narrowest it is crossed blind.
     """
-    widest, narrowest = UNTIL / _WINDOWS_PER_RUN, UNTIL * _NARROWEST_WINDOW
+    widest, narrowest = UNTIL / WINDOWS_PER_RUN, UNTIL * NARROWEST_WINDOW
     window = make("min", WINDOW, widest, data=IGNORE_NAN)
     rates = [total_rate(reaction) for reaction in system.reactions]
-    rates += [state(lag.population) / lag.delay for lag in system.lags]
+    rates += [each.rate for each in revisions(system)]
     highs = (high for _, high in bounds(rates, {TIME: (TIME, TIME + window)}))
     ceiling = folder.value(total(make("max", high, 0) for high in highs)) * (1 + 1e-9)
     bounded = make("gt", math.inf, ceiling)
     blind = make("and", make("not", bounded), make("ge", narrowest, window))
     wait = EXPONENTIAL / ceiling
     proposed = make("and", bounded, make("gt", window, wait))
-    fitting = where(bounded, _CANDIDATES_PER_WINDOW / ceiling, 0)
+    fitting = where(bounded, CANDIDATES_PER_WINDOW / ceiling, 0)
     resized = make("min", 2 * window, make("max", 0.25 * window, fitting))
     updates = {
         TIME: TIME + where(proposed, wait, where(make("or", bounded, blind), window, 0)),
         WINDOW: make("max", resized, narrowest),
         BLIND: where(blind, BLIND + 1, 0),
     }
-    return updates, where(proposed, ceiling, math.inf), make("gt", _MOST_BLIND_STEPS, BLIND)
+    return updates, where(proposed, ceiling, math.inf), make("gt", MOST_BLIND_WINDOWS, BLIND)

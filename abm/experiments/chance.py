@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abm.engines.job import WATCHED, Batch, Job
+from abm.engines.job import STOPPED, Batch, Job
 from abm.engines.schedule import segments
 from abm.errors import InputError
 from abm.experiments.checkpoints import Tally
 from abm.experiments.ensemble import Ensemble, counters
-from abm.experiments.forecast import attempt, evolving
+from abm.experiments.forecast import attempt
 from abm.experiments.request import Answer
 from abm.experiments.statistics import proportion_interval
 from abm.experiments.study import Experiment, Runner, Study
 from abm.experiments.workers import Chunk, Work
+from abm.model.history import evolving
 from abm.model.problems import shown, suggestion
 from abm.model.spec import Spec
 from abm.theory.prediction import Prediction
@@ -45,8 +46,8 @@ def choose_replicates(experiment: Experiment, usual: int) -> None:
 
 
 def tally_fates(batch: Batch, job: Job) -> Tally:
-    stops = np.bincount(batch.stop, minlength=WATCHED + len(job.watches))
-    return {"counters": counters(batch), "watched": stops[WATCHED:]}
+    stops = np.bincount(batch.stop, minlength=STOPPED + len(job.stops))
+    return {"counters": counters(batch), "watched": stops[STOPPED:]}
 
 
 class ChanceStudy(Ensemble, Study):
@@ -62,7 +63,7 @@ class ChanceStudy(Ensemble, Study):
         self.spec, self.which = job.spec, [*which]
         self.precision, self.rare = options.get("precision"), options["rare"]
         self.split: Estimate | None = None
-        self.watched = np.zeros(len(job.watches), np.int64)
+        self.watched = np.zeros(len(job.stops), np.int64)
 
     @property
     def ensembles(self) -> Sequence[Ensemble]:

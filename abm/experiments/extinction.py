@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.job import CAP, WATCHED, Job, Watch
+from abm.engines.job import CAP, STOPPED, Job
 from abm.engines.schedule import sampling_times
 from abm.engines.simulate import simulate
 from abm.experiments.chance import (
@@ -30,6 +30,7 @@ from abm.experiments.statistics import (
 )
 from abm.experiments.study import Depth, Experiment
 from abm.experiments.workers import Work
+from abm.model.callbacks import StopCondition
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.scenario import spec_of
 from abm.model.spec import Spec
@@ -86,7 +87,7 @@ def _curve_times(spec: Spec) -> np.ndarray:
 
 def _tally(job: Job, first: int, count: int, control: np.ndarray) -> Tally:
     batch = simulate(job, first, count, control=control)
-    lost = batch.stop >= WATCHED
+    lost = batch.stop >= STOPPED
     times = _curve_times(job.spec)
     place = np.searchsorted(times[:-1], batch.time)
     return tally_fates(batch, job) | {
@@ -110,12 +111,12 @@ class _Extinction(ChanceStudy):
         entering = [name for i, name in enumerate(spec.names) if arrivals(spec, [i])]
         self.groups = {name: _members(spec, name) for name in named or entering or spec.names}
         self.arrivals = {name: [*arrivals(spec, members)] for name, members in self.groups.items()}
-        self.watches = tuple(
-            Watch(tuple(members), low=0, after=min(self.arrivals[name], default=0.0))
+        self.stops = tuple(
+            StopCondition(tuple(members), low=0, after=min(self.arrivals[name], default=0.0))
             for name, members in self.groups.items()
         )
         self.detailed = not experiment.vary
-        job = experiment.job(spec, watches=self.watches)
+        job = experiment.job(spec, stops=self.stops)
         super().__init__(job, range(len(self.groups)), experiment.options)
         self.times: np.ndarray | None = None
         self.ended = np.zeros((2, 0), np.int64)
@@ -203,12 +204,12 @@ class _Extinction(ChanceStudy):
         def probability() -> Prediction[float]:
             from abm.theory.master import stopping
 
-            return stopping(self.spec, self.watches, self.which)
+            return stopping(self.spec, self.stops, self.which)
 
         def mean_time() -> Prediction[float]:
             from abm.theory import master
 
-            return master.mean_time(self.spec, self.watches)
+            return master.mean_time(self.spec, self.stops)
 
         wanted = {"probability": (depth.slow, probability), "mean_time": (depth.slow, mean_time)}
         return self.predictions(wanted)

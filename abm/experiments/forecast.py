@@ -8,22 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abm.model.history import evolving
 from abm.model.problems import printable
-from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
 
 if TYPE_CHECKING:
     from abm.engines.mean_field import Trajectory
-
-
-def evolving(spec: Spec) -> list[TraitKey]:
-    """The traits that mutate."""
-    if not any(species.mutation for species in spec.species.values()):
-        return []
-    from abm.engines import individuals
-
-    return individuals.evolving(spec)
 
 
 def attempt(what: str, predict: Callable[[], Prediction[Any]]) -> Prediction[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.job import WATCHED, Batch, Job
+from abm.engines.job import STOPPED, Batch, Job
 from abm.engines.simulate import simulate
 from abm.errors import InputError
 from abm.experiments.chance import ChanceStudy, choose_replicates, flat, tally_fates
@@ -104,7 +104,7 @@ def _tally(job: Job, first: int, count: int, examples: int, control: np.ndarray)
 
 def _mutant_courses(job: Job, batch: Batch) -> np.ndarray:
     """Rows of replicate, stop, time and mutants, each replicate's ending with its last state."""
-    mutants = [*job.watches[LOST].members]
+    mutants = [*job.stops[LOST].members]
     counts = np.column_stack([batch.samples[..., mutants].sum(-1), batch.state[:, mutants].sum(-1)])
     times = np.column_stack([np.tile(job.times, (len(counts), 1)), batch.time])
     known = times < batch.time[:, None]
@@ -130,7 +130,7 @@ class _Invasion(ChanceStudy):
         sampled = not options["rare"] and (self.drawn or experiment.method == "tau")
         times = tuple(_example_times(spec, goal).tolist()) if sampled else ()
         examples = min(_EXAMPLES, _EXAMPLE_VALUES // (_EXAMPLE_TIMES * len(spec.names))) * sampled
-        job = experiment.job(spec, times=times, watches=goal.watches, founders=self.founders)
+        job = experiment.job(spec, times=times, stops=goal.stops, founders=self.founders)
         super().__init__(job, [ESTABLISHED], options)
         self.examples = examples
         self.courses: list[np.ndarray] = []
@@ -144,7 +144,7 @@ class _Invasion(ChanceStudy):
             self.courses.append(tally["examples"])
 
     def lifetime(self) -> float:
-        return min(self.job.spec.until, self.job.watches[LOST].after + _LIFETIME)
+        return min(self.job.spec.until, self.job.stops[LOST].after + _LIFETIME)
 
     @property
     def undecided(self) -> int:
@@ -259,7 +259,7 @@ class _Invasion(ChanceStudy):
         def exact() -> Prediction[float]:
             from abm.theory.master import stopping
 
-            return stopping(spec, goal.watches, [ESTABLISHED], self.founders)
+            return stopping(spec, goal.stops, [ESTABLISHED], self.founders)
 
         return self.predictions(
             {
@@ -272,6 +272,6 @@ class _Invasion(ChanceStudy):
 
 def _course_table(courses: list[np.ndarray]) -> dict[str, np.ndarray]:
     replicate, stop, time, count = np.concatenate(courses).T
-    decided = [stop == WATCHED + ESTABLISHED, stop == WATCHED + LOST]
+    decided = [stop == STOPPED + ESTABLISHED, stop == STOPPED + LOST]
     fate = np.select(decided, ["established", "lost"], "undecided")
     return {"replicate": replicate.astype(np.int64), "fate": fate, "time": time, "count": count}

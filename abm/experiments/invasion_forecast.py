@@ -51,7 +51,7 @@ def _verdict(goal: Goal, times: np.ndarray, counts: np.ndarray) -> dict[str, Any
     """
     mutants, rest = (counts[:, [*members]].sum(axis=1) for members in (goal.mutants, goal.rest))
     ahead = 0.5 - rest if goal.target is None else mutants - goal.target
-    met = (ahead >= 0) & (mutants >= 0.5) & (times >= goal.watches[ESTABLISHED].after)
+    met = (ahead >= 0) & (mutants >= 0.5) & (times >= goal.stops[ESTABLISHED].after)
     total = mutants[-1] + rest[-1]
     share = float(mutants[-1] / total) if total > 0 and goal.rest else None
     if not met.any():

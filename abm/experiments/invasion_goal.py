@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from abm.engines.job import Watch
 from abm.errors import InputError
 from abm.experiments.chance import arrivals, groups
+from abm.model.callbacks import StopCondition
 from abm.model.spec import Spec
 
 LOST, ESTABLISHED = range(2)
-"""The watches. If mutants and residents go in one event, the mutants are lost."""
+"""The stops. If mutants and residents go in one event, the mutants are lost."""
 
 _LEAST_TARGET, _SHARE_OF_SPECIES = 20, 0.1
 
@@ -30,7 +30,7 @@ class Goal:
     releases: dict[float, int]
     introduced: int
     target: int | None
-    watches: tuple[Watch, Watch]
+    stops: tuple[StopCondition, StopCondition]
 
     @property
     def entry(self) -> float:
@@ -61,7 +61,7 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
             f"Introduce one with --set {name}.count=1, and see that it enters before --until."
         )
     introduced = _introduced(spec, mutants)
-    lost = Watch(mutants, low=0, after=max(releases))
+    lost = StopCondition(mutants, low=0, after=max(releases))
     if fixation:
         if not rest:
             raise InputError(
@@ -69,7 +69,7 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
                 "Give a --target instead."
             )
         # Not before the last release either, or the rest could be "replaced" by nobody.
-        won = Watch(rest, low=0, after=max(releases | arrivals(spec, rest)))
+        won = StopCondition(rest, low=0, after=max(releases | arrivals(spec, rest)))
         return Goal(mutants, rest, releases, introduced, None, (lost, won))
     if target is None:
         share = math.ceil(_SHARE_OF_SPECIES * (introduced + _introduced(spec, rest)))
@@ -80,7 +80,7 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
             f"--target: {target:,} is above the cap of {spec.cap:,.0f} individuals, where "
             "replicates stop. Raise it with --set run.cap=..."
         )
-    won = Watch(mutants, high=target, after=min(releases))
+    won = StopCondition(mutants, high=target, after=min(releases))
     return Goal(mutants, rest, releases, introduced, target, (lost, won))
 
 

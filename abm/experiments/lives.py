@@ -5,9 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from abm.engines.job import Batch, Job
+from abm.engines.job import Job
 from abm.engines.simulate import simulate
 from abm.errors import InputError, SimulationError
 from abm.experiments.checkpoints import Tally
@@ -27,15 +25,13 @@ class Lives:
 
     def __init__(self, job: Job) -> None:
         self._spec = job.spec
-        self._batches: list[Batch] = []
-        self._replicates = self._bytes = 0
+        self._batches: list[Tally] = []
+        self._bytes = 0
 
     def absorb(self, tally: Tally, share_done: float) -> None:
         """Stops the run as soon as it is plain that the whole table will not fit."""
         records = {name: tally[name] for name in _RECORDS}
-        unused = np.empty((len(records["life_counts"]), 0))
-        self._batches.append(Batch(self._replicates, *[unused] * 6, extras=records))  # type: ignore[arg-type, misc]
-        self._replicates += len(unused)
+        self._batches.append(records)
         self._bytes += records["lives"].nbytes
         try:
             require_room(
@@ -47,7 +43,7 @@ class Lives:
             raise SimulationError(str(error)) from None
 
     def table(self) -> pd.DataFrame:
-        from abm.engines.individuals import life_table
+        from abm.engines.individuals.lives import life_table
 
         return life_table(self._spec, self._batches)
 
@@ -60,8 +56,8 @@ def modest(job: Job, replicates: int, events: int) -> int:
 
 def replay(job: Job, replicates: int) -> pd.DataFrame:
     """Recording does not change a replicate's course, so these are the lives that were lived."""
-    from abm.engines.individuals import life_table
+    from abm.engines.individuals.lives import life_table
 
     recording = replace(job, lives=True)
     batch = simulate_chunk(lambda control: simulate(recording, 0, replicates, control=control))
-    return life_table(job.spec, [batch])
+    return life_table(job.spec, [batch.extras])

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.counts import changing_traits
 from abm.engines.schedule import sampling_times
 from abm.errors import InputError, SimulationError
 from abm.experiments import run_tables
 from abm.experiments.courses import Courses, trait_keys
 from abm.experiments.ensemble import require_room
-from abm.experiments.forecast import MeanField, attempt, evolving, solve_mean_field, try_mean_field
+from abm.experiments.forecast import MeanField, attempt, solve_mean_field, try_mean_field
 from abm.experiments.lives import modest, replay
 from abm.experiments.request import Answer, Settings
 from abm.experiments.statistics import mean_and_sd, quantiles
 from abm.experiments.study import Depth, Experiment, Study
 from abm.model.catalogue import PathLike, ScenarioLike
+from abm.model.history import evolving
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Spec
 from abm.model.system import build_system
@@ -103,7 +103,7 @@ class _MeanFieldAlone(Study):
             raise SimulationError(f"{field.notes[0]} Use --method agents.")
         columns = {"mean_field": field.path.densities}
         played = {"mean_field": field.path.traits}
-        changing = [*dict.fromkeys([*changing_traits(build_system(spec)), *evolving(spec)])]
+        changing = [*dict.fromkeys([*build_system(spec).changing_traits, *evolving(spec)])]
         data = {"time": times, "populations": _populations(spec, columns, played)}
         tables = {"summary": partial(run_tables.summary, spec, columns, played, changing)}
         if field.distribution is not None:

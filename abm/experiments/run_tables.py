@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from abm.engines.schedule import sampling_times
-from abm.experiments.forecast import evolving
+from abm.model.history import evolving
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 
@@ -66,7 +66,7 @@ def distribution(
     spec: Spec, counts: np.ndarray | None, mean_field: np.ndarray | None
 ) -> dict[str, Any]:
     """The density in each bin of each evolving trait, from arrays by trait, time and bin."""
-    from abm.engines.individuals import BINS
+    from abm.model.mutation import BINS
 
     keys = evolving(spec)
     ranges = [spec.species[spec.populations[index].species].traits[name] for index, name in keys]

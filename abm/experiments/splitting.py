@@ -76,7 +76,7 @@ def split(
     precision: float | None,
     outcomes: Callable[[Sequence[Work]], list[Any]],
 ) -> Estimate:
-    """The chance that one of the watches numbered in `which` is the first met, by `until`.
+    """The chance that one of the stops numbered in `which` is the first met, by `until`.
 
     `effort` is the number of replicates per level and repeat. `outcomes` runs a list of tasks.
     """
@@ -107,7 +107,7 @@ def _audit(
 
 def _pilot(job: Job, which: tuple[int, ...], control: np.ndarray) -> list[Ladder]:
     """A ladder for each watch. The likeliest is extended first, so hopeless ones stay short."""
-    rivals = [watch for k, watch in enumerate(job.watches) if k not in which]
+    rivals = [watch for k, watch in enumerate(job.stops) if k not in which]
     laying = [lay(Walker(job, (_PILOT, 0, goal), control), goal, rivals) for goal in which]
     laid = [next(each) for each in laying]
     while True:

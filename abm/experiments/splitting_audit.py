@@ -13,8 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abm.engines.counts import Start
-from abm.engines.job import Job
+from abm.engines.job import Job, Start
 from abm.engines.native.function import function
 from abm.engines.schedule import segments
 from abm.experiments.splitting_crowd import Crowd, Walker
@@ -53,10 +52,10 @@ def audit(walker: Walker, ladders: Sequence[Ladder], estimate: float, starts: in
 
 
 def _by_parts(walker: Walker, ladders: Sequence[Ladder], estimate: float) -> Iterator[str]:
-    spec, watches = walker.job.spec, walker.job.watches
+    spec, stops = walker.job.spec, walker.job.stops
     for goal in (each.goal for each in ladders):
-        members = watches[goal].members
-        if watches[goal].high == math.inf or not 1 < len(members) <= _MOST_PARTS:
+        members = stops[goal].members
+        if stops[goal].high == math.inf or not 1 < len(members) <= _MOST_PARTS:
             continue
         for member in members:
             for onward, ladder in lay(walker, goal, (), (member,), PILOT):
@@ -133,7 +132,7 @@ def _rates_and_litters(job: Job, crowd: Crowd) -> list[np.ndarray]:
     system = build_system(job.spec)
     formulas = [*map(total_rate, system.reactions), *(each.offspring for each in system.reactions)]
     code = function(formulas, [*system.states, TIME])
-    arguments = np.column_stack([crowd.state, crowd.time])
+    arguments = np.column_stack([crowd.state[:, : len(system.states)], crowd.time])
     found = np.zeros((len(crowd), len(formulas)))
     for segment in segments(job.spec):
         rows = (segment.start <= crowd.time) & (crowd.time < segment.end)

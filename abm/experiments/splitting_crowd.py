@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abm.engines.counts import Start
-from abm.engines.job import CANCELLED, CAP, UNTIL, WATCHED, Batch, Job, Watch
+from abm.engines.job import CANCELLED, CAP, STOPPED, UNTIL, Batch, Job, Start
 from abm.engines.simulate import simulate
 from abm.errors import SimulationError
+from abm.model.callbacks import StopCondition
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ def joined(first: Crowd, second: Crowd) -> Crowd:
 class Endings:
     """The weight that has ended in each way; `met` and the number of `hits` are by watch."""
 
-    def __init__(self, watches: int) -> None:
-        self.met, self.hits = np.zeros(watches), np.zeros(watches, np.int64)
+    def __init__(self, stops: int) -> None:
+        self.met, self.hits = np.zeros(stops), np.zeros(stops, np.int64)
         self.timed_out = self.capped = 0.0
         self.replicates = self.events = 0
 
@@ -59,30 +59,30 @@ class Walker:
         self.random = np.random.default_rng([job.seed, *self.job.family])
         self._control, self._stages = control, 0
 
-    def begin(self, size: int, aim: Watch, tally: Endings) -> Crowd:
+    def begin(self, size: int, aim: StopCondition, tally: Endings) -> Crowd:
         """Those of `size` new replicates that meet `aim`."""
         batch = self.simulate(size, None, [aim])
         return self._sort(batch, np.full(size, 1 / size), 1, tally)[0]
 
-    def run(self, crowd: Crowd, watches: Sequence[Watch], tally: Endings) -> list[Crowd]:
-        """Go on to a stop. Gives those that met each of these watches, and tallies the rest."""
+    def run(self, crowd: Crowd, stops: Sequence[StopCondition], tally: Endings) -> list[Crowd]:
+        """Go on to a stop. Gives those that met each of these stops, and tallies the rest."""
         if not len(crowd):
-            return [crowd] * len(watches)
-        batch = self.simulate(len(crowd), Start(crowd.time, crowd.state), watches)
-        return self._sort(batch, crowd.weight, len(watches), tally)
+            return [crowd] * len(stops)
+        batch = self.simulate(len(crowd), Start(crowd.time, crowd.state), stops)
+        return self._sort(batch, crowd.weight, len(stops), tally)
 
     def simulate(
         self,
         size: int,
         start: Start | None,
-        watches: Sequence[Watch],
+        stops: Sequence[StopCondition],
         times: tuple[float, ...] = (),
     ) -> Batch:
         self._stages += 1
         job = replace(
             self.job,
             times=times,
-            watches=(*self.job.watches, *watches),
+            stops=(*self.job.stops, *stops),
             family=(*self.job.family, self._stages),
         )
         batch = simulate(job, 0, size, start, self._control)
@@ -91,10 +91,10 @@ class Walker:
         return batch
 
     def _sort(self, batch: Batch, weight: np.ndarray, extra: int, tally: Endings) -> list[Crowd]:
-        own = WATCHED + len(self.job.watches)
+        own = STOPPED + len(self.job.stops)
         ended = np.bincount(batch.stop, weight, own)
-        tally.met += ended[WATCHED:own]
-        tally.hits += np.bincount(batch.stop, minlength=own)[WATCHED:own]
+        tally.met += ended[STOPPED:own]
+        tally.hits += np.bincount(batch.stop, minlength=own)[STOPPED:own]
         tally.timed_out += ended[UNTIL]
         tally.capped += ended[CAP]
         tally.replicates += len(weight)

@@ -13,8 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from abm.engines.job import Watch
 from abm.experiments.splitting_crowd import Crowd, Endings, Walker, joined
+from abm.model.callbacks import StopCondition
 
 PILOT, _LARGEST_PILOT = 400, 25_600
 _AIMED_SHARE, _LEAST_SHARE = 0.4, 0.12
@@ -33,9 +33,9 @@ class Level:
     `reach` is the pilot's estimate of the chance of getting here.
     """
 
-    aim: Watch
+    aim: StopCondition
     reach: float
-    fall: Watch | None = None
+    fall: StopCondition | None = None
     spared: float = 1.0
 
 
@@ -49,7 +49,7 @@ class Ladder:
 
     def climb(self, walker: Walker, effort: int, crowd: Crowd | None = None) -> Endings:
         """From the scenario's start, or from where the `crowd` is."""
-        tally, first = Endings(len(walker.job.watches)), self.levels[0].aim
+        tally, first = Endings(len(walker.job.stops)), self.levels[0].aim
         crowd = (
             walker.begin(effort, first, tally)
             if crowd is None
@@ -72,7 +72,7 @@ class Ladder:
 def lay(
     walker: Walker,
     goal: int,
-    rivals: Sequence[Watch],
+    rivals: Sequence[StopCondition],
     counted: tuple[int, ...] = (),
     largest: int = _LARGEST_PILOT,
 ) -> Iterator[tuple[float, Ladder]]:
@@ -80,8 +80,8 @@ def lay(
 
     The levels are of the goal's own total, unless other populations are to be `counted`.
     """
-    target, tally = walker.job.watches[goal], Endings(len(walker.job.watches))
-    start = Watch(target.members, low=math.inf, after=target.after)
+    target, tally = walker.job.stops[goal], Endings(len(walker.job.stops))
+    start = StopCondition(target.members, low=math.inf, after=target.after)
     crowd = walker.begin(PILOT, start, tally)
     levels, size = [Level(start, crowd.chance)], PILOT
     route = _Route(replace(target, members=counted or target.members), rivals, crowd)
@@ -112,14 +112,16 @@ class _Route:
     Replacing the residents begins as an invasion, so until they give way the mutants are counted.
     """
 
-    def __init__(self, target: Watch, rivals: Sequence[Watch], crowd: Crowd) -> None:
+    def __init__(
+        self, target: StopCondition, rivals: Sequence[StopCondition], crowd: Crowd
+    ) -> None:
         self._target, self._residents = target, crowd.typical(target.members)
         losses = (w for w in rivals if w.low >= 0 and not set(w.members) & set(target.members))
         self._mutants = next(losses, None) if target.high == math.inf else None
-        self._toward: Watch | None = None
+        self._toward: StopCondition | None = None
         self._at = self._stride = self._longest = self._proposed = 0.0
 
-    def next(self, crowd: Crowd) -> Watch:
+    def next(self, crowd: Crowd) -> StopCondition:
         toward = self._target
         if self._mutants and self._toward is not toward:
             mutants, residents = (crowd.typical(w.members) for w in (self._mutants, toward))
@@ -133,9 +135,9 @@ class _Route:
             self._stride = self._longest
         if rising:
             self._proposed = max(round((math.sqrt(self._at) + self._stride) ** 2), self._at + 1)
-            return Watch(toward.members, high=self._proposed, after=toward.after)
+            return StopCondition(toward.members, high=self._proposed, after=toward.after)
         self._proposed = min(round(max(math.sqrt(self._at) - self._stride, 0) ** 2), self._at - 1)
-        return Watch(toward.members, low=self._proposed, after=toward.after)
+        return StopCondition(toward.members, low=self._proposed, after=toward.after)
 
     def shorten(self) -> bool:
         """Propose a nearer level next, if there is one."""
@@ -148,7 +150,7 @@ class _Route:
         self._at, self._stride = max(self._proposed, 0), min(factor * taken, self._longest)
 
 
-def _fallen(levels: list[Level]) -> Watch | None:
+def _fallen(levels: list[Level]) -> StopCondition | None:
     """The watch for falling back from the last level."""
     last = levels[-1]
     likely = min(_FALL * last.reach, 0.99 * levels[0].reach)

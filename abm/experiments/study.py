@@ -15,11 +15,10 @@ from abm.engines.job import Job
 from abm.engines.poles import check_integrable
 from abm.errors import InputError, SimulationError
 from abm.experiments.ensemble import Ensemble, headcount
-from abm.experiments.forecast import evolving
 from abm.experiments.progress import Progress
 from abm.experiments.request import Answer, Request
 from abm.experiments.workers import Chunk, Workers
-from abm.model.history import too_late
+from abm.model.history import evolving, too_late
 from abm.model.problems import printable
 from abm.model.scenario import Scenario, spec_of
 from abm.model.spec import Spec
@@ -80,7 +79,7 @@ def _accuracy(method: str, given: float | None) -> float | None:
         if given is not None:
             raise InputError("--accuracy is the tau-leap's. Add --method tau, or leave it out.")
         return None
-    from abm.engines.tau import DEFAULT_ACCURACY
+    from abm.engines.tau.engine import DEFAULT_ACCURACY
 
     return DEFAULT_ACCURACY if given is None else given
 

@@ -16,6 +16,12 @@ MOST_OFFSPRING = 1e15
 ROUNDING = 1e-12
 """A rate above -ROUNDING * (1 + total rate) counts as zero: 1 - N/K may round below it at N = K."""
 
+WINDOWS_PER_RUN, NARROWEST_WINDOW, CANDIDATES_PER_WINDOW = 256, 2.0**-42, 4
+"""Rates that read the time are bounded over windows of at most and at least this share of a run."""
+
+MOST_BLIND_WINDOWS = 10_000
+"""So many of the narrowest in a row, with no bound on the rates, stop the run."""
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -33,9 +39,13 @@ def partners(reaction: Reaction) -> Expr:
     return (make("max", victims - SELF, 0) if reaction.victim == reaction.actor else victims) / SIZE
 
 
+def pairs(reaction: Reaction) -> Expr:
+    """What the intensity is multiplied by: the actors, times the density of their victims."""
+    return (SIZE if reaction.actor is None else state(reaction.actor)) * partners(reaction)
+
+
 def total_rate(reaction: Reaction) -> Expr:
-    actors = SIZE if reaction.actor is None else state(reaction.actor)
-    return make("weigh", actors * partners(reaction), reaction.intensity)
+    return make("weigh", pairs(reaction), reaction.intensity)
 
 
 def effect(reaction: Reaction, newborns: Expr) -> dict[int, Expr]:

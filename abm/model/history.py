@@ -73,7 +73,18 @@ def mutating(spec: Spec) -> list[tuple[str, str]]:
     }
     found: set[tuple[str, str]] = set()
     current = {"pi": math.pi, **spec.parameters}
-    for _, changed in [(0, {}), *revisions(spec.parameters, spec.interventions)]:
-        current |= changed
+    for time, changed in [(0, {}), *revisions(spec.parameters, spec.interventions)]:
+        current |= changed if time <= spec.until else {}
         found.update(key for key, chance in chances.items() if value_of(chance, current))
     return [key for key in chances if key in found]
+
+
+def evolving(spec: Spec) -> list[tuple[int, str]]:
+    """(population, trait) wherever it is inherited, and mutates at some time."""
+    mutable = mutating(spec)
+    return [
+        (index, name)
+        for index, population in enumerate(spec.populations)
+        for name in spec.species[population.species].traits
+        if (population.species, name) in mutable and isinstance(population.traits[name], float)
+    ]

@@ -45,6 +45,10 @@ SELF = var("input", "self")
 TIME = var("time")
 
 
+def parameter(name: str) -> Expr:
+    return var("input", ("parameter", name))
+
+
 def state(index: int) -> Expr:
     return var("state", index)
 
@@ -133,7 +137,7 @@ class Resolver:
             if name in self.spec.populations[owner.population].traits:
                 return self.trait(owner, name)
         if name in self.spec.parameters:
-            return var("input", ("parameter", name))
+            return parameter(name)
         if name in self.spec.environment:
             formula = self.spec.environment[name]
             return self._once(f"environment.{name}", None, lambda: self.formula(formula))

@@ -11,11 +11,26 @@ from dataclasses import dataclass, replace
 
 from abm.model import limits
 from abm.model.algebra import magnitude
+from abm.model.callbacks import ADD, At
 from abm.model.channels import effect, total_rate
-from abm.model.expr import ONE, ZERO, Expr, clip, const, evaluate, make, node, var, walk, where
+from abm.model.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    clip,
+    const,
+    evaluate,
+    make,
+    node,
+    substitute,
+    var,
+    walk,
+    where,
+)
 from abm.model.history import mutating, parameter_ranges
 from abm.model.intervals import bounds
 from abm.model.problems import Problems
+from abm.model.process import build_process
 from abm.model.resolve import SELF, SIZE, TIME, state
 from abm.model.simplify import simplify
 from abm.model.spec import Optimal, Spec
@@ -285,24 +300,14 @@ def _lowered(
 
 def _events(spec: Spec, leaves: Mapping[Expr, Expr]) -> dict[float, Definitions]:
     """All that happens at one time as one event, since SBML leaves the order of several open."""
-    counts = {name: leaves[state(index)] for index, name in enumerate(spec.names)}
-    parameters = {name: leaves[var("input", ("parameter", name))] for name in spec.parameters}
     events: dict[float, Definitions] = {}
-
-    def change(at: float, target: Expr, amount: float, *, adds: bool, least: float | None) -> None:
-        values = events.setdefault(at, {})
-        value = values.get(target.data, target) + amount if adds else const(amount)
-        values[target.data] = value if least is None or amount >= 0 else make("max", value, least)
-
-    for each in spec.populations:
-        change(each.enters, counts[each.name], each.start.count, adds=True, least=0)
-    for step in spec.interventions:
-        for adds, numbers, amounts in (
-            (False, step.set_parameters, step.set_amounts),
-            (True, step.add_parameters, step.add_amounts),
-        ):
-            for name, number in numbers.items():
-                change(step.at, parameters[name], number, adds=adds, least=None)
-            for name, amount in amounts.items():
-                change(step.at, counts[name], amount.count, adds=adds, least=0)
-    return dict(sorted(events.items()))
+    for callback in build_process(spec).callbacks:
+        assert isinstance(callback.trigger, At)
+        values = events.setdefault(callback.trigger.time, {})
+        for each in callback.assignments:
+            if each.variable in leaves:
+                target, (value,) = leaves[each.variable], substitute([each.value], {SELF: ONE})
+                negative = "state" in each.variable.kinds and value.data < 0
+                value = values.get(target.data, target) + value if each.verb == ADD else value
+                values[target.data] = make("max", value, 0) if negative else value
+    return {time: values for time, values in sorted(events.items()) if values}

@@ -77,7 +77,7 @@ class Intervention:
     add_amounts: Mapping[str, Amount]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Spec:
     """Populations, events and traits keep the file's order, which fixes every index."""
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Container, Iterable, Mapping
 
 from abm.model.expr import Expr, make, node, substitute, total, var, walk
 from abm.model.names import references
-from abm.model.resolve import Resolver, state
+from abm.model.resolve import parameter, state
 from abm.model.spec import Optimal, Spec
-from abm.model.system import System
+from abm.model.system import System, derived_inputs
 
 Definitions = dict[str, Expr]
 
@@ -27,7 +27,7 @@ def symbol(name: str) -> Expr:
 def variable_names(spec: Spec) -> dict[Expr, str]:
     """The counts, the parameters and the traits that are numbers."""
     names = {state(index): name for index, name in enumerate(spec.names)}
-    names |= {var("input", ("parameter", name)): name for name in spec.parameters}
+    names |= {parameter(name): name for name in spec.parameters}
     for index, population in enumerate(spec.populations):
         for trait, value in population.traits.items():
             if not isinstance(value, Expr | Optimal):
@@ -64,15 +64,7 @@ def _fitness_read(spec: Spec) -> list[str]:
 
 def option_formulas(spec: Spec, leaves: Mapping[Expr, Expr]) -> dict[Expr, Expr]:
     """Each softness and lag, as the formula of parameters that was given for it."""
-    resolver = Resolver(spec, frozenset(), {})
-    given = {
-        var("input", (option, index, trait)): resolver.formula(formula)
-        for index, population in enumerate(spec.populations)
-        for trait, value in population.traits.items()
-        if isinstance(value, Optimal)
-        for option, formula in (("softness", value.softness), ("lag", value.lag))
-        if formula is not None
-    }
+    given = derived_inputs(spec)
     return dict(zip(given, substitute(given.values(), leaves), strict=True))
 
 

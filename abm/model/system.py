@@ -10,12 +10,12 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from abm.errors import InputError
 from abm.model.choice import Choices, Player, choose
 from abm.model.expr import ZERO, Expr, evaluate, make, total, var
-from abm.model.resolve import SELF, SIZE, Individual, Resolver, Scope, TraitKey, state
+from abm.model.resolve import SELF, SIZE, Individual, Resolver, Scope, TraitKey, parameter, state
 from abm.model.spec import Event, Optimal, Spec
 
 _REMEMBERED_SYSTEMS = 64
@@ -88,6 +88,11 @@ class System:
         return [state(index) for index in range(self.populations + len(self.lags))]
 
     @cached_property
+    def changing_traits(self) -> dict[TraitKey, Expr]:
+        """Those that are not just a number from the scenario."""
+        return {key: e for key, e in self.traits.items() if e is not var("input", key)}
+
+    @cached_property
     def timed(self) -> bool:
         """Whether anything that drives the dynamics reads the time."""
         drivers = [e for each in self.reactions for e in (each.intensity, each.offspring)]
@@ -122,15 +127,28 @@ def inputs(
     """The value of every input variable, under the scenario's own parameters or those given."""
     values = {SIZE: 1.0 if mean_field else spec.size, SELF: 0.0 if mean_field else 1.0}
     parameters = spec.parameters if parameters is None else parameters
-    values |= {var("input", ("parameter", name)): value for name, value in parameters.items()}
+    values |= {parameter(name): value for name, value in parameters.items()}
     for index, population in enumerate(spec.populations):
         for name, value in population.traits.items():
-            if isinstance(value, Optimal):
-                for option, formula in _options(value).items():
-                    values[var("input", (option, index, name))] = number(spec, formula, values)
-            elif not isinstance(value, Expr):
+            if not isinstance(value, Expr | Optimal):
                 values[var("input", (index, name))] = value
-    return values
+    derived = derived_inputs(spec)
+    return values | dict(zip(derived, map(float, evaluate(derived.values(), values)), strict=True))
+
+
+@lru_cache(maxsize=128)
+def derived_inputs(spec: Spec) -> dict[Expr, Expr]:
+    """Each softness and lag, and each mutation's chance and sd, as a formula of the parameters."""
+    found: dict[Expr, Expr] = {}
+    for index, population in enumerate(spec.populations):
+        options = {
+            name: vars(each) for name, each in spec.species[population.species].mutation.items()
+        }
+        options |= {n: _options(v) for n, v in population.traits.items() if isinstance(v, Optimal)}
+        for name, formulas in options.items():
+            found |= {var("input", (option, index, name)): e for option, e in formulas.items()}
+    resolver = Resolver(spec, frozenset(), {})
+    return {symbol: resolver.formula(formula) for symbol, formula in found.items()}
 
 
 def number(spec: Spec, formula: Expr, values: Mapping[Expr, float]) -> float:

@@ -11,11 +11,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from abm.engines.counts import starting_lags
 from abm.engines.mean_field.field import invalid
 from abm.engines.mean_field.switches import FREE, Switch, find_switches, held, mode
 from abm.engines.native.function import Function
-from abm.engines.schedule import segments
+from abm.engines.schedule import segments, starting_lags
 from abm.model.algebra import NotDifferentiableError, derivative, magnitude
 from abm.model.channels import drift, growth_and_inflow
 from abm.model.expr import Expr, make, where

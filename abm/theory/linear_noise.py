@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import DOP853, LSODA, OdeSolver
 
-from abm.engines.counts import starting_lags
-from abm.engines.schedule import Segment, segments
+from abm.engines.schedule import Segment, segments, starting_lags
 from abm.errors import SimulationError
 from abm.model.channels import channels, drift, growth_and_inflow
 from abm.model.expr import ZERO, Expr, make, substitute, total

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abm.engines.counts import stretch
-from abm.engines.individuals import evolving
-from abm.engines.job import Job, Watch
+from abm.engines.job import Job
 from abm.engines.schedule import Segment, segments
+from abm.model.callbacks import StopCondition
 from abm.model.channels import effect
 from abm.model.expr import ONE, ZERO
+from abm.model.history import evolving
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
 from abm.theory.master_solvers import NEGLIGIBLE, Budget, evolve, finish
@@ -53,14 +53,17 @@ class _Answer:
 
 
 def stopping(
-    spec: Spec, watches: Sequence[Watch], which: Sequence[int], founders: np.ndarray | None = None
+    spec: Spec,
+    stops: Sequence[StopCondition],
+    which: Sequence[int],
+    founders: np.ndarray | None = None,
 ) -> Prediction[float]:
-    """The chance that one of the watches numbered in `which` is the first to be met, by `until`.
+    """The chance that one of the stops numbered in `which` is the first to be met, by `until`.
 
     It is the mean over the rows of `founders`, which are as in a `Job`.
     """
     try:
-        problem = _Problem(spec, watches, which, founders)
+        problem = _Problem(spec, stops, which, founders)
         found = problem.grow(problem.chance)
     except DeclinedError as reason:
         return Prediction(None, str(reason))
@@ -73,12 +76,12 @@ def stopping(
     return Prediction(found.value, f"{note}; {bound}.")
 
 
-def mean_time(spec: Spec, watches: Sequence[Watch]) -> Prediction[float]:
+def mean_time(spec: Spec, stops: Sequence[StopCondition]) -> Prediction[float]:
     """The mean time until any watch is met, with neither a time limit nor the cap."""
     changes = [each.at for each in spec.interventions] + [each.enters for each in spec.populations]
-    latest = max([spec.until, *changes, *(watch.after for watch in watches)])
+    latest = max([spec.until, *changes, *(watch.after for watch in stops)])
     try:
-        problem = _Problem(replace(spec, until=latest, cap=np.inf), watches, range(len(watches)))
+        problem = _Problem(replace(spec, until=latest, cap=np.inf), stops, range(len(stops)))
         found = problem.grow(problem.time)
     except DeclinedError as reason:
         return Prediction(None, str(reason))
@@ -92,7 +95,7 @@ class _Problem:
     def __init__(
         self,
         spec: Spec,
-        watches: Sequence[Watch],
+        stops: Sequence[StopCondition],
         which: Sequence[int],
         founders: np.ndarray | None = None,
     ) -> None:
@@ -103,20 +106,17 @@ class _Problem:
             raise DeclinedError("The master equation is not solved for rates that read the time.")
         if system.lags or evolving(spec):
             raise DeclinedError("Traits that lag or mutate have no finite master equation.")
-        self._job, self._which = Job(spec, 0, watches=tuple(watches)), list(which)
-        self._segments = segments(spec, (watch.after for watch in watches))
+        self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)
+        self._segments = segments(spec, (watch.after for watch in stops))
         self._budget = Budget()
-        declared = np.array([[each.start.count for each in spec.populations]], float)
-        self._founders = (
-            declared if founders is None else np.where(np.isnan(founders), declared, founders)
-        )
+        self._founders = self._job.starting_counts()
         if np.ptp(self._founders, axis=0)[[each.enters > 0 for each in spec.populations]].any():
             raise DeclinedError("The master equation is not averaged over late entrants' numbers.")
         self._brought = _most_brought(self._segments, self._founders.max(axis=0))
         self._steps = _steps(system, self._brought > 0)
         self._free = int(np.linalg.matrix_rank(self._steps))
         self._highest = np.full(system.populations, np.inf)
-        for watch in watches:
+        for watch in stops:
             members = list(watch.members)
             self._highest[members] = np.minimum(self._highest[members], watch.high)
 
@@ -186,8 +186,10 @@ class _Problem:
         gone, error, largest = np.zeros(OUTSIDE + len(box)), np.zeros(OUTSIDE + len(box)), 0
         for segment in self._segments:
             segment.apply(states, founders=self._founders[0] if segment.start else self._founders)
-            values, limits = inputs(self._job.spec, segment.parameters), stretch(self._job, segment)
-            space = explore(self._system, values, limits, self._which, states, box, reflecting)
+            values = inputs(self._job.spec, segment.parameters)
+            space = explore(
+                self._job.process, values, segment.start, self._which, states, box, reflecting
+            )
             size = len(space.states)
             self._budget.spend(_COST_PER_STATE * size + 2e6)
             distribution = space.entry @ chances

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from abm.engines.counts import Stretch, stop_reason
-from abm.engines.job import INVALID, RUNNING, WATCHED
+from abm.engines.job import INVALID, RUNNING, STOPPED
 from abm.engines.native.function import function
 from abm.engines.native.jit import call, compiled, inlined
 from abm.model.channels import ROUNDING, channels, failed
-from abm.model.expr import ZERO, Expr
-from abm.model.system import System
+from abm.model.expr import ZERO, Expr, substitute, var
+from abm.model.process import Process
+from abm.model.resolve import TIME
 
 WANTED, UNWANTED, CLOCK, BROKEN, OUTSIDE = range(5)
 """The ways out of a space: OUTSIDE + i is through population i's side of the box. CLOCK is no way
@@ -53,18 +53,22 @@ class Space:
 
 
 def explore(
-    system: System,
+    process: Process,
     inputs: Mapping[Expr, float],
-    stretch: Stretch,
+    time: float,
     which: Sequence[int],
     seeds: np.ndarray,
     box: np.ndarray,
     reflecting: bool,
 ) -> Space:
     """Everything reachable from the seeds. A `reflecting` box stops moves at its sides."""
+    system, now = process.system, var("input", "now")
     options = channels(system)
     changes = [each.change.get(i, ZERO) for each in options for i in range(system.populations)]
-    code = function([failed(system), *(each.rate for each in options), *changes], system.states)
+    outputs = [failed(system), *(each.rate for each in options), *changes, process.enabled]
+    code = function(substitute(outputs, {TIME: now}), system.states)
+    constants = code.constants({**inputs, **process.limits, now: time})
+    reasons = np.array([STOPPED + (each.stop or 0) for each in process.callbacks])
     room = min(MOST_STATES, _MOST_TRANSITIONS // (len(options) + 1))
     states = np.empty((room + len(options) + len(seeds), system.populations))
     stops = np.zeros(len(states), np.int64)
@@ -73,16 +77,14 @@ def explore(
     tables = states, stops, targets, rates, entered, np.full(2**19, -1, np.int32)
     walls = box if reflecting else np.full(len(box), np.inf)
     scratch = np.empty(len(box)), np.empty(code.outputs)
-    count = _search(
-        code.address, code.constants(inputs), stretch, seeds, box, walls, tables, scratch
-    )
+    count = _search(code.address, constants, reasons, seeds, box, walls, tables, scratch)
     if count > room:
         raise too_large()
     states, stops = states[:count], stops[:count]
     inside = stops == RUNNING
     size = int(inside.sum())
     way_out = np.select(
-        [np.isin(stops - WATCHED, which), stops == INVALID, stops < 0],
+        [np.isin(stops - STOPPED, which), stops == INVALID, stops < 0],
         [WANTED, BROKEN, OUTSIDE - 1 - stops],
         UNWANTED,
     )
@@ -103,7 +105,7 @@ def explore(
 def _search(
     address: int,
     constants: np.ndarray,
-    stretch: Stretch,
+    reasons: np.ndarray,
     seeds: np.ndarray,
     box: np.ndarray,
     walls: np.ndarray,
@@ -119,12 +121,12 @@ def _search(
         entered[seed] = _number(seeds[seed], states, slots, count)
         count = max(count, entered[seed] + 1)
     while source < count <= room:
-        stop = stop_reason(stretch, states[source])
+        call(address, (states[source], constants, found))
+        stop = reasons[int(found[-1])] if found[-1] < np.inf else RUNNING
         for i in range(width):
             if stop == RUNNING and states[source, i] > box[i]:
                 stop = -1 - i
         if stop == RUNNING:
-            call(address, (states[source], constants, found))
             overall = least = 0.0
             for c in range(options):
                 overall, least = overall + found[1 + c], min(least, found[1 + c])

@@ -165,7 +165,7 @@ def _played(community: Community, herd: Herd) -> dict[str, np.ndarray]:
 
 def _mean_field(spec: Spec) -> MeanFieldPath:
     from abm.engines import mean_field, trait_grid
-    from abm.engines.individuals import evolving
+    from abm.model.history import evolving
 
     times, notes = np.linspace(0, spec.until, _MEAN_FIELD_POINTS), []
     try:

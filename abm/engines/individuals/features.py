@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from abm.engines.individuals.routines import PERSONAL
+from abm.engines.native.routines import PERSONAL
 from abm.model.expr import ZERO, Expr, combine, make, substitute, walk
 from abm.model.resolve import state
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from abm.engines.individuals.storage import too_many_lives
 from abm.engines.individuals.world import BY_INTERVENTION, NOBODY
-from abm.engines.job import Batch
 from abm.machine import free_memory
 from abm.model.spec import Spec
 
@@ -21,14 +20,13 @@ _BYTES_PER_LIFE = 72
 """At the peak of building the table, beside 8 for each trait."""
 
 
-def life_table(spec: Spec, batches: Iterable[Batch]) -> pd.DataFrame:
-    """From batches that ran with `Job.lives`.
+def life_table(spec: Spec, batches: Sequence[Mapping[str, np.ndarray]]) -> pd.DataFrame:
+    """From the `extras` of batches that ran with `Job.lives`, in order from the first replicate.
 
     `population` and the traits are those that the individual had last, when it died or the run
     stopped. A trait that has the name of another column is in `trait.NAME`.
     """
-    batches = list(batches)
-    lives = sum(len(batch.extras["lives"]) for batch in batches)
+    lives = sum(len(batch["lives"]) for batch in batches)
     traits = list(dict.fromkeys(name for each in spec.species.values() for name in each.traits))
     if lives * (_BYTES_PER_LIFE + 8 * len(traits)) > free_memory():
         raise too_many_lives(lives)
@@ -38,12 +36,14 @@ def life_table(spec: Spec, batches: Iterable[Batch]) -> pd.DataFrame:
         raise too_many_lives(lives) from None
 
 
-def _table(spec: Spec, batches: Sequence[Batch], traits: Sequence[str]) -> pd.DataFrame:
+def _table(
+    spec: Spec, batches: Sequence[Mapping[str, np.ndarray]], traits: Sequence[str]
+) -> pd.DataFrame:
     import pandas as pd  # slow to import, and most runs need no table
 
-    records = [batch.extras["lives"] for batch in batches]
+    records = [batch["lives"] for batch in batches]
 
-    counts = np.concatenate([batch.extras["life_counts"] for batch in batches])
+    counts = np.concatenate([batch["life_counts"] for batch in batches])
     ended = np.concatenate([each["id"] for each in records]) + np.repeat(
         counts.cumsum() - counts, counts
     )
@@ -59,7 +59,7 @@ def _table(spec: Spec, batches: Sequence[Batch], traits: Sequence[str]) -> pd.Da
         values = column(name)
         return pd.arrays.IntegerArray(values, values == NOBODY)
 
-    replicates = np.concatenate([batch.first + np.arange(len(batch.stop)) for batch in batches])
+    replicates = np.arange(len(counts))
     compact = np.int32 if replicates.max(initial=0) < 2**31 else np.int64
     causes = list(dict.fromkeys([*(event.name for event in spec.events), "intervention"]))
     cause, population = column("cause"), column("population")

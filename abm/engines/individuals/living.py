@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from abm.engines.agenda import NOW, STATE
 from abm.engines.individuals.world import (
     BORN,
     CAUSE,
@@ -14,28 +15,22 @@ from abm.engines.individuals.world import (
     ID,
     KILLER,
     NOBODY,
-    NOW,
     PARENT,
     POPULATION,
-    STATE,
     TRAITS,
     World,
-    doubles,
-    integers,
-    often,
-    perform,
-    prefetch,
+    perform_on,
     row,
-    seldom,
-    shorts,
 )
+from abm.engines.native.intrinsics import doubles, integers, jit, prefetch, shorts
 from abm.engines.native.jit import call
+from abm.engines.native.routines import NO_ROW
 from abm.engines.streams import uniform
 
 _HALF_A_CACHE_LINE = 32
 
 
-@often
+@jit(inline=True)
 def pick(stream: np.ndarray, group: Any, among: int) -> int:
     """A random index below `among`. The count will barely move before the later pick is used."""
     index = min(int(group.next_pick * among), among - 1)
@@ -46,7 +41,7 @@ def pick(stream: np.ndarray, group: Any, among: int) -> int:
     return index
 
 
-@often
+@jit(inline=True)
 def make_room(run: Any, group: Any, population: int, rows: int, lives: int) -> bool:
     """False if memory has run out. Rows may have moved afterwards."""
     wanted = run.first_life + run.born + lives if run.recording else 0
@@ -56,18 +51,18 @@ def make_room(run: Any, group: Any, population: int, rows: int, lives: int) -> b
     return True
 
 
-@often
+@jit(inline=True)
 def _set_count(world: World, population: int, count: int) -> None:
     world.groups[population].count = count
     world.cells[STATE + population] = world.row_counts[population] = count
 
 
-@often
+@jit(inline=True)
 def _life(run: Any, number: int) -> int:
     return run.lives + run.life_bytes * (run.first_life + number)
 
 
-@often
+@jit(inline=True)
 def begin_life(run: Any, now: float, parent: float) -> float:
     """The id of somebody new."""
     if run.recording:
@@ -77,7 +72,7 @@ def begin_life(run: Any, now: float, parent: float) -> float:
     return float(run.born - 1)
 
 
-@often
+@jit(inline=True)
 def end_life(
     world: World, population: int, address: int, died: float, cause: int, killer: float
 ) -> None:
@@ -89,33 +84,38 @@ def end_life(
     ids[ID], ids[KILLER] = int(doubles(address)[0]), int(killer)
     codes[POPULATION], codes[CAUSE] = population, cause
     real[DIED] = died
-    perform(world, group.play, address, address)
+    perform_on(world, group.play, address, address)
     for j in range(group.traits):
         real[TRAITS + j] = world.played[j]
 
 
-@often
-def join(world: World, population: int, identity: float, heritage: int, mutates: bool) -> None:
-    """Add a row with the traits at the address `heritage`, or at 0 with the declared ones."""
+@jit(inline=True)
+def join(world: World, population: int, identity: float, traits_from: int, mutates: bool) -> None:
+    """Add somebody with the traits in the row `traits_from`, or for NO_ROW the declared ones."""
     group = world.groups[population]
     address = row(group, group.count)
     values = doubles(address)
     values[0] = identity
     if group.width > 1:
         for column in range(1, group.width):
-            gene = world.genes[group.first_gene + column - 1]
-            value = doubles(heritage)[column] if heritage else gene.declared
-            if mutates and uniform(world.stream) < gene.chance:
-                value = _mutated(gene, value, uniform(world.stream), uniform(world.stream))
+            number = group.first_gene + column - 1
+            gene, chance, sd = (
+                world.genes[number],
+                world.mutation[number, 0],
+                world.mutation[number, 1],
+            )
+            value = gene.declared if traits_from == NO_ROW else doubles(traits_from)[column]
+            if mutates and uniform(world.stream) < chance:
+                value = _mutated(gene, value, sd, uniform(world.stream), uniform(world.stream))
             values[column] = value
-        perform(world, group.admit, address, address)
+        perform_on(world, group.admit, address, address)
     _set_count(world, population, group.count + 1)
 
 
-@seldom
-def _mutated(gene: Any, value: float, radius: float, angle: float) -> float:
+@jit
+def _mutated(gene: Any, value: float, sd: float, radius: float, angle: float) -> float:
     """A Gaussian step (Box and Muller 1958), reflected at the bounds as often as it takes."""
-    value += gene.sd * math.sqrt(-2 * math.log(radius)) * math.cos(2 * math.pi * angle)
+    value += sd * math.sqrt(-2 * math.log(radius)) * math.cos(2 * math.pi * angle)
     if gene.low <= value <= gene.high:
         return value
     span = gene.high - gene.low
@@ -123,7 +123,7 @@ def _mutated(gene: Any, value: float, radius: float, angle: float) -> float:
     return min(gene.low + folded, gene.high) if folded > 0 else gene.low
 
 
-@often
+@jit(inline=True)
 def leave(world: World, population: int, index: int) -> None:
     """Remove a row. The last one takes its place."""
     group = world.groups[population]
@@ -131,22 +131,22 @@ def leave(world: World, population: int, index: int) -> None:
     _set_count(world, population, group.count - 1)
     doubles(address)[0] = doubles(last)[0]
     if group.width > 1:
-        doubtful = perform(world, group.dismiss, address, address)
+        doubtful = perform_on(world, group.dismiss, address, address)
         for column in range(1, group.width):
             doubles(address)[column] = doubles(last)[column]
         if doubtful or group.count == 0:
             recount(group, world.cells, world.constants)
 
 
-@seldom
+@jit
 def recount(group: Any, cells: np.ndarray, constants: np.ndarray) -> None:
     """Add the sums up afresh, and narrow the ranges to those of the living."""
-    call(group.clear, (cells, constants, 0, 0))
+    call(group.clear, (cells, constants, NO_ROW, NO_ROW))
     for index in range(group.count if group.width > 1 else 0):
         call(group.admit, (cells, constants, row(group, index), row(group, index)))
 
 
-@seldom
+@jit
 def resize(world: World, population: int, target: int, cause: int) -> bool:
     """Bring in founders, or remove individuals at random. False if memory has run out."""
     run, group, now = world.run[0], world.groups[population], world.cells[NOW]
@@ -154,7 +154,7 @@ def resize(world: World, population: int, target: int, cause: int) -> bool:
     if not make_room(run, group, population, missing, missing):
         return False
     while group.count < target:
-        join(world, population, begin_life(run, now, float(NOBODY)), 0, False)
+        join(world, population, begin_life(run, now, float(NOBODY)), NO_ROW, False)
     while group.count > target:
         index = pick(world.stream, group, group.count)
         if run.recording:

@@ -8,18 +8,18 @@ from functools import lru_cache
 
 import numpy as np
 
+from abm.engines.agenda import HEADER
 from abm.engines.individuals import world
 from abm.engines.individuals.features import features, gathered, without_guards
-from abm.engines.individuals.routines import PERSONAL, Routines, hoist, row_count
 from abm.engines.native.fold import Folder
+from abm.engines.native.routines import PERSONAL, Routines, first_row, hoist, row_count
 from abm.model.algebra import variables
-from abm.model.channels import partners
+from abm.model.channels import pairs, revisions
 from abm.model.expr import ZERO, Expr, combine, const, make, substitute, total, var, walk, where
 from abm.model.intervals import bounds
-from abm.model.resolve import SIZE, TIME, state
+from abm.model.resolve import TIME, state
 from abm.model.system import Reaction, System
 
-HEADER = [TIME, *(var("cell", place) for place in range(1, world.STATE))]
 _HORIZON, _RATE, _LITTER, _TOTAL, _BROKEN, _SEVERAL = (
     HEADER[place]
     for place in (world.HORIZON, world.RATE, world.LITTER, world.TOTAL, world.BROKEN, world.SEVERAL)
@@ -34,15 +34,21 @@ class Plan:
     """`reactions` and `groups` are the tables that `world` describes, before any run.
 
     Reactions that need a population not in `present` are left out. `sources` has the others, which
-    the revisions of lagging traits follow in the table.
+    the revisions of lagging traits follow in the table. `sums` are further ones to keep running.
     """
 
-    def __init__(self, system: System, present: frozenset[int]) -> None:
+    def __init__(
+        self,
+        system: System,
+        present: frozenset[int],
+        symbols: tuple[Expr, ...],
+        sums: tuple[Expr, ...],
+    ) -> None:
         self.system = system
         populations = range(system.populations)
         self.names = [[name for i, name in system.traits if i == index] for index in populations]
         columns = [[n for n in self.names[i] if (i, n) in system.varying] for i in populations]
-        self.routines = Routines(columns, [*HEADER, *system.states])
+        self.routines = Routines(columns, [*HEADER, *symbols])
         self.sources = possible(system, present)
         self._absent = {state(index): ZERO for index in populations if index not in present}
         self._folder = Folder()
@@ -52,12 +58,12 @@ class Plan:
         ceilings = [self._add_reaction(*each) for each in zip(self.reactions, self.sources)]  # noqa: B905
         ceilings += self._add_revisions(self.reactions[len(self.sources) :])
         survey = self._add_survey(ceilings)
-        begin = self.routines.add({state(lag.index): lag.start for lag in system.lags})
-        moments = variables(self._formulas(), "moment")
+        retune = self.routines.add({var("gene", each): each for each in self._steps})
+        moments = variables([*self._formulas(), *sums], "moment")
         for index, group in enumerate(self.groups):
             self._add_group(group, index, [m for m in moments if m.data[1][0] == index])
         addresses = self.routines.link()
-        self.survey, self.begin = addresses[survey], addresses[begin]
+        self.survey, self.retune = addresses[survey], addresses[retune]
         self.timed = any("time" in each.intensity.kinds for each in self.sources)
         for table, fields in ((self.reactions, _REACTION_ROUTINES), (self.groups, _GROUP_ROUTINES)):
             for field in fields:
@@ -65,14 +71,19 @@ class Plan:
 
     def _lay_out(self) -> None:
         system, block = self.system, self.routines.block
-        self._revisers = list(dict.fromkeys((lag.population, lag.delay) for lag in system.lags))
-        count = max(len(self.sources) + len(self._revisers), 1)
+        count = max(len(self.sources) + len(revisions(system)), 1)
         self.reactions = reaction_table(self.sources, count)
         self.groups = np.zeros(system.populations, world.GROUP)
         self.ceilings = block([var("ceiling", r) for r in range(count)])
         self.levels = block([var("level", r) for r in range(count)])
         self.played = block([var("played", j) for j in range(max(map(len, self.names)))])
         self.row_counts = block([row_count(i) for i in range(system.populations)])
+        self.first_rows = block([first_row(i) for i in range(system.populations)])
+        self.genes = [key for key in system.traits if key in system.varying]
+        self._steps = [
+            var("input", (part, *key)) for key in self.genes for part in ("chance", "sd")
+        ]
+        self.mutation = block([var("gene", each) for each in self._steps])
 
     def _formulas(self) -> list[Expr]:
         system = self.system
@@ -84,9 +95,8 @@ class Plan:
         """Fill in the table's entry, and give the ceiling on the reaction's total rate."""
         (intensity,) = without_guards(substitute([reaction.intensity], self._absent))
         intensity = gathered(self._folder.value(intensity))
-        actors = SIZE if reaction.actor is None else state(reaction.actor)
-        pairs = self._folder.value(actors * partners(reaction))
-        rate = pairs * intensity
+        meetings = self._folder.value(pairs(reaction))
+        rate = meetings * intensity
         entry["thinned"] = bool(rate.kinds & _UNSHARED)
         for role in PERSONAL:
             entry[f"reads_{role}"] = role in rate.kinds
@@ -100,7 +110,7 @@ class Plan:
         if "time" in rate.kinds:
             highest = bounds(hoist([rate], _UNSHARED, self._shared), _WINDOW)[0][1]
             entry["bound"] = self.routines.add({_RATE: highest}, ZERO, *parties)
-        return make("weigh", pairs, self._ceiling(reaction, intensity))
+        return make("weigh", meetings, self._ceiling(reaction, intensity))
 
     def _ceiling(self, reaction: Reaction, rate: Expr) -> Expr:
         """The most that the rate per pair can be, if there is a pair."""
@@ -117,14 +127,11 @@ class Plan:
         return where(make("ge", rate, 0), ceiling, -1)  # a ceiling must not hide an invalid rate
 
     def _add_revisions(self, entries: np.ndarray) -> list[Expr]:
-        for entry, (who, delay) in zip(entries, self._revisers, strict=False):
-            stores = {_LITTER: ZERO}
-            for lag in self.system.lags:
-                if (lag.population, lag.delay) == (who, delay):
-                    held = state(lag.index)
-                    stores[held] = held + (lag.target - held) / state(who)
-            entry["measure"] = self.routines.add(stores)
-        return [state(who) / delay for who, delay in self._revisers]
+        channels = revisions(self.system)
+        for entry, channel in zip(entries, channels, strict=False):
+            moved = {state(index): state(index) + by for index, by in channel.change.items()}
+            entry["measure"] = self.routines.add({_LITTER: ZERO} | moved)
+        return [channel.rate for channel in channels]
 
     def _add_survey(self, ceilings: Sequence[Expr]) -> int:
         """What must be known before the next event. Its flag asks for a closer look."""

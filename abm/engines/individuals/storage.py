@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.individuals.routines import Routines, first_row
 from abm.engines.individuals.world import World, life_record
 from abm.errors import SimulationError
 from abm.machine import free_memory, held_memory
@@ -35,11 +34,10 @@ class Storage:
     If the capacities have not grown when that returns, `failure` says why.
     """
 
-    def __init__(self, world: World, routines: Routines, traits: int) -> None:
-        self._run, self._groups, self._cells = world.run, world.groups, world.cells
-        self._routines = routines
+    def __init__(self, world: World, first_rows: np.ndarray) -> None:
+        self._run, self._groups, self._first_rows = world.run, world.groups, first_rows
         self.rows = [np.empty((0, width)) for width in world.groups["width"]]
-        self.lives = np.empty(0, life_record(traits))
+        self.lives = np.empty(0, life_record(len(world.played)))
         self.failure: BaseException | None = None
         self.callback: Any = _CALLBACK(self._grow)
         self._run["grow"] = ctypes.cast(self.callback, ctypes.c_void_p).value
@@ -71,10 +69,8 @@ class Storage:
                 f"{wanted:,} individuals do not fit in memory. Use a smaller size or a lower "
                 'run.cap. Where nothing mutates, the methods "exact" and "tau" keep only counts.'
             ) from None
-        self._groups["address"][population] = rows.ctypes.data
+        self._groups["address"][population] = self._first_rows[population] = rows.ctypes.data
         self._groups["capacity"][population] = capacity
-        if (place := self._routines.cells.get(first_row(population))) is not None:
-            self._cells[place] = rows.ctypes.data
 
     def _grow_lives(self, wanted: int) -> None:
         most = int(self._run["first_life"][0]) + _MOST_LIVES

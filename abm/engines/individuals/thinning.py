@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.counts import Stretch, stop_reason
+from abm.engines.agenda import NOW, STATE, Agenda
 from abm.engines.individuals.living import (
     begin_life,
     end_life,
@@ -28,79 +28,63 @@ from abm.engines.individuals.world import (
     HORIZON,
     LITTER,
     NOBODY,
-    NOW,
     RATE,
-    STATE,
     TOTAL,
     World,
-    doubles,
-    often,
-    once,
-    perform,
+    perform_on,
     row,
-    seldom,
 )
-from abm.engines.job import CANCELLED, DONE, EVENTS, INVALID, RUNNING, UNTIL
+from abm.engines.job import CANCELLED
+from abm.engines.native.intrinsics import doubles, jit
+from abm.engines.native.routines import NO_ROW, perform
 from abm.engines.streams import uniform
-from abm.model.channels import MOST_OFFSPRING, ROUNDING
+from abm.model.channels import MOST_BLIND_WINDOWS, MOST_OFFSPRING, ROUNDING
 
 _FAILED, _MISSED, _HAPPENED = range(3)
-_EVENTS_PER_REPORT = 256
+_PROPOSALS_PER_REPORT = 1024
 _WORK_OF_A_MISS = 4
 _WORK_PER_HEAD = 16
 """Between reviews of everybody, with an event counting as 1."""
 _MISSES_BEFORE_A_SCAN = 32
 _MISSES_PER_WINDOW = 8
 _PROPOSALS_PER_WINDOW = 64
-_MOST_BLIND_WINDOWS = 10_000
 _CREATED_PAST_THE_CAP = 65_536
 
 
-@seldom
-def advance(world: World, stretch: Stretch, pause: float, control: np.ndarray) -> int:
-    """Make the events up to `pause`, and give UNTIL or the reason for an earlier stop.
+@jit
+def make_events(world: World, agenda: Agenda, pause: float) -> bool:
+    """For a while, to `pause` or a callback's condition at most. False at something invalid.
 
     The next proposal stays drawn, so pausing does not change the run.
     """
     run, cells = world.run[0], world.cells
-    state = cells[STATE:]
-    while run.next <= pause:
-        if control[CANCELLED]:
-            return RUNNING
-        cells[NOW] = run.next
-        stale = True
+    for _ in range(_PROPOSALS_PER_REPORT):
+        if not run.drawn:
+            if not (_review(world) if run.work <= 0 else not run.stale or _survey(world)):
+                return False
+            wait = exponential(world.stream) / abs(cells[TOTAL])
+            run.next, run.drawn = min(cells[NOW] + wait, cells[HORIZON]), True
+        if run.next > pause:
+            cells[NOW] = pause
+            break
+        cells[NOW], run.drawn, run.stale = run.next, False, True
         if run.next >= cells[HORIZON]:
             run.window = min(2 * run.window, run.widest)
-        else:
-            number, height = _propose(world)
-            outcome = _attempt(world, number, height, stretch.cap)
-            if outcome == _FAILED:
-                return INVALID
-            if outcome == _MISSED:
-                stale = _learn_from_miss(world, number)
-            else:
-                _count_event(run, cells, control)
-                reason = stop_reason(stretch, state)
-                if reason != RUNNING:
-                    return reason
-        if run.work <= 0:
-            stale = True
-            if not review(world, control):
-                return INVALID
-        elif stale and not _survey(world, control):
-            return INVALID
-        draw_next(world)
-    return UNTIL
+            continue
+        number, height = _propose(world)
+        outcome = _attempt(world, number, height)
+        if outcome == _FAILED:
+            return False
+        if outcome == _MISSED:
+            run.stale = _learn_from_miss(world, number)
+            continue
+        _count_event(run, cells)
+        if perform(agenda.choose, cells, agenda.constants):
+            break
+    return True
 
 
-@often
-def draw_next(world: World) -> None:
-    cells = world.cells
-    wait = exponential(world.stream) / abs(cells[TOTAL])
-    world.run[0].next = min(cells[NOW] + wait, cells[HORIZON])
-
-
-@once
+@jit(inline="early")
 def _propose(world: World) -> tuple[int, float]:
     """A reaction, and a height below its ceiling that its rate must exceed."""
     target, number, below = uniform(world.stream) * world.cells[TOTAL], 0, 0.0
@@ -109,19 +93,16 @@ def _propose(world: World) -> tuple[int, float]:
     return number, target - below
 
 
-@once
-def _count_event(run: Any, cells: np.ndarray, control: np.ndarray) -> None:
+@jit(inline="early")
+def _count_event(run: Any, cells: np.ndarray) -> None:
     run.events += 1
     run.work -= 1 + run.scanned  # the cause of a scan may have died, which a review finds
     run.misses = 0
     if run.timed:
         run.window = max(min(run.window, _PROPOSALS_PER_WINDOW / cells[TOTAL]), run.narrowest)
-    if run.events % _EVENTS_PER_REPORT == 0:
-        control[EVENTS] += _EVENTS_PER_REPORT
-        control[DONE] = run.progress + cells[NOW] / run.until
 
 
-@once
+@jit(inline="early")
 def _learn_from_miss(world: World, number: int) -> bool:
     """Whether so many proposals have failed that the ceilings should be made tighter."""
     run, reaction = world.run[0], world.reactions[number]
@@ -139,13 +120,13 @@ def _learn_from_miss(world: World, number: int) -> bool:
     return False
 
 
-@once
-def _attempt(world: World, number: int, height: float, cap: float) -> int:
+@jit(inline="early")
+def _attempt(world: World, number: int, height: float) -> int:
     """Pick who takes part in a proposed event, and make it happen if it is kept."""
     run, reaction, cells = world.run[0], world.reactions[number], world.cells
     if world.ceilings[number] <= 0:
         return _MISSED  # only by rounding in the last level
-    actor = victim = actor_row = victim_row = 0
+    actor, victim, actor_row, victim_row = 0, 0, NO_ROW, NO_ROW
     if reaction.actor != NOBODY:
         group = world.groups[reaction.actor]
         actor = pick(world.stream, group, group.count)
@@ -156,7 +137,7 @@ def _attempt(world: World, number: int, height: float, cap: float) -> int:
         victim = pick(world.stream, group, group.count - among_own)
         victim += among_own and victim >= actor
         victim_row = row(group, victim)
-    valid = not perform(world, reaction.measure, actor_row, victim_row)
+    valid = not perform_on(world, reaction.measure, actor_row, victim_row)
     if reaction.thinned:
         valid &= -ROUNDING * (1 + cells[TOTAL]) <= cells[RATE] < math.inf
         if valid and height >= cells[RATE]:
@@ -167,19 +148,21 @@ def _attempt(world: World, number: int, height: float, cap: float) -> int:
     litter = int(cells[LITTER])
     if cells[LITTER] > litter:
         litter += uniform(world.stream) < cells[LITTER] - litter
-    if litter > cap + _CREATED_PAST_THE_CAP:  # the run stops here, so the rest need only be counted
-        run.uncreated = litter - int(cap + _CREATED_PAST_THE_CAP)
-        run.uncreated_in, litter = reaction.into, litter - run.uncreated
-    return _HAPPENED if _carry_out(world, reaction, actor, victim, litter) else _FAILED
+    created = int(min(litter, run.cap + _CREATED_PAST_THE_CAP))
+    if not _carry_out(world, reaction, actor, victim, created):
+        return _FAILED
+    if litter > created:  # the run stops here, so the rest need only be counted
+        cells[STATE + reaction.into] += litter - created
+    return _HAPPENED
 
 
-@once
+@jit(inline="early")
 def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int) -> bool:
     """False if memory has run out."""
     run, groups, now = world.run[0], world.groups, world.cells[NOW]
     if litter and not make_room(run, groups[reaction.into], reaction.into, litter, litter):
         return False
-    identity, actor_row = float(NOBODY), 0
+    identity, actor_row = float(NOBODY), NO_ROW
     if reaction.actor != NOBODY:
         actor_row = row(groups[reaction.actor], actor)
         identity = doubles(actor_row)[0]
@@ -189,9 +172,9 @@ def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int
             end_life(world, reaction.victim, victim_row, now, reaction.cause, identity)
         if reaction.dies:
             end_life(world, reaction.actor, actor_row, now, reaction.cause, float(NOBODY))
-    heritage = actor_row if reaction.inherits else 0
+    parent = actor_row if reaction.inherits else NO_ROW
     for _ in range(litter):
-        join(world, reaction.into, begin_life(run, now, identity), heritage, actor_row != 0)
+        join(world, reaction.into, begin_life(run, now, identity), parent, reaction.actor != NOBODY)
     if reaction.victim != NOBODY:
         leave(world, reaction.victim, victim)
         if reaction.victim == reaction.actor and actor == groups[reaction.actor].count:
@@ -201,30 +184,30 @@ def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int
     if reaction.becomes != NOBODY:
         if not make_room(run, groups[reaction.becomes], reaction.becomes, 1, 0):
             return False
-        join(world, reaction.becomes, identity, 0, False)
+        join(world, reaction.becomes, identity, NO_ROW, False)
     return True
 
 
-@often
+@jit(inline=True)
 def _blame(run: Any, number: int, population: int, actor_row: int, victim_row: int) -> None:
     run.fault, run.fault_population = number, population
     run.fault_actor, run.fault_victim = actor_row, victim_row
 
 
-@often
-def _survey(world: World, control: np.ndarray) -> bool:
+@jit(inline=True)
+def _survey(world: World) -> bool:
     """Find the ceilings for the present state. False if something is invalid."""
     run = world.run[0]
     run.window_misses = run.scanned = 0
     world.cells[HORIZON] = world.cells[NOW] + run.window
-    if perform(world, run.survey, 0, 0) or run.scanned_at == run.events:
-        return _look_closer(world, control)
+    if perform_on(world, run.survey, NO_ROW, NO_ROW) or run.scanned_at == run.events:
+        return _look_closer(world)
     run.blind = 0
     return True
 
 
-@seldom
-def _look_closer(world: World, control: np.ndarray) -> bool:
+@jit
+def _look_closer(world: World) -> bool:
     """Replace doubtful ceilings, narrowing the window while the time leaves a rate unbounded.
 
     The narrowest window is crossed blind, at the rates that it starts with.
@@ -243,12 +226,12 @@ def _look_closer(world: World, control: np.ndarray) -> bool:
                     return _blame_anybody(world, number)
             elif reaction.scanned_at == run.events or not 0 <= ceiling < math.inf:
                 routine = reaction.measure if blind else reaction.bound
-                ceiling = _scan(world, number, routine, floor, True, control)
+                ceiling = _scan(world, number, routine, floor, True)
                 if ceiling < 0:
                     return False
             world.ceilings[number] = max(ceiling, 0.0)
             world.levels[number] = cells[TOTAL] = cells[TOTAL] + world.ceilings[number]
-        if cells[TOTAL] < math.inf and not (blind and run.blind > _MOST_BLIND_WINDOWS):
+        if cells[TOTAL] < math.inf and not (blind and run.blind > MOST_BLIND_WINDOWS):
             run.blind = run.blind + 1 if blind else 0
             return True
         if blind or not run.timed:
@@ -256,19 +239,19 @@ def _look_closer(world: World, control: np.ndarray) -> bool:
         blind = run.window <= run.narrowest
         run.window = max(run.window / 4, run.narrowest)
         cells[HORIZON] = cells[NOW] + run.window
-        perform(world, run.survey, 0, 0)
+        perform_on(world, run.survey, NO_ROW, NO_ROW)
     run.fault = run.fault_population = NOBODY
     return False
 
 
-@once
+@jit(inline="early")
 def _blame_anybody(world: World, number: int) -> bool:
     """For a rate that is the same whoever takes part."""
-    _blame(world.run[0], number, NOBODY, 0, 0)
+    _blame(world.run[0], number, NOBODY, NO_ROW, NO_ROW)
     return False
 
 
-@seldom
+@jit
 def _distinct(groups: np.ndarray, reaction: Any) -> tuple[int, int]:
     """How many actors and victims the rate tells apart. There are 0 if it cannot happen."""
     actors = groups[reaction.actor].count if reaction.actor != NOBODY else 1
@@ -279,10 +262,8 @@ def _distinct(groups: np.ndarray, reaction: Any) -> tuple[int, int]:
     return actors if reaction.reads_actor else 1, victims if reaction.reads_victim else 1
 
 
-@seldom
-def _scan(
-    world: World, number: int, routine: int, floor: float, thorough: bool, control: np.ndarray
-) -> float:
+@jit
+def _scan(world: World, number: int, routine: int, floor: float, thorough: bool) -> float:
     """The greatest RATE that the routine gives, or -1 if a rate is invalid.
 
     It looks at every pair if `thorough`, and otherwise at everybody with one partner.
@@ -299,21 +280,21 @@ def _scan(
             other = other + 1 if other + 1 < few else 0
             actor_row = row(world.groups[max(reaction.actor, 0)], actor)
             victim_row = row(world.groups[max(reaction.victim, 0)], victim)
-            failed = perform(world, reaction.measure, actor_row, victim_row)
+            failed = perform_on(world, reaction.measure, actor_row, victim_row)
             if failed or not floor <= cells[RATE] < math.inf:
                 _blame(run, number, reaction.actor, actor_row, victim_row)
                 return -1.0
             if routine != reaction.measure:
-                perform(world, routine, actor_row, victim_row)
+                perform_on(world, routine, actor_row, victim_row)
             greatest = max(greatest, cells[RATE] if cells[RATE] < math.inf else math.inf)
-            if control[CANCELLED]:
+            if world.control[CANCELLED]:
                 return 0.0
     run.scanned += many * rounds
     return greatest
 
 
-@seldom
-def review(world: World, control: np.ndarray) -> bool:
+@jit
+def _review(world: World) -> bool:
     """Renew the sums, ranges and ceilings, and check everybody. False if something is invalid."""
     run, everybody = world.run[0], 1
     for population in range(len(world.groups)):
@@ -323,15 +304,15 @@ def review(world: World, control: np.ndarray) -> bool:
     for population in range(len(world.groups)):
         group = world.groups[population]
         for index in range(group.count if group.checked else 0):
-            if perform(world, group.play, row(group, index), row(group, index)):
-                _blame(run, NOBODY, population, row(group, index), 0)
+            if perform_on(world, group.play, row(group, index), row(group, index)):
+                _blame(run, NOBODY, population, row(group, index), NO_ROW)
                 return False
-    if not _survey(world, control):
+    if not _survey(world):
         return False
     floor, scanned = -ROUNDING * (1 + world.cells[TOTAL]), run.scanned
     for number in range(len(world.reactions)):
         thinned, measure = world.reactions[number].thinned, world.reactions[number].measure
-        if thinned and _scan(world, number, measure, floor, False, control) < 0:
+        if thinned and _scan(world, number, measure, floor, False) < 0:
             return False
     run.scanned = scanned
     return True

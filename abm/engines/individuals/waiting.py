@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from abm.engines.individuals.world import often
+from abm.engines.native.intrinsics import jit
 from abm.engines.streams import uniform
 
 _LAYERS = 256
@@ -25,7 +25,7 @@ def _layer_widths() -> np.ndarray:
 _WIDTHS = _layer_widths()
 
 
-@often
+@jit(inline=True)
 def exponential(stream: np.ndarray) -> float:
     """Positive, with mean 1."""
     while True:

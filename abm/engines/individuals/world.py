@@ -1,4 +1,4 @@
-"""The memory that the compiled loops share, and the way that they are compiled.
+"""The memory that the compiled loops share.
 
 Individuals are rows of doubles, reached by address, so that Python can move them to a larger array
 in the middle of an event.
@@ -6,21 +6,16 @@ in the middle of an event.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from abm.engines.native.jit import call, compiled
+from abm.engines.agenda import FOR_THE_ENGINE, STATE
+from abm.engines.native.intrinsics import jit
+from abm.engines.native.jit import call
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-NOW, HORIZON, RATE, LITTER, TOTAL, BROKEN, SEVERAL, STATE = range(8)
-"""The first cells. Ceilings hold from NOW to HORIZON, and sum to TOTAL. The state ends the list."""
+HORIZON, RATE, LITTER, TOTAL, BROKEN, SEVERAL = range(FOR_THE_ENGINE, STATE)
+"""This engine's own among the first cells. Ceilings hold until HORIZON, and sum to TOTAL."""
 
 NOBODY = -1
 BY_INTERVENTION = -2
@@ -49,19 +44,19 @@ GROUP = _record(
 ranges. `play` puts all of an individual's traits in `World.played`, and flags an invalid one.
 The picks are uniform numbers, drawn early so that their rows can be fetched from memory."""
 
-GENE = _record("trait", "declared chance sd low high")
+GENE = _record("trait", "declared low high")
 """A varying trait. `trait` is its place among its species' traits."""
 
 RUN = _record(
-    "survey begin grow events born ended first_life lives life_capacity life_bytes uncreated "
-    "uncreated_in work misses window_misses scanned scanned_at blind "
+    "survey retune grow events born ended first_life lives life_capacity life_bytes "
+    "first_parameter first_memory work misses window_misses scanned scanned_at blind "
     "fault fault_population fault_actor fault_victim",
-    "next window widest narrowest progress until",
-    "timed recording",
+    "next window widest narrowest cap",
+    "timed recording drawn stale",
 )
-"""The replicate under way. `next` is the time of the next proposal, `born` the next id, `lives` the
-address of the life records and `first_life` the replicate's place in them. `grow` is
-`Storage.callback`. The `fault` is a reaction's number, or NOBODY for a trait."""
+"""The replicate under way. `next` is the time of the next proposal once it is `drawn`, and `born`
+the next id. `lives` is the address of the life records, and `first_life` the replicate's place in
+them. `grow` is `Storage.callback`. The `fault` is a reaction's number, or NOBODY for a trait."""
 
 BORN, DIED, TRAITS = 2, 3, 4
 PARENT, ID, KILLER = range(3)
@@ -80,7 +75,9 @@ def life_record(traits: int) -> np.dtype:
 
 
 class World(NamedTuple):
-    """`ceilings`, their running totals `levels`, `played` and `row_counts` are parts of `cells`."""
+    """`ceilings`, their running totals `levels`, `played`, `row_counts` and each gene's chance and
+    sd of `mutation` are parts of `cells`.
+    """
 
     cells: np.ndarray
     constants: np.ndarray
@@ -88,80 +85,20 @@ class World(NamedTuple):
     levels: np.ndarray
     played: np.ndarray
     row_counts: np.ndarray
+    mutation: np.ndarray
     reactions: np.ndarray
     groups: np.ndarray
     genes: np.ndarray
     stream: np.ndarray
     run: np.ndarray
+    control: np.ndarray
 
 
-def _helper(function: _Function, **options: Any) -> _Function:
-    """These loops allocate nothing, so references to their many arrays need not be counted."""
-    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(error_model="numpy", _nrt=False, **unwrapped, **options)(function)
-    resolve = dispatcher.get_call_template
-    # Numba would otherwise compile it again for each constant that it is called with.
-    dispatcher.get_call_template = lambda args, kws: resolve(
-        tuple(map(numba.types.unliteral, args)), kws
-    )
-    return cast(_Function, dispatcher)
-
-
-def entry(function: _Function) -> _Function:
-    """For the compiled function that Python calls."""
-    dispatcher = compiled(function)
-    dispatcher.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
-    return dispatcher
-
-
-def seldom(function: _Function) -> _Function:
-    """For a compiled helper that most events do not need."""
-    return _helper(function)
-
-
-def often(function: _Function) -> _Function:
-    """For a compiled helper that is copied into its callers."""
-    return _helper(function, forceinline=True)
-
-
-def once(function: _Function) -> _Function:
-    """For a large helper with one caller. Merging them early spares compiling it twice."""
-    return _helper(function, inline="always")
-
-
-def _pointer_to(kind: Any) -> Callable[[int], Any]:
-    def convert(typing_context: Any, address: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
-
-        return numba.types.CPointer(kind)(numba.int64), generate
-
-    return cast(Callable[[int], Any], intrinsic(convert))
-
-
-doubles, integers, shorts = map(_pointer_to, (numba.float64, numba.int32, numba.int16))
-
-
-def _prefetch(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = builder.inttoptr(values[0], cgutils.voidptr_t)
-        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # to read, to keep, data
-        shape = ir.FunctionType(ir.VoidType(), [each.type for each in (pointer, *hints)])
-        fetch = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(fetch, [pointer, *hints])
-        return context.get_dummy_value()
-
-    return numba.void(numba.int64), generate
-
-
-prefetch: Callable[[int], None] = intrinsic(_prefetch)
-
-
-@often
+@jit(inline=True)
 def row(group: Any, index: int) -> int:
     return group.address + 8 * group.width * index
 
 
-@often
-def perform(world: World, routine: int, actor: int, victim: int) -> bool:
+@jit(inline=True)
+def perform_on(world: World, routine: int, actor: int, victim: int) -> bool:
     return call(routine, (world.cells, world.constants, actor, victim)) != 0

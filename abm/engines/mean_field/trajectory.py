@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abm.engines.counts import starting_lags
 from abm.engines.mean_field.flow import Flow
-from abm.engines.schedule import segments
+from abm.engines.schedule import segments, starting_lags
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.model.system import build_system

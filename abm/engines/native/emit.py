@@ -13,7 +13,7 @@ import numpy as np
 
 from abm.engines.native import vector_math
 from abm.engines.native.builder import Builder
-from abm.model.expr import Expr, evaluate, make, walk
+from abm.model.expr import Expr, evaluate, make, var, walk
 
 Path = tuple[tuple[Expr, bool], ...]
 """The uniform tests, outermost first, under which a node is needed."""
@@ -30,6 +30,11 @@ _VECTOR_MATH: dict[str, Callable[..., str]] = {
     "pow": vector_math.power,
 }
 _LOGICAL = {*_RELATIONS, "and", "or", "not"}
+
+
+def stand_ins(variables: Iterable[Expr]) -> dict[Expr, Expr]:
+    """An input among a run's variables is not uniform after all, so code reads this instead."""
+    return {each: var("parameter", each) for each in variables if each.uniform}
 
 
 class Constants:

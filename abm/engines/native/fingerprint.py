@@ -22,16 +22,19 @@ _CONSTANTS = (int, float, complex, str, bytes, np.generic, np.dtype, numba.types
 
 def fingerprint(function: Any, signature: Any) -> str:
     """Of a function or its dispatcher, compiled for these types."""
-    package = function.__module__.partition(".")[0]
-    return "\n".join([*_layout(signature), *_Survey(package).facts(function)])
+    survey = _Survey(function.__module__.partition(".")[0])
+    return "\n".join([*_layout(signature, survey), *survey.facts(function)])
 
 
-def _layout(kind: Any) -> Iterator[str]:
-    """A type's name leaves out the order of a named tuple's fields."""
+def _layout(kind: Any, survey: _Survey) -> Iterator[str]:
+    """A type's name leaves out the order of a named tuple's fields, and its methods."""
     yield f"{kind} {getattr(kind, 'fields', '')}"
+    for method in vars(getattr(kind, "instance_class", object)).values():
+        if isinstance(method, FunctionType):
+            yield from survey.facts(method)
     parts = kind if isinstance(kind, tuple | list) else getattr(kind, "args", ())
     for part in getattr(kind, "types", parts):
-        yield from _layout(part)
+        yield from _layout(part, survey)
 
 
 class _Survey:
@@ -55,6 +58,7 @@ class _Survey:
             yield from self.facts(value._defn)
         elif isinstance(value, FunctionType | type):
             yield f"{value.__module__}.{value.__qualname__}"
+            yield from self.facts(getattr(value, "compiled_as", None))
             if self._is_new(value):
                 yield from self._module(sys.modules[value.__module__])
                 if isinstance(value, FunctionType):

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abm.engines.native.builder import Builder, module
-from abm.engines.native.emit import Constants, Emitter
+from abm.engines.native.emit import Constants, Emitter, stand_ins
 from abm.engines.native.link import Library, shared
-from abm.model.expr import Expr
+from abm.model.expr import Expr, substitute
 
 _POINTERS = "ptr noalias %arguments, ptr noalias %constants, ptr noalias %results"
 _ROWS = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3, ctypes.c_int64)
@@ -57,7 +57,9 @@ class Function:
 
     def _one_row(self, outputs: Sequence[Expr], arguments: Sequence[Expr]) -> tuple[Builder, str]:
         b = Builder(1)
-        place = {argument: index for index, argument in enumerate(arguments)}
+        changing = stand_ins(arguments)
+        place = {changing.get(each, each): index for index, each in enumerate(arguments)}
+        outputs = substitute(outputs, changing) if changing else outputs
         emitter = Emitter(b, self.constants, lambda each: b.load("%arguments", place[each]))
         emitter.emit(outputs)
         for index, output in enumerate(outputs):

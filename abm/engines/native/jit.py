@@ -28,6 +28,13 @@ def compiled(function: _Function) -> _Function:
     return cast(_Function, dispatcher)
 
 
+def entry(function: _Function) -> _Function:
+    """As `compiled`, for a loop that allocates nothing and so need not count references."""
+    dispatcher = compiled(function)
+    dispatcher.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
+    return dispatcher
+
+
 def inlined(function: _Function) -> _Function:
     """For a small helper of compiled functions, where passing arrays would cost more than it."""
     return cast(_Function, numba.njit(error_model="numpy", forceinline=True)(function))

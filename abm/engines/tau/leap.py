@@ -11,22 +11,21 @@ import math
 
 import numpy as np
 
+from abm.engines.agenda import NOW, STATE
+from abm.engines.native.intrinsics import jit
 from abm.engines.native.jit import call
 from abm.engines.streams import uniform
-from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, STATE, Network
-from abm.engines.tau.pace import before_change, before_limits, before_relaxation, choose_leapers
+from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, MOVED, WINDOW_END, Network
+from abm.engines.tau.pace import before_change, before_conditions, before_relaxation, choose_leapers
 from abm.engines.tau.poisson import poisson
-from abm.engines.tau.routines import routine
 from abm.engines.tau.single import happen
 from abm.engines.tau.switches import before_switches, fluxes_at
 from abm.engines.tau.workspace import (
     END,
     ENVELOPE,
     ERROR,
-    HERE,
     MIDDLE,
     NOISE,
-    PROBE,
     SCALE,
     SPARE,
     START,
@@ -47,19 +46,17 @@ _RECOVERY = 1.02
 _TRAIT_SLACK = 1e-12
 
 
-@routine
-def try_leap(
-    net: Network, work: Workspace, limits: np.ndarray, pause: float, stream: np.ndarray
-) -> bool:
+@jit
+def try_leap(net: Network, work: Workspace, pause: float, stream: np.ndarray) -> bool:
     """Leap, to `pause` at most, or prepare to try a shorter one. False if exact steps are due."""
-    here, flux, notes = work.points[HERE], work.fluxes[START], work.notes
+    here, flux, notes = work.here, work.fluxes[START], work.notes
     notes.sliding = 0
     if not fluxes_at(net, work, here, flux):
         return False
     notes.several |= flux[net.fluxes + 1] != 0
-    to_pause = pause - here[net.width]
+    to_pause = pause - here[NOW]
     choose_leapers(net, work)
-    length = min(to_pause, notes.trusted, before_limits(net, work, limits))
+    length = min(to_pause, notes.trusted, before_conditions(net, work))
     smooth = before_change(net, work)
     length = min(length, smooth)
     leaping, single = totals(work.leaps, flux)
@@ -85,13 +82,13 @@ def try_leap(
             if work.leaps[channel]:
                 work.fluxes[END, channel] = 0
         level = uniform(stream) * max(ceiling, totals(work.leaps, work.fluxes[END])[1])
-        notes.events += happen(net, work.fluxes[END], level, here, stream)
+        notes.events += happen(net, work.fluxes[END], level, here[STATE:], stream)
     elif length == to_pause:
-        here[net.width] = pause
+        here[NOW] = pause
     return True
 
 
-@routine
+@jit
 def _shorten(net: Network, work: Workspace, length: float, shortest: float) -> tuple[float, float]:
     """A length whose error is within tolerance, and a bound on the thinned rate meanwhile."""
     notes, ceiling = work.notes, 0.0
@@ -99,8 +96,8 @@ def _shorten(net: Network, work: Workspace, length: float, shortest: float) -> t
     while length >= shortest:
         valid = _look_ahead(net, work, length)
         if net.timed:
-            work.points[HERE, net.width + 1] = work.points[HERE, net.width] + length
-            call(net.envelope_code, (work.points[HERE], net.constants[2], work.fluxes[ENVELOPE]))
+            work.here[WINDOW_END] = work.here[NOW] + length
+            call(net.envelope_code, (work.here, net.constants[2], work.fluxes[ENVELOPE]))
         ceiling = single
         for row in (MIDDLE, END, ENVELOPE):
             rate = totals(work.leaps, work.fluxes[row])[1]
@@ -117,24 +114,24 @@ def _shorten(net: Network, work: Workspace, length: float, shortest: float) -> t
     return length, _HEADROOM * ceiling
 
 
-@routine
+@jit
 def _look_ahead(net: Network, work: Workspace, length: float) -> bool:
     """Fill in the fluxes at the middle and end of the path without noise; say if they are valid."""
-    here, probe, fluxes = work.points[HERE], work.points[PROBE], work.fluxes
+    here, probe, fluxes = work.here, work.probe, work.fluxes
     copy(here, probe)
-    flow(net.moves, work.leaps, fluxes[START], length / 2, probe)
-    probe[net.width] += length / 2
+    flow(net.moves, work.leaps, fluxes[START], length / 2, probe[STATE:])
+    probe[NOW] += length / 2
     if not fluxes_at(net, work, probe, fluxes[MIDDLE]):
         return False
     for k in range(net.fluxes):
         fluxes[SPARE, k] = 2 * fluxes[MIDDLE, k] - fluxes[START, k]
     copy(here, probe)
-    flow(net.moves, work.leaps, fluxes[SPARE], length, probe)
-    probe[net.width] += length
+    flow(net.moves, work.leaps, fluxes[SPARE], length, probe[STATE:])
+    probe[NOW] += length
     return fluxes_at(net, work, probe, fluxes[END])
 
 
-@routine
+@jit
 def _error(net: Network, work: Workspace, length: float) -> float:
     """In units of the tolerance: the midpoint rule's error, plus what a hidden pulse could add."""
     fluxes, error = work.fluxes, work.by_state[ERROR]
@@ -145,7 +142,7 @@ def _error(net: Network, work: Workspace, length: float) -> float:
             k = net.moves[m, FLUX]
             bend = abs(fluxes[START, k] - 2 * fluxes[MIDDLE, k] + fluxes[END, k]) / 6
             unseen = fluxes[ENVELOPE, net.channels + k]
-            error[net.moves[m, STATE]] += abs(net.moves[m, FACTOR]) * (bend + unseen) * length
+            error[net.moves[m, MOVED]] += abs(net.moves[m, FACTOR]) * (bend + unseen) * length
     worst = 0.0
     for i in range(net.width):
         allowed = work.notes.tolerance * work.by_state[SCALE, i]
@@ -156,19 +153,23 @@ def _error(net: Network, work: Workspace, length: float) -> float:
     return worst
 
 
-@routine
+@jit
 def _draw(net: Network, work: Workspace, length: float, stream: np.ndarray) -> bool:
     """Make the leap, leaving its last fluxes in END, unless it leads somewhere impossible."""
-    probe, fluxes, means = work.points[PROBE], work.fluxes, work.fluxes[SPARE]
-    copy(work.points[HERE], probe)
+    probe, fluxes, means = work.probe, work.fluxes, work.fluxes[SPARE]
+    copy(work.here, probe)
     for k in range(net.fluxes):
         means[k] = fluxes[START, k] * length / 2
     events = 0.0
     for stage in range(2):
-        events += _fire(net, work.leaps, means, probe, stream)
-        probe[net.width] += length / 2
+        events += _fire(net, work.leaps, means, probe[STATE:], stream)
+        probe[NOW] += length / 2
         for i in range(net.width):
-            if not net.limits[i, 0] - _TRAIT_SLACK <= probe[i] <= net.limits[i, 1] + _TRAIT_SLACK:
+            if (
+                not net.limits[i, 0] - _TRAIT_SLACK
+                <= probe[STATE + i]
+                <= net.limits[i, 1] + _TRAIT_SLACK
+            ):
                 return False
         if not fluxes_at(net, work, probe, fluxes[END] if stage else means):
             return False
@@ -176,12 +177,12 @@ def _draw(net: Network, work: Workspace, length: float, stream: np.ndarray) -> b
             for k in range(net.fluxes):
                 bend = (fluxes[START, k] - 2 * fluxes[MIDDLE, k] + fluxes[END, k]) / 6
                 means[k] = (means[k] - fluxes[START, k] / 2 + bend) * length
-    copy(probe, work.points[HERE])
+    copy(probe, work.here)
     work.notes.events += events
     return True
 
 
-@routine
+@jit
 def _fire(
     net: Network, leaps: np.ndarray, means: np.ndarray, state: np.ndarray, stream: np.ndarray
 ) -> float:
@@ -191,16 +192,16 @@ def _fire(
         first, end = net.first[channel], net.first[channel + 1]
         if not (leaps[channel] and means[channel] > 0):
             continue
-        if first < end and moves[first, FLUX] != channel and moves[first, STATE] < net.populations:
+        if first < end and moves[first, FLUX] != channel and moves[first, MOVED] < net.populations:
             litter = max(jump(moves, first, means), 1.0)
             whole = np.floor(litter)
             larger = poisson(stream, means[channel] * (litter - whole))
             count = larger + poisson(stream, means[channel] * (1 + whole - litter))
-            state[moves[first, STATE]] += count * whole + larger
+            state[moves[first, MOVED]] += count * whole + larger
             first += 1
         else:
             count = poisson(stream, means[channel])
         for m in range(first, end):
-            state[moves[m, STATE]] += count * jump(moves, m, means)
+            state[moves[m, MOVED]] += count * jump(moves, m, means)
         events += count
     return events

@@ -3,57 +3,69 @@
 The fluxes are each channel's rate, then the yields: rate times amount, wherever a channel's amount
 varies (a litter, or the revision of a lagging trait). Unlike the amounts, they can be averaged over
 time or over the sides of a switch. Two flags follow them: something is invalid, and several
-equilibria. A point is the state, the time, the end of a window of time, and each switch's mode.
+equilibria. A point is the driver's cells as far as the variables, and then each switch's mode.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from abm.engines.agenda import FOR_THE_ENGINE, HEADER, STATE
 from abm.engines.mean_field.switches import Switch, find_switches, held, mode
 from abm.engines.native.emit import IGNORE_NAN
 from abm.engines.native.fold import Folder
 from abm.engines.native.function import Function, function
 from abm.model.algebra import NotDifferentiableError, derivative
-from abm.model.channels import ROUNDING, channels, effect, failed, total_rate, valid_offspring
+from abm.model.callbacks import When
+from abm.model.channels import ROUNDING, effect, failed, revisions, total_rate, valid_offspring
 from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.model.intervals import bounds
+from abm.model.process import Process
 from abm.model.resolve import TIME, state
-from abm.model.spec import Spec
 from abm.model.system import Reaction, System
 
-CHANNEL, FLUX, STATE, FACTOR = range(4)
+CHANNEL, FLUX, MOVED, FACTOR = range(4)
 """The columns of `Network.moves`."""
 
 GUARD, SIDE, TREND, GRADIENT = range(4)
 """A switch's outputs: its guard, the mode that this gives, its slope in time, and in each state."""
 
-_WINDOW_END = var("window", "end")
+WINDOW_END = FOR_THE_ENGINE
+"""The cell with the end of a window of time."""
+
+_WINDOW_END = HEADER[WINDOW_END]
 _MOST_GRADIENT_ENTRIES = 20_000
 
 
 class Network(NamedTuple):
-    """Each row of `moves` changes STATE by FACTOR times FLUX; channel c has those from `first[c]`.
+    """Each row of `moves` changes MOVED by FACTOR times FLUX; channel c has those from `first[c]`.
 
     A litter's move is its channel's first. The generated functions take a point and their own row
     of `constants`. The envelope covers the window: each channel's highest rate, then how far each
     flux may stray beyond its values at the ends and the middle. States stay within `limits`.
+    From `comparisons[k]` on, the gaps are the difference between the sides of a comparison in the
+    conditions, its slope in time, and its slopes in the states that `sloped` gives.
     """
 
     flux_code: int
     guard_code: int
     envelope_code: int
+    gap_code: int
     constants: np.ndarray
     moves: np.ndarray
     first: np.ndarray
     limits: np.ndarray
+    comparisons: np.ndarray
+    sloped: np.ndarray
     populations: int
     width: int
+    modes: int
     channels: int
     fluxes: int
     switches: int
@@ -66,11 +78,12 @@ class _Channel(NamedTuple):
     yields: dict[int, Expr]
 
 
-def network(
-    spec: Spec, system: System, inputs: Mapping[Expr, float]
-) -> tuple[Network, list[Function]]:
+def network(process: Process) -> tuple[Network, list[Function]]:
     """The network, and its code, which stays loaded only while somebody holds it."""
-    code, moves, first, switches = _compile(system)
+    spec, system, inputs = process.spec, process.system, process.inputs()
+    code, moves, first, switches = _compile(system, process.symbols)
+    gaps, comparisons, sloped = _gaps(system, process.symbols, process.conditions)
+    code = [*code, gaps]
     packed = [each.constants(inputs) for each in code]
     constants = np.zeros((len(code), max(map(len, packed)) + 1))
     for row, values in zip(constants, packed, strict=True):
@@ -84,10 +97,14 @@ def network(
         flux_code=code[0].address,
         guard_code=code[1].address,
         envelope_code=code[2].address,
+        gap_code=gaps.address,
         constants=constants,
         moves=moves,
         first=first,
         limits=np.array(limits, np.float64),
+        comparisons=comparisons,
+        sloped=sloped,
+        modes=STATE + len(process.symbols),
         populations=system.populations,
         width=len(system.states),
         channels=len(first) - 1,
@@ -99,7 +116,9 @@ def network(
 
 
 @lru_cache(maxsize=32)
-def _compile(system: System) -> tuple[list[Function], np.ndarray, np.ndarray, int]:
+def _compile(
+    system: System, variables: tuple[Expr, ...]
+) -> tuple[list[Function], np.ndarray, np.ndarray, int]:
     options = [each for reaction in system.reactions for each in _outcomes(reaction)]
     options += _revisions(system)
     fluxes = [each.rate for each in options]
@@ -111,7 +130,7 @@ def _compile(system: System) -> tuple[list[Function], np.ndarray, np.ndarray, in
         moves += [(channel, channel, index, factor) for index, factor in each.fixed.items()]
         first.append(len(moves))
     switches, guards = _guards(system, fluxes)
-    point = [*system.states, TIME, _WINDOW_END, *map(mode, range(len(switches)))]
+    point = [*HEADER, *variables, *map(mode, range(len(switches)))]
     outputs = (
         _checked_fluxes(system, fluxes, switches),
         guards,
@@ -119,6 +138,29 @@ def _compile(system: System) -> tuple[list[Function], np.ndarray, np.ndarray, in
     )
     code = [function(each or [ZERO], point) for each in outputs]
     return code, np.array(moves, np.int64).reshape(-1, 4), np.array(first, np.int64), len(switches)
+
+
+@lru_cache(maxsize=32)
+def _gaps(
+    system: System, variables: tuple[Expr, ...], conditions: tuple[When, ...]
+) -> tuple[Function, np.ndarray, np.ndarray]:
+    """A comparison with no slopes is met at the end of the leap that passes it."""
+    outputs, starts, sloped = list[Expr](), [0], list[int]()
+    for condition in conditions:
+        for part in walk([condition.formula], lambda e: "state" in e.kinds):
+            if part.op in ("gt", "ge", "eq") and "state" in part.kinds:
+                gap = part.args[0] - part.args[1]
+                read = [each for each in walk([gap]) if each.op == "var" and "state" in each.kinds]
+                with suppress(NotDifferentiableError):
+                    slopes = [derivative([gap], each)[0] for each in (TIME, *read)]
+                    outputs += [where(condition.armed, gap, math.inf), *slopes]
+                    sloped += [0, 0, *(each.data[1] for each in read)]
+                    starts.append(len(outputs))
+    return (
+        function(outputs or [ZERO], [*HEADER, *variables]),
+        np.array(starts),
+        np.array([*sloped, 0]),
+    )
 
 
 def _outcomes(reaction: Reaction) -> list[_Channel]:
@@ -143,8 +185,7 @@ def _outcomes(reaction: Reaction) -> list[_Channel]:
 def _revisions(system: System) -> list[_Channel]:
     return [
         _Channel(each.rate, {}, {i: make("weigh", each.rate, e) for i, e in each.change.items()})
-        for each in channels(system)
-        if any(index >= system.populations for index in each.change)
+        for each in revisions(system)
     ]
 
 

@@ -6,21 +6,21 @@ import math
 
 import numpy as np
 
+from abm.engines.agenda import STATE
+from abm.engines.native.intrinsics import jit
 from abm.engines.native.jit import call
 from abm.engines.streams import uniform
-from abm.engines.tau.network import CHANNEL, SIDE, STATE, Network
-from abm.engines.tau.routines import routine
+from abm.engines.tau.network import CHANNEL, MOVED, SIDE, Network
 from abm.engines.tau.workspace import (
     DISTURBANCE,
     DRIFT,
     ERROR,
-    HERE,
     NOISE,
     NUDGE,
-    PROBE,
     SCALE,
     SPARE,
     START,
+    WEIGHT,
     Workspace,
     copy,
     flow,
@@ -29,59 +29,64 @@ from abm.engines.tau.workspace import (
 )
 
 _LEAST_ROOM = 8
-"""Events that must fit between a watched total and its limit, for their channel to leap."""
+"""Events that must fit between the sides of a comparison, for their channel to leap."""
 
 _FIRST_ITERATIONS = 6
 _FADING = 0.8
 _STIRRING = 0.2
 
 
-@routine
+@jit
 def choose_leapers(net: Network, work: Workspace) -> None:
     """A channel leaps unless one event changes some population by more than the accuracy."""
-    here, flux, scale = work.points[HERE], work.fluxes[START], work.by_state[SCALE]
+    here, flux, scale = work.here, work.fluxes[START], work.by_state[SCALE]
     for i in range(net.width):
-        scale[i] = here[i] if i < net.populations else net.limits[i, 1] - net.limits[i, 0]
+        scale[i] = here[STATE + i] if i < net.populations else net.limits[i, 1] - net.limits[i, 0]
     for channel in range(net.channels):
         work.leaps[channel] = 1
     for m in range(len(net.moves)):
-        if abs(jump(net.moves, m, flux)) > work.notes.accuracy * scale[net.moves[m, STATE]]:
+        if abs(jump(net.moves, m, flux)) > work.notes.accuracy * scale[net.moves[m, MOVED]]:
             work.leaps[net.moves[m, CHANNEL]] = 0
 
 
-@routine
-def before_limits(net: Network, work: Workspace, limits: np.ndarray) -> float:
-    """The longest leap that stays clear of the watches. Close to one, its channels stop leaping.
+@jit
+def before_conditions(net: Network, work: Workspace) -> float:
+    """The longest leap that turns no comparison in a callback's condition.
 
-    A row of `limits` has a weight for each state, then the low and the high limit of their sum.
+    Close to one, the channels that move it stop leaping.
     """
-    here, flux, longest = work.points[HERE], work.fluxes[START], np.inf
-    for k in range(len(limits)):
-        weights, watched = limits[k], 0.0
-        for i in range(net.populations):
-            watched += weights[i] * here[i]
-        room = min(watched - weights[net.width], weights[net.width + 1] - watched)
-        if room > watched / 2:
+    flux, weights, longest = work.fluxes[START], work.by_state[WEIGHT], np.inf
+    call(net.gap_code, (work.here, net.constants[3], work.gaps))
+    for k in range(len(net.comparisons) - 1):
+        first, end, size = net.comparisons[k], net.comparisons[k + 1], 0.0
+        room, trend = abs(work.gaps[first]), work.gaps[first + 1]
+        for slope in range(first + 2, end):
+            size += abs(work.gaps[slope] * work.here[STATE + net.sloped[slope]])
+        if not room <= size / 2 and trend == 0:
             continue
+        for i in range(net.width):
+            weights[i] = 0
+        for slope in range(first + 2, end):
+            weights[net.sloped[slope]] = work.gaps[slope]
         for channel in range(net.channels):
             change = 0.0
             for m in range(net.first[channel], net.first[channel + 1]):
-                change += weights[net.moves[m, STATE]] * jump(net.moves, m, flux)
+                change += weights[net.moves[m, MOVED]] * jump(net.moves, m, flux)
             if _LEAST_ROOM * abs(change) > room:
                 work.leaps[channel] = 0
         speed, variance = motion(net.moves, work.leaps, flux, weights)
-        longest = min(longest, room / (2 * abs(speed)), room * room / (25 * variance))
+        longest = min(longest, room / (2 * abs(speed + trend)), room * room / (25 * variance))
     return longest
 
 
-@routine
+@jit
 def before_change(net: Network, work: Workspace) -> float:
     """The longest leap that changes every population little (Cao, Gillespie and Petzold 2006)."""
     flux, drift, noise = work.fluxes[START], work.by_state[DRIFT], work.by_state[NOISE]
     for i in range(net.width):
         drift[i] = noise[i] = 0
     for m in range(len(net.moves)):
-        channel, index = net.moves[m, CHANNEL], net.moves[m, STATE]
+        channel, index = net.moves[m, CHANNEL], net.moves[m, MOVED]
         amount = jump(net.moves, m, flux)
         drift[index] += work.leaps[channel] * flux[channel] * amount
         noise[index] += work.leaps[channel] * flux[channel] * amount * amount
@@ -93,18 +98,18 @@ def before_change(net: Network, work: Workspace) -> float:
     return longest
 
 
-@routine
+@jit
 def before_relaxation(net: Network, work: Workspace, stream: np.ndarray) -> float:
     """The longest leap that resolves the fastest mode, which at an equilibrium no drift reveals.
 
     Its rate is followed by one power iteration per leap, on disturbances as large as the noise.
     """
-    here, probe, notes = work.points[HERE], work.points[PROBE], work.notes
+    here, probe, notes = work.here, work.probe, work.notes
     scale, nudge = work.by_state[SCALE], work.by_state[NUDGE]
     disturbance, response = work.by_state[DISTURBANCE], work.by_state[ERROR]
     copy(here, probe)
     for j in range(net.switches):
-        probe[net.width + 2 + j] = work.guards[j, SIDE]
+        probe[net.modes + j] = work.guards[j, SIDE]
     for i in range(net.width):
         nudge[i] = notes.tolerance * scale[i]
         if i < net.populations:
@@ -115,7 +120,10 @@ def before_relaxation(net: Network, work: Workspace, stream: np.ndarray) -> floa
         for i in range(net.width):
             stirred = disturbance[i] + _STIRRING * (uniform(stream) - 0.5) if nudge[i] else 0.0
             before = max(before, abs(stirred))
-            probe[i], response[i] = here[i] + stirred * nudge[i], -work.by_state[DRIFT, i]
+            probe[STATE + i], response[i] = (
+                here[STATE + i] + stirred * nudge[i],
+                -work.by_state[DRIFT, i],
+            )
         call(net.flux_code, (probe, net.constants[0], work.fluxes[SPARE]))
         flow(net.moves, work.leaps, work.fluxes[SPARE], 1.0, response)
         for i in range(net.width):

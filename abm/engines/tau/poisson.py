@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from abm.engines.native.intrinsics import jit
 from abm.engines.streams import uniform
-from abm.engines.tau.routines import routine
 
 _SMALL = 10.0
 
 
-@routine
+@jit
 def poisson(stream: np.ndarray, mean: float) -> float:
     """By inversion for a small mean, else by transformed rejection (Hörmann 1993)."""
     if not mean > 0:
@@ -38,7 +38,7 @@ def poisson(stream: np.ndarray, mean: float) -> float:
                 return count
 
 
-@routine
+@jit
 def _log_chance(count: float, mean: float) -> float:
     """Stirling's series, arranged so that the huge terms of a huge mean never meet."""
     if count < _SMALL:

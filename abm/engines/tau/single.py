@@ -6,25 +6,24 @@ import math
 
 import numpy as np
 
-from abm.engines import counts
-from abm.engines.counts import Stretch
-from abm.engines.job import INVALID, RUNNING
+from abm.engines.agenda import NOW, STATE, Agenda
+from abm.engines.native.intrinsics import jit
 from abm.engines.native.jit import call
+from abm.engines.native.routines import perform
 from abm.engines.streams import uniform
-from abm.engines.tau.network import STATE, Network
-from abm.engines.tau.routines import routine
-from abm.engines.tau.workspace import ENVELOPE, HERE, START, Workspace, jump
+from abm.engines.tau.network import MOVED, WINDOW_END, Network
+from abm.engines.tau.workspace import ENVELOPE, START, Workspace, jump
+from abm.model.channels import (
+    CANDIDATES_PER_WINDOW,
+    MOST_BLIND_WINDOWS,
+    NARROWEST_WINDOW,
+    WINDOWS_PER_RUN,
+)
 
 _BURST = 100
-_WINDOWS_PER_RUN = 256
-_NARROWEST_WINDOW = 2.0**-42
-_CANDIDATES_PER_WINDOW = 4
-_MOST_BLIND_STEPS = 10_000
-
-stop_reason = routine(counts.stop_reason.py_func)  # type: ignore[attr-defined]
 
 
-@routine
+@jit
 def happen(
     net: Network, flux: np.ndarray, level: float, state: np.ndarray, stream: np.ndarray
 ) -> int:
@@ -36,42 +35,42 @@ def happen(
     if channel == net.channels:
         return 0
     for m in range(net.first[channel], net.first[channel + 1]):
-        index, amount = net.moves[m, STATE], jump(net.moves, m, flux)
+        index, amount = net.moves[m, MOVED], jump(net.moves, m, flux)
         if index < net.populations and amount != np.floor(amount):
             amount = np.floor(amount + uniform(stream))
         state[index] += amount
     return 1
 
 
-@routine
+@jit
 def exact_steps(
-    net: Network, work: Workspace, stretch: Stretch, pause: float, stream: np.ndarray
-) -> int:
-    """Take a burst of steps, to `pause` at most. Gives INVALID, or else RUNNING."""
-    here, flux, notes = work.points[HERE], work.fluxes[START], work.notes
-    clock, ceiling = net.width, 0.0
+    net: Network, work: Workspace, agenda: Agenda, pause: float, stream: np.ndarray
+) -> bool:
+    """Take a burst of steps, to `pause` or a callback's condition. False at something invalid."""
+    here, flux, notes = work.here, work.fluxes[START], work.notes
+    ceiling = 0.0
     for _ in range(_BURST):
         if net.timed:
-            ceiling = _propose(net, work, stretch.until, pause, stream)
+            ceiling = _propose(net, work, agenda.until, pause, stream)
         call(net.flux_code, (here, net.constants[0], flux))
-        if flux[net.fluxes] != 0 or notes.blind >= _MOST_BLIND_STEPS:
-            return INVALID
+        if flux[net.fluxes] != 0 or notes.blind >= MOST_BLIND_WINDOWS:
+            return False
         notes.several |= flux[net.fluxes + 1] != 0
         if not net.timed:
             ceiling = 0.0
             for channel in range(net.channels):
                 ceiling += flux[channel]
-            here[clock] -= math.log(uniform(stream)) / ceiling
-        if here[clock] >= pause:
-            here[clock] = pause
+            here[NOW] -= math.log(uniform(stream)) / ceiling
+        if here[NOW] >= pause:
+            here[NOW] = pause
             break
-        notes.events += happen(net, flux, uniform(stream) * ceiling, here, stream)
-        if stop_reason(stretch, here) != RUNNING:
+        notes.events += happen(net, flux, uniform(stream) * ceiling, here[STATE:], stream)
+        if perform(agenda.choose, here, agenda.constants):
             break
-    return RUNNING
+    return True
 
 
-@routine
+@jit
 def _propose(
     net: Network, work: Workspace, until: float, pause: float, stream: np.ndarray
 ) -> float:
@@ -79,10 +78,10 @@ def _propose(
 
     Where nothing bounds the rates the window narrows, and at its narrowest it is crossed blind.
     """
-    here, highest, notes = work.points[HERE], work.fluxes[ENVELOPE], work.notes
-    now, narrowest = here[net.width], until * _NARROWEST_WINDOW
-    window = min(notes.window, until / _WINDOWS_PER_RUN)
-    end = here[net.width + 1] = min(now + window, pause)
+    here, highest, notes = work.here, work.fluxes[ENVELOPE], work.notes
+    now, narrowest = here[NOW], until * NARROWEST_WINDOW
+    window = min(notes.window, until / WINDOWS_PER_RUN)
+    end = here[WINDOW_END] = min(now + window, pause)
     call(net.envelope_code, (here, net.constants[2], highest))
     ceiling = 0.0
     for channel in range(net.channels):
@@ -91,10 +90,10 @@ def _propose(
         notes.window = max(0.25 * window, narrowest)
         if window <= narrowest:
             notes.blind += 1
-            here[net.width] = end
+            here[NOW] = end
         return np.inf
-    fitting = max(0.25 * window, _CANDIDATES_PER_WINDOW / ceiling)
+    fitting = max(0.25 * window, CANDIDATES_PER_WINDOW / ceiling)
     notes.window, notes.blind = max(min(2 * window, fitting), narrowest), 0
     wait = -math.log(uniform(stream)) / ceiling
-    here[net.width] = min(now + wait, end)
+    here[NOW] = min(now + wait, end)
     return ceiling if wait < end - now else np.inf

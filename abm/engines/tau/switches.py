@@ -12,16 +12,14 @@ import math
 import numpy as np
 
 from abm.engines.mean_field.switches import ABOVE, BELOW, FREE
+from abm.engines.native.intrinsics import jit
 from abm.engines.native.jit import call
-from abm.engines.tau.network import FACTOR, FLUX, GRADIENT, GUARD, STATE, TREND, Network
-from abm.engines.tau.routines import routine
+from abm.engines.tau.network import FACTOR, FLUX, GRADIENT, GUARD, MOVED, TREND, Network
 from abm.engines.tau.workspace import (
     CORNERS,
     END,
-    HERE,
     MIDDLE,
     MOST_SLIDING,
-    PROBE,
     SCALE,
     SHARE,
     SPEEDS,
@@ -39,7 +37,7 @@ _LAYER = 6
 _SWEEPS = 12
 
 
-@routine
+@jit
 def fluxes_at(net: Network, work: Workspace, point: np.ndarray, flux: np.ndarray) -> bool:
     """Fill in the fluxes, and say whether they are valid."""
     if work.notes.sliding:
@@ -49,14 +47,14 @@ def fluxes_at(net: Network, work: Workspace, point: np.ndarray, flux: np.ndarray
     return flux[net.fluxes] == 0
 
 
-@routine
+@jit
 def before_switches(net: Network, work: Workspace, longest: float, to_pause: float) -> float:
     """Choose the switches to slide on, and give the longest leap that the others allow.
 
     The pull must not depend on the side that the state is on, or it would hold it off the surface.
     Slides shorten towards a pause, so that a sample lies as close to the surface as it should.
     """
-    here, notes = work.points[HERE], work.notes
+    here, notes = work.here, work.notes
     slide, allowed = min(notes.steady, to_pause / 3), longest
     notes.pull = _PULL_PER_LEAP / slide
     for j in range(net.switches):
@@ -83,13 +81,13 @@ def before_switches(net: Network, work: Workspace, longest: float, to_pause: flo
     return allowed
 
 
-@routine
+@jit
 def _guard_motion(net: Network, work: Workspace, j: int, flux: np.ndarray) -> tuple[float, float]:
     speed, variance = motion(net.moves, work.leaps, flux, work.guards[j, GRADIENT:])
     return speed + work.guards[j, TREND], variance
 
 
-@routine
+@jit
 def _time_to_cross(guard: float, speed: float, variance: float) -> float:
     """How long a guard is unlikely to change sign."""
     if not math.isfinite(guard + speed + variance) or guard * speed >= 4 * variance:
@@ -98,7 +96,7 @@ def _time_to_cross(guard: float, speed: float, variance: float) -> float:
     return min(by_noise, -0.95 * guard / speed) if guard * speed < 0 else by_noise
 
 
-@routine
+@jit
 def _tie(guards: np.ndarray, ties: np.ndarray, j: int) -> None:
     """Find the switches on the same surface as j, which can only change sides together."""
     ties[j] = j + 1
@@ -114,34 +112,34 @@ def _tie(guards: np.ndarray, ties: np.ndarray, j: int) -> None:
             ties[other] = j + 1 if shared > 0 else -j - 1
 
 
-@routine
+@jit
 def _hold(ties: np.ndarray, j: int, side: float, modes: np.ndarray) -> None:
     for other in range(j, len(ties)):
         if abs(ties[other]) == j + 1:
             modes[other] = side if ties[other] > 0 or side == FREE else 1 - side
 
 
-@routine
+@jit
 def _sides(net: Network, work: Workspace, j: int) -> tuple[float, float, float]:
     """The guard's speed below and above, and how long the wrong side's rates do no harm."""
-    probe, below, above = work.points[PROBE], work.fluxes[MIDDLE], work.fluxes[END]
-    copy(work.points[HERE], probe)
+    probe, below, above = work.probe, work.fluxes[MIDDLE], work.fluxes[END]
+    copy(work.here, probe)
     for side, flux in ((BELOW, below), (ABOVE, above)):
-        _hold(work.ties, j, side, probe[net.width + 2 :])
+        _hold(work.ties, j, side, probe[net.modes :])
         if not fluxes_at(net, work, probe, flux):
             copy(work.fluxes[START], flux)  # that formula holds on its own side only
     fastest = 0.0
     for m in range(len(net.moves)):
-        k, scale = net.moves[m, FLUX], work.by_state[SCALE, net.moves[m, STATE]]
+        k, scale = net.moves[m, FLUX], work.by_state[SCALE, net.moves[m, MOVED]]
         fastest = max(fastest, abs(net.moves[m, FACTOR] * (above[k] - below[k])) / max(scale, 1.0))
     speeds = _guard_motion(net, work, j, below)[0], _guard_motion(net, work, j, above)[0]
     return speeds[0], speeds[1], work.notes.tolerance / fastest
 
 
-@routine
+@jit
 def _mix(net: Network, work: Workspace, point: np.ndarray, flux: np.ndarray) -> None:
     """Average the fluxes over the choices of sides, so that each guard decays at the pull."""
-    slides, count, modes = work.slides, work.notes.sliding, point[net.width + 2 :]
+    slides, count, modes = work.slides, work.notes.sliding, point[net.modes :]
     call(net.guard_code, (point, net.constants[1], work.guards))
     for corner in range(1 << count):
         for s in range(count):
@@ -163,7 +161,7 @@ def _mix(net: Network, work: Workspace, point: np.ndarray, flux: np.ndarray) -> 
                 flux[k] += weight * work.fluxes[CORNERS + corner, k]
 
 
-@routine
+@jit
 def _balance(slides: np.ndarray, count: int) -> None:
     """Set each share in turn so that its mixed speed vanishes, until they all stand still."""
     for _ in range(_SWEEPS if count > 1 else 1):
@@ -182,7 +180,7 @@ def _balance(slides: np.ndarray, count: int) -> None:
             break
 
 
-@routine
+@jit
 def _weight(slides: np.ndarray, count: int, corner: int) -> float:
     weight = 1.0
     for s in range(count):

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, GRADIENT, STATE, Network
-from abm.engines.tau.routines import routine
+from abm.engines.native.intrinsics import jit
+from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, GRADIENT, MOVED, Network
 
 MOST_SLIDING = 4
 """Switches that can be slid on at once. Each one doubles the cost of the rates."""
@@ -32,64 +32,66 @@ _NOTES = np.dtype(
 class Workspace(NamedTuple):
     """`leaps` is 1 for a channel that leaps, and 0 for one whose events are taken singly.
 
+    `here` is the replicate's point, which is the start of the driver's cells.
     `ties[j]` is the number, from 1, of the switch whose surface j shares; negative if reversed.
     """
 
     notes: Any
-    points: np.ndarray
+    here: np.ndarray
+    probe: np.ndarray
     fluxes: np.ndarray
     by_state: np.ndarray
     leaps: np.ndarray
     guards: np.ndarray
+    gaps: np.ndarray
     ties: np.ndarray
     slides: np.ndarray
 
 
-HERE, PROBE = range(2)
-"""The rows of `points`."""
-
 START, MIDDLE, END, SPARE, ENVELOPE, CORNERS = range(6)
 """The rows of `fluxes`. From CORNERS on, there is one for each choice of sides in a slide."""
 
-SCALE, DRIFT, NOISE, ERROR, DISTURBANCE, NUDGE = range(6)
+SCALE, DRIFT, NOISE, ERROR, DISTURBANCE, NUDGE, WEIGHT = range(7)
 """The rows of `by_state`."""
 
 SWITCH, SHARE, SPEEDS = range(3)
 """The columns of `slides`: which switch, the share of time above it, and its speed by corner."""
 
 
-def workspace(net: Network, accuracy: float) -> Workspace:
+def workspace(net: Network, cells: np.ndarray, accuracy: float) -> Workspace:
     notes = np.zeros(1, _NOTES)[0]
     notes["accuracy"], notes["tolerance"] = accuracy, accuracy**3 / 2
     return Workspace(
         notes=notes,
-        points=np.zeros((2, net.width + 2 + net.switches)),
+        here=cells[: net.modes + net.switches],
+        probe=np.zeros(net.modes + net.switches),
         fluxes=np.zeros((CORNERS + 2**MOST_SLIDING, net.channels + net.fluxes + 2)),
-        by_state=np.zeros((NUDGE + 1, net.width)),
+        by_state=np.zeros((WEIGHT + 1, net.width)),
         leaps=np.zeros(net.channels),
         guards=np.zeros((net.switches + 1, GRADIENT + net.width)),
+        gaps=np.zeros(net.comparisons[-1] + 1),
         ties=np.zeros(net.switches, np.int64),
         slides=np.zeros((MOST_SLIDING, SPEEDS + 2**MOST_SLIDING)),
     )
 
 
-@routine
+@jit
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@routine
+@jit
 def flow(
     moves: np.ndarray, leaps: np.ndarray, flux: np.ndarray, time: float, state: np.ndarray
 ) -> None:
     """Add the change that the leaping channels are expected to make in that time."""
     for m in range(len(moves)):
         amount = moves[m, FACTOR] * flux[moves[m, FLUX]] * leaps[moves[m, CHANNEL]]
-        state[moves[m, STATE]] += time * amount
+        state[moves[m, MOVED]] += time * amount
 
 
-@routine
+@jit
 def jump(moves: np.ndarray, m: int, flux: np.ndarray) -> float:
     """The mean change that one event makes by this move."""
     channel = moves[m, CHANNEL]
@@ -98,7 +100,7 @@ def jump(moves: np.ndarray, m: int, flux: np.ndarray) -> float:
     return flux[moves[m, FLUX]] / flux[channel] if flux[channel] > 0 else 1.0
 
 
-@routine
+@jit
 def motion(
     moves: np.ndarray, leaps: np.ndarray, flux: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float]:
@@ -108,7 +110,7 @@ def motion(
         channel = moves[m, CHANNEL]
         rate = flux[channel] * leaps[channel]
         if rate > 0:
-            change += weights[moves[m, STATE]] * jump(moves, m, flux)
+            change += weights[moves[m, MOVED]] * jump(moves, m, flux)
         if m + 1 == len(moves) or moves[m + 1, CHANNEL] != channel:
             speed += rate * change
             variance += rate * change * change
@@ -116,7 +118,7 @@ def motion(
     return speed, variance
 
 
-@routine
+@jit
 def totals(leaps: np.ndarray, flux: np.ndarray) -> tuple[float, float]:
     """The total rate of the channels that leap, and of those that do not."""
     leaping = single = 0.0

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import RK45
 
-from abm.engines.individuals.mutation import BINS, ever_present, evolving
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.mean_field import Trajectory
 from abm.engines.schedule import segments
 from abm.engines.trait_grid.equation import Equation
 from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
+from abm.model.history import evolving
+from abm.model.mutation import BINS
+from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs
 from abm.model.time_structure import time_structure
@@ -61,7 +63,7 @@ class _Course:
     def __init__(self, spec: Spec, times: np.ndarray) -> None:
         self.spec, self.times, self.segments = spec, times, segments(spec)
         self.settings = [inputs(spec, each.parameters, mean_field=True) for each in self.segments]
-        self.keys, present = evolving(spec), ever_present(spec)
+        self.keys, present = evolving(spec), build_process(spec).ever_present
         genes = [key for key in self.keys if key[0] in present]
         for population in dict.fromkeys(index for index, _ in genes):
             if len(names := [name for index, name in genes if index == population]) > 1:

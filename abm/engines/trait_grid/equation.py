@@ -7,16 +7,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from abm.engines.individuals.mutation import BINS, chance_and_sd, ever_present, trait_range
-from abm.engines.individuals.plan import HEADER, possible, reaction_table, shared_several
-from abm.engines.individuals.routines import PERSONAL, Routines, first_row, hoist, invoke, row_count
-from abm.engines.individuals.world import LITTER, RATE, SEVERAL, STATE
+from abm.engines.agenda import HEADER, STATE
+from abm.engines.individuals.plan import possible, reaction_table, shared_several
+from abm.engines.individuals.world import LITTER, RATE, SEVERAL
 from abm.engines.native.fold import Folder
+from abm.engines.native.routines import PERSONAL, Routines, first_row, hoist, perform, row_count
 from abm.engines.schedule import Segment
 from abm.engines.trait_grid import nodes
 from abm.engines.trait_grid.flux import Grid, average, march
 from abm.model.algebra import variables
 from abm.model.expr import ZERO, Expr, close_over, combine, make, substitute, var, walk
+from abm.model.mutation import BINS, chance_and_sd, trait_range
+from abm.model.process import build_process
 from abm.model.resolve import TraitKey, state
 from abm.model.spec import Spec
 from abm.model.system import build_system
@@ -33,7 +35,7 @@ class Equation:
     ) -> None:
         self.spec, self.genes = spec, genes
         self.system = system = build_system(spec, frozenset(genes))
-        self.sources = possible(system, ever_present(spec))
+        self.sources = possible(system, build_process(spec).ever_present)
         columns = [[name for i, name in genes if i == index] for index in range(system.populations)]
         self._routines = Routines(columns, [*HEADER, *system.states], weighted=True)
         self._folder = Folder()
@@ -163,7 +165,7 @@ class Equation:
                 densities[-1] += after - before
         if segment.start == 0:
             self.march(state, 0.0)
-            invoke(self._begin, grid.cells, grid.constants)
+            perform(self._begin, grid.cells, grid.constants)
             state[self.edges[-1] :] = grid.lag_rates
 
     def march(self, state: np.ndarray, time: float, step: float = 0.0, steps: int = 0) -> int:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.engines.individuals.world import LITTER, NOBODY, NOW, RATE, STATE, entry, often, seldom
-from abm.engines.native.jit import call
+from abm.engines.agenda import NOW, STATE
+from abm.engines.individuals.world import LITTER, NOBODY, RATE
+from abm.engines.native.intrinsics import jit
+from abm.engines.native.jit import call, entry
 
 VALID, INVALID_TRAIT = -1, -2
 """What is wrong with a state, if not the reaction of that number."""
@@ -61,7 +63,7 @@ def march(
     return fault
 
 
-@seldom
+@jit
 def _flux(grid: Grid, state: np.ndarray, time: float, change: np.ndarray) -> int:
     cells, edges, born, nodes = grid.cells, grid.edges, grid.work[0], len(grid.rows)
     cells[NOW], populations = time, len(edges) - 1
@@ -89,7 +91,7 @@ def _flux(grid: Grid, state: np.ndarray, time: float, change: np.ndarray) -> int
     return fault
 
 
-@often
+@jit(inline=True)
 def _classes(grid: Grid, population: int, told_apart: bool) -> tuple[int, int, float]:
     """The first node, how many the rate tells apart, and the whole density. Nobody counts as 1."""
     if population == NOBODY:
@@ -99,7 +101,7 @@ def _classes(grid: Grid, population: int, told_apart: bool) -> tuple[int, int, f
     return first, count, grid.cells[STATE + population]
 
 
-@often
+@jit(inline=True)
 def _react(grid: Grid, reaction: Any, change: np.ndarray) -> bool:
     """Add one reaction's flows. False if its rate or litter is invalid anywhere."""
     cells, rows, born, risks = grid.cells, grid.rows, grid.work[0], grid.work[1]

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from abm.engines.individuals.mutation import BINS
+from abm.model.mutation import BINS
 
 _CELLS_PER_SD = 1.25
 """A Gaussian sampled this finely has the right moments to about 1e-11."""

@@ -1,7 +1,7 @@
 """Formulas as compiled routines that read individuals' traits and keep their results in cells.
 
-In compiled code: `jit.call(address, (cells, constants, actor, victim))`, where the last two are the
-addresses of rows. A row is doubles: an id (on a trait grid, a density), then the varying traits.
+`perform` calls one, with the addresses of its actor's and victim's rows.
+ A row is doubles: an id (on a trait grid, a density), then the varying traits.
 """
 
 from __future__ import annotations
@@ -12,11 +12,15 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 import numpy as np
 
 from abm.engines.native.builder import Builder, module
-from abm.engines.native.emit import Constants, Emitter
+from abm.engines.native.emit import Constants, Emitter, stand_ins
+from abm.engines.native.intrinsics import jitable
+from abm.engines.native.jit import call
 from abm.engines.native.link import Library
 from abm.model.expr import ZERO, Expr, substitute, var, walk
 
 PERSONAL = frozenset({"actor", "victim"})
+NO_CODE, NO_ROW = 0, 0
+"""In place of the address of a routine with nothing to do, and of a row that is not read."""
 
 _PARAMETERS = "ptr noalias %cells, ptr noalias %constants, i64 %actor, i64 %victim"
 _SUMMATION_PARAMETERS = "ptr %cells, ptr %constants, ptr %context, ptr %rows, ptr %sum, i64 %count"
@@ -46,7 +50,7 @@ class Routines:
     ) -> None:
         self.columns, self.weighted = [tuple(each) for each in columns], weighted
         self.cells = {cell: place for place, cell in enumerate(cells)}
-        self.constants = Constants()
+        self.constants, self._changing = Constants(), stand_ins(self.cells)
         self._numbers: dict[Hashable, int] = {}
         self._functions: list[tuple[Builder, str]] = []
         self._summations: dict[Hashable, str] = {}
@@ -73,6 +77,9 @@ class Routines:
         `actor` and `victim` are the rows' populations. A `member` outside any sum is the actor.
         """
         own, other = (() if each is None else self.columns[each] for each in (actor, victim))
+        if self._changing:
+            *values, flag = substitute([*stores.values(), flag], self._changing)
+            stores = dict(zip(stores, values, strict=True))
         key = (tuple(stores.items()), flag, own, other)
         if key not in self._numbers:
             self._numbers[key] = len(self._functions)
@@ -94,7 +101,7 @@ class Routines:
         def fetch(variable: Expr) -> str:
             kind, name = variable.data
             if kind not in rows:
-                return b.load("%cells", self.place(variable))
+                return b.load("%cells", self.place(name if kind == "parameter" else variable))
             return b.load(rows[kind][0], 1 + rows[kind][1].index(name))
 
         emitter = _SummingEmitter(b, self, fetch)
@@ -187,12 +194,29 @@ class _SummingEmitter(Emitter):
         return b.load(whole, 0)
 
 
-def invoke(
-    address: int, cells: np.ndarray, constants: np.ndarray, actor: int = 0, victim: int = 0
-) -> int:
-    """Call a routine from Python."""
+def perform(
+    routine: int,
+    cells: np.ndarray,
+    constants: np.ndarray,
+    actor: int = NO_ROW,
+    victim: int = NO_ROW,
+) -> bool:
+    """Call a routine, from Python or from compiled code, and give its flag."""
     pointers = cells.ctypes.data, constants.ctypes.data, int(actor), int(victim)
-    return int(_ROUTINE(int(address))(*pointers))
+    return routine != NO_CODE and _ROUTINE(int(routine))(*pointers) != 0
+
+
+def _perform(
+    routine: int,
+    cells: np.ndarray,
+    constants: np.ndarray,
+    actor: int = NO_ROW,
+    victim: int = NO_ROW,
+) -> bool:
+    return routine != NO_CODE and call(routine, (cells, constants, actor, victim)) != 0
+
+
+jitable(perform, _perform)
 
 
 def hoist(roots: Sequence[Expr], kinds: frozenset[str], shared: dict[Expr, Expr]) -> list[Expr]:
