@@ -72,7 +72,7 @@ def in_units(tables):
     return tables
 
 
-def asked(tables, pace=1.0, crowd=1.0, idle=0.0):
+def rescaled(tables, pace=1.0, crowd=1.0, idle=0.0):
     tables, first = in_units(tables), next(iter(tables["populations"]))
     tables["parameters"] |= {"pace": pace, "crowd": crowd, "idle": idle * pace}
     tables["events"]["idle"] = born(first, "idle", dies=True)
@@ -81,7 +81,11 @@ def asked(tables, pace=1.0, crowd=1.0, idle=0.0):
     for each in tables["populations"].values():
         each["density"] = crowd * (each.pop("count") / size if "count" in each else each["density"])
     tables["run"]["size"] /= crowd
-    result = abm.stability(abm.Scenario(tables))
+    return abm.Scenario(tables)
+
+
+def asked(tables, pace=1.0, crowd=1.0, idle=0.0):
+    result = abm.stability(rescaled(tables, pace, crowd, idle))
     verdicts = {
         "long run": result.resident["attractor"]["kind"],
         "stable": result.resident["stable"],
@@ -119,3 +123,15 @@ def test_food_webs(seed):
 @pytest.mark.parametrize("seed", seeds(3, 20))
 def test_the_whole_language(seed):
     check(random_scenario(seed, timed=False), seed)
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_thresholds(seed):
+    def thresholds(*units):
+        result = abm.bifurcate(rescaled(random_web(seed), *units), vary="d=0.05:2:3", workers=1)
+        return [each["kind"] for each in result.thresholds], [t["at"] for t in result.thresholds]
+
+    kinds, places = thresholds()
+    assert kinds
+    for units in ((1e-11, 1e10, 0), (1e11, 1e-10, 1e6)):
+        assert thresholds(*units) == (kinds, pytest.approx(places, abs=1e-6))
