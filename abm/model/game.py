@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from abm.model.algebra import derivative, variables
+from abm.model.algebra import derivative, staircase, variables
 from abm.model.expr import (
     ONE,
     ZERO,
@@ -33,6 +33,7 @@ def jumps(payoffs: Iterable[Expr]) -> list[Expr]:
     for part in walk(payoffs, lambda e: "own" in e.kinds):
         tests = part.args[:1] if part.op == "if" else part.args if part.op in _LOGIC else ()
         found += [make("not", test) for test in tests if test.op not in _LOGIC]
+        found += [make("floor", staircase(part))] if part.op == "mod" else []
         found += [part] * (part.op in _STEPS)
     return [part for part in found if "own" in part.kinds]
 

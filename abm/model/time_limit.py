@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abm.model.expr import ONE, ZERO, Expr, const, evaluate, make, var, walk
+from abm.model.expr import ONE, ZERO, Expr, const, evaluate, make, substitute, var, walk
 from abm.model.intervals import bounds
 from abm.model.resolve import TIME
 
@@ -69,10 +69,22 @@ def steady(roots: Sequence[Expr]) -> Steady | None:
 def _decided(part: Expr, motions: dict[Expr, _Motion | None]) -> tuple[float, Expr]:
     """From when a function of time alone keeps to one of its branches, and that branch."""
     if part.kinds == {"time"} and part.args:
-        for margin, outcome in _outcomes(part):
+        fading = _fading(part) if _motion(part, motions) is None else []
+        for margin, outcome in _outcomes(part) + fading:
             if (since := _positive_from(margin, _motion(margin, motions))) is not None:
                 return since, outcome
     return 0.0, part
+
+
+def _fading(part: Expr) -> list[tuple[Expr, Expr]]:
+    """A term such as 1 / t never underflows, but it comes to be lost beside a constant."""
+    if part.op not in ("add", "sub"):
+        return []
+    return [
+        (_ROUNDING * abs(fixed.data) - make("abs", term), substitute([part], {term: ZERO})[0])
+        for fixed, term in (part.args, part.args[::-1])
+        if fixed.op == "const"
+    ]
 
 
 def _outcomes(part: Expr) -> list[tuple[Expr, Expr]]:

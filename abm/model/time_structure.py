@@ -24,7 +24,7 @@ _FIRST_PIECES = 128
 _MOST_PIECES = 1_000_000
 _BRANCHES = 4
 _SHARE_OF_RANGE = 0.3
-_FLAT, _NARROWEST = 1e-9, 1e-14  # beside a value, and beside the time
+_NARROWEST = 1e-14  # beside the time
 _SIMILAR = 8
 _CURVES = {"exp", "sin", "cos", "tanh", "div", "pow", "sqrt", "log"}
 
@@ -144,19 +144,19 @@ def _refined(curves: list[Expr], edges: np.ndarray) -> np.ndarray:
     ranges = [e for pair in bounds(curves, {TIME: (START, END)}) for e in pair]
     found, finest = [edges], [np.empty((2, 0))]
     left, right = edges[:-1], edges[1:]
-    top, bottom = np.full((len(curves), 1), -np.inf), np.full((len(curves), 1), np.inf)
+    top = bottom = np.zeros((len(curves), 1))
     while len(left) and curves:
         middle = 0.5 * (left + right)
         limits = np.array(
             np.broadcast_arrays(left, *evaluate(ranges, {START: left, END: right}))[1:]
         )
-        # The range is that of values which are taken, since bounds may be far too wide.
+        # The range is that of zero and the values taken, since bounds may be far too wide.
         values = np.array(evaluate(curves, {TIME: middle}))
         values[~np.isfinite(values)] = np.nan
         top = np.fmax(top, np.fmax.reduce(values, axis=1, keepdims=True))
         bottom = np.fmin(bottom, np.fmin.reduce(values, axis=1, keepdims=True))
         with np.errstate(invalid="ignore", over="ignore"):
-            allowed = _SHARE_OF_RANGE * (top - bottom) + _FLAT * np.maximum(top, -bottom)
+            allowed = _SHARE_OF_RANGE * (top - bottom)
             coarse = (limits[1::2] - limits[::2] > allowed) & ~np.isnan(values)
         split = coarse.any(axis=0) & (right - left > _NARROWEST * (right + edges[-1] * 1e-30))
         if len(found) > 1:

@@ -278,7 +278,7 @@ def _backwards(lives: Lineages, lasting: np.ndarray) -> np.ndarray:
     fastest = ((rates * (1 + lives.litters * (lives.into >= 0))) @ types[lives.focal]).max(axis=1)
     steps = np.ceil(fastest * lives.widths / _STEP)
     if steps.sum() * len(lives.focal) > _MOST_STEPS:
-        raise _DeclinedError("the mutants' rates are too fast beside the residents' to integrate")
+        raise _DeclinedError("the mutants' events are too many to follow until their world settles")
     work = np.zeros((4, len(lasting)))
     work[0] = lasting
     along = np.tile(lasting, (len(steps) + 1, 1))

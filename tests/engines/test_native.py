@@ -40,7 +40,9 @@ def in_lanes(roots, columns, inputs=None, width=4):
 
 
 @pytest.mark.parametrize("width", [1, 4])
-@pytest.mark.parametrize("op", ["exp", "log", "sqrt", "tanh", "pow", "min", "max", "weigh", "div"])
+@pytest.mark.parametrize(
+    "op", ["exp", "log", "sqrt", "tanh", "pow", "min", "max", "weigh", "div", "mod"]
+)
 def test_functions_match_numpy_at_special_and_ordinary_values(op, width):
     special = np.reshape(np.meshgrid(SPECIAL, SPECIAL[:-2]), (2, -1))
     ordinary = np.random.default_rng(1).normal(0, 8, (2, 1001))

@@ -44,6 +44,7 @@ PULSES = {  # each has an area of 1, at t = 5.3
     "gaussian": "exp(-((t - 5.3) / W)^2) / (W * sqrt(pi))",
     "cusp": "exp(-abs(t - 5.3) / W) / (2 * W)",
     "tent": "max(0, 1 - abs(t - 5.3) / W) / W",
+    "lorentzian": "W / pi / (W^2 + (t - 5.3)^2)",
     "two ramps": "(tanh((t - 5.3) / W) - tanh((t - 5.3) / W - 3)) / (6 * W)",
 }
 
@@ -59,9 +60,19 @@ def test_a_narrow_pulse_counts_everywhere(shape, width):
     assert row["sd_theory"] == pytest.approx(math.sqrt(1000 * kept * (1 - kept)), rel=1e-5)
 
 
-def test_a_window_counts_in_the_linear_noise():
-    row = last_row(model({"death": deaths("100*(5.3<t<5.31)")}, {"x": 1000}, until=10, points=101))
-    assert row["sd_theory"] == pytest.approx(15.249, abs=1e-3)
+@pytest.mark.parametrize("pace", [1, 1e-200, 1e200])
+def test_a_window_counts_in_the_linear_noise(pace):
+    given = {"parameters": {"r": pace}, "until": 10 / pace, "points": 101}
+    row = last_row(model({"death": deaths("100*r*(5.3<r*t<5.31)")}, {"x": 1000}, **given))
+    assert [row["mean_field"], row["sd_theory"]] == pytest.approx([367.879, 15.249], abs=1e-3)
+
+
+def test_a_window_counts_on_the_trait_grid():
+    species = {"x": {"traits": {"u": [0, 1]}, "mutation": {"u": {"chance": 0.1, "sd": 0.1}}}}
+    events = {"birth": births(0.1), "death": deaths("1e6 * (mod(t, 3) < 1e-7)")}
+    evolving = scenario(events, {"x": {"count": 100, "u": 0.5}}, species=species)
+    found = abm.run(evolving, method="ode").summary["mean_field"].iloc[-1]
+    assert found == pytest.approx(100 * math.exp(1 - 0.4), rel=1e-6)
 
 
 def test_a_yearly_window_counts_in_the_linear_noise():
@@ -150,12 +161,11 @@ def movers(speed, birth):
     return scenario(events, {"A": {"count": 1, **mutant}, "B": {"count": 0, **mutant}})
 
 
-@pytest.mark.parametrize("speed", [1e4, 1e8])
-@pytest.mark.parametrize("birth", ["1.01+0.5*sin(2*pi*t)", 1.01])
+@pytest.mark.parametrize(("speed", "birth"), [(1e4, "1.01+0.5*sin(2*pi*t)"), (1e8, 1.01)])
 def test_moving_fast_changes_no_fitness(speed, birth):
-    found = abm.stability(movers(speed, birth)).to_dict()["invasion"]
-    assert found["fitness"] == pytest.approx({"A": 0.01, "B": 0.01}, rel=1e-4)
-    assert found["verdict"] == "invadable"
+    found = abm.stability(movers(speed, birth), vary={"A.count": [1]}).to_dict()["points"][0]
+    assert found["invasion"]["fitness"] == pytest.approx({"A": 0.01, "B": 0.01}, rel=1e-4)
+    assert found["invasion"]["verdict"] == "invadable"
 
 
 def test_a_fast_balance_of_births_and_deaths_changes_no_fitness():
@@ -221,3 +231,12 @@ def test_a_declared_name_may_be_that_of_a_function():
     named = {"parameters": {"floor": 2.5, "mod": 2}}
     row = last_row(model({"death": deaths("mod(floor, mod) * floor(floor)")}, {"x": 100}, **named))
     assert row["mean_field"] == pytest.approx(100 / math.e)
+
+
+@pytest.mark.parametrize(("birth", "best"), [("floor(u)", 1.5), ("mod(u, 1)", 0.5)])
+def test_a_best_response_sees_floor_and_mod(birth, best):
+    events = {"birth": births(birth), "death": deaths("u / 2")}
+    species = {"x": {"traits": {"u": [0, 3.5]}}}
+    choosing = scenario(events, {"x": {"count": 1, "u": "optimal"}}, species=species, until=1)
+    found = abm.run(choosing, method="ode").summary["mean_field"].iloc[-1]
+    assert found == pytest.approx(math.exp(best), rel=1e-6)

@@ -32,6 +32,8 @@ NAMES = {"x": 3.0, "y": 2.0, "e": 5.0, "notch": 7.0, "a1": 4.0}
         ("if(x > y, 1, 0/0)", 1),
         ("max(1,2,3) + min(x, 0, 5) + max(0,5*x) + max(a1,2,x)", 22),
         ("clip(x, 0, 1) + abs(-y)", 3),
+        ("floor(2.7) + floor(-0.5)", 1),
+        ("mod(-1, 3) + 10 * mod(1, -3) + mod(5.5, 2)", -16.5),
         ("log(exp(2)) + sqrt(9) + sin(0) + cos(0) + tanh(0)", 6),
         ("1/0", math.inf),
         ("exp(1000)", math.inf),

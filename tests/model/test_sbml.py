@@ -76,6 +76,15 @@ def test_the_ode_slides_along_a_switch(name, exported):
     assert ode(text, scenario, switch_width=1e-6) == pytest.approx(ours, abs=1e-4)
 
 
+def test_floor_and_mod_keep_their_meaning(exported):
+    rate = "floor * floor(t) + mod(-t, mod) + mod(t, -1) + 1"
+    given = {"parameters": {"floor": 0.1, "mod": 2}, "until": 3, "points": 4}
+    scenario = model({"death": deaths(rate)}, {"x": 1000}, **given)
+    expected = 1000 * np.exp(-np.cumsum([[0], [2], [1.1], [2.2]], axis=0))
+    assert ode(exported(scenario), scenario) == pytest.approx(expected, 1e-5)
+    assert densities(scenario) == pytest.approx(expected)
+
+
 def test_a_soft_choice_has_our_mean_field(exported):
     settings = {"resident.v": "optimal(softness=m / 6)", "run.until": 20}
     scenario = abm.load("patch-choice").set(settings)

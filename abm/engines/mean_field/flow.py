@@ -161,13 +161,14 @@ class _Integration:
         absolute = np.full(len(self.point), self.tolerance)
         absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
         pace = max(1 / (end - origin), self.probe.pace(self.point, origin))
+        unit = 2.0 ** math.floor(math.log2(end - origin))  # the solver's own products can underflow
         solver = LSODA(
-            lambda elapsed, point: self.probe.rate(point, min(origin + elapsed, end)),
+            lambda share, point: unit * self.probe.rate(point, min(origin + share * unit, end)),
             0.0,
             self.point,
-            end - origin,
-            first_step=min(longest, 1e-6 / pace),
-            max_step=longest,
+            (end - origin) / unit,
+            first_step=min(longest, 1e-6 / pace) / unit,
+            max_step=longest / unit,
             rtol=self.tolerance / 10,
             atol=absolute,
         )
@@ -182,13 +183,13 @@ class _Integration:
                 if not (crawling > 20 and self._only_plunging()):
                     self._rescue()
                 break
-            reached = end if solver.status == "finished" else min(origin + solver.t, end)
-            past_trouble = solver.t > 8 * longest > 0 and not len(self.knots)
-            if not self._accept(reached, solver, origin) or past_trouble:
+            reached = end if solver.status == "finished" else min(origin + solver.t * unit, end)
+            past_trouble = solver.t * unit > 8 * longest > 0 and not len(self.knots)
+            if not self._accept(reached, solver, origin, unit) or past_trouble:
                 break
         return np.inf
 
-    def _accept(self, reached: float, solver: LSODA, origin: float) -> bool:
+    def _accept(self, reached: float, solver: LSODA, origin: float, unit: float) -> bool:
         """Take a finished step as far as the regime holds. False if the solver must restart."""
         curve: list[Callable[[float], np.ndarray]] = []
 
@@ -196,7 +197,7 @@ class _Integration:
             if time == reached:
                 return solver.y
             curve[:] = curve or [solver.dense_output()]
-            return curve[0](time - origin)
+            return curve[0]((time - origin) / unit)
 
         if self._too_large(solver.y):
             self._end_at_the_ceiling(at, reached)
