@@ -17,7 +17,7 @@ from abm.model.history import evolving
 from abm.model.mutation import BINS
 from abm.model.process import build_process
 from abm.model.spec import Spec
-from abm.model.system import build_system, inputs
+from abm.model.system import inputs
 from abm.model.time_structure import time_structure
 
 _TOLERANCE = 1e-8
@@ -100,7 +100,7 @@ class _Course:
                 self.waiting = list(zip(moments, rows, strict=True))
                 while self.waiting and self.waiting[-1][0] == self.time:
                     self._record(self.state)
-                timing = time_structure(build_system(self.spec), values)
+                timing = time_structure(self.equation.system, values)
                 for end, longest in timing.stages(segment.start, segment.end):
                     self.time = self.time if longest else end
                     while self.waiting and self.waiting[-1][0] <= self.time:
