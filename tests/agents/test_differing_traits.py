@@ -58,6 +58,8 @@ CASES = {
         "eat": kill("sum(x, sin(p * victim.p))"),
     },
     "unbounded": {"death": deaths("0.1 / (0.1 + p * (1 - p) + p * p - p + 0.2 * p)")},
+    # Each kind needs its own bound, which the flicker leaves at twice the mean rate.
+    "flickering": {"death": deaths("(1 + sin(3000 * t)) / (1 + 10 * (p * (1 - p) + p * p - p))")},
     "loose": {"death": deaths("p * exp(12 * p) / exp(11 * p) / (1 + t)")},
 }
 
