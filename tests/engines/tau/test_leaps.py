@@ -86,6 +86,15 @@ def test_two_predators_that_rarely_breed_on_countless_prey():
     assert_alike(sample("tau-loop", scenario, 4000), sample("exact", scenario, 2000, seed=2))
 
 
+def test_a_few_die_at_their_own_rate_between_the_leaps_of_very_many():
+    # One mutant's fate shows only the ratio of its rates. Here 1% in a rate is 3 standard errors.
+    scenario = model({**CROWDED, "its_death": deaths(1, "y")}, {"x": 10**6, "y": 10}, size=1e6)
+    left = np.exp(-1)
+    assert_moments(
+        sample("tau-loop", scenario, 20_000)[:, -1, 1], 10 * left, 10 * left * (1 - left)
+    )
+
+
 def test_litters_that_vary_keep_their_mean_and_variance():
     arrival = {"rate": 1, "into": "x", "offspring": "2 * t"}
     scenario = model({"arrival": arrival}, {"x": 10**6}, size=1e6, until=1.5)
