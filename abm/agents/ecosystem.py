@@ -25,7 +25,7 @@ from abm.model.decoding import plain
 from abm.model.history import too_late
 from abm.model.problems import is_number, shown, suggestion
 from abm.model.scenario import Scenario, spec_of, with_settings
-from abm.model.spec import Intervention, Population, Spec
+from abm.model.spec import SET, Amount, Intervention, Population, Spec
 
 METHODS: dict[str, type[Gillespie | Leaper]] = {"exact": Gillespie, "tau": Leaper}
 _SAME_TIME = 1 + 1e-14
@@ -181,15 +181,15 @@ class Ecosystem(mesa_versions.Model):
         if isinstance(change, Population):
             self._add(community.herd(change.name), change.start.count)
             return
-        if change.set_parameters or change.add_parameters:
-            values = community.parameters | dict(change.set_parameters)
-            values |= {name: values[name] + more for name, more in change.add_parameters.items()}
+        values = dict(community.parameters)
+        for each in change.actions:
+            if isinstance(each.value, Amount):
+                herd = community.herd(each.target)
+                self._add(herd, each.value.count - (len(herd.animals) if each.verb == SET else 0))
+            elif isinstance(each.value, float) and each.unit == "parameter":
+                values[each.target] = each.value + (0 if each.verb == SET else values[each.target])
+        if values != community.parameters:
             community.set_parameters(values)
-        for name, amount in change.set_amounts.items():
-            herd = community.herd(name)
-            self._add(herd, amount.count - len(herd.animals))
-        for name, amount in change.add_amounts.items():
-            self._add(community.herd(name), amount.count)
 
     def _add(self, herd: Herd, count: int) -> None:
         """Bring in that many animals or, if it is negative, remove some at random."""
@@ -276,7 +276,7 @@ def _agenda(spec: Spec) -> list[tuple[float, Population | Intervention]]:
     """Entries and interventions, with the next one last. At equal times, entries come first."""
     listed: list[tuple[float, Population | Intervention]] = []
     listed += [(population.enters, population) for population in spec.populations]
-    listed += [(intervention.at, intervention) for intervention in spec.interventions]
+    listed += [(time, each) for each in spec.interventions for time in each.at]
     return sorted(listed, key=lambda item: item[0])[::-1]
 
 

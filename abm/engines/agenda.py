@@ -10,24 +10,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abm.engines import binomial
 from abm.engines.job import RUNNING, STOPPED
 from abm.engines.native.link import shared
 from abm.engines.native.routines import NO_CODE, PERSONAL, Routines
 from abm.model.callbacks import At
-from abm.model.expr import Expr, evaluate, make, var
-from abm.model.process import COUNT, MEMORY, Process
+from abm.model.expr import ZERO, Expr, evaluate, var
+from abm.model.process import COUNT, HORIZON, MEMORY, Process
 from abm.model.resolve import TIME
+from abm.model.spec import SURVIVE
 
-NOW, ENABLED, FOR_THE_ENGINE, STATE = 0, 1, 2, 8
-"""ENABLED is the number of the first callback whose condition holds, or infinity."""
+NOW, ENABLED, DUE, FOR_THE_ENGINE, STATE = 0, 1, 2, 3, 9
+"""ENABLED and DUE hold the process's formulas of those names."""
 
 HEADER = (TIME, *(var("cell", place) for place in range(1, STATE)))
 
-_TIMETABLE = np.dtype([("time", float), ("callback", np.int64)])
-_CALLBACK = np.dtype([(name, np.int64) for name in ("code", "first", "end", "disturbs", "stop")])
-_ASSIGNMENT = np.dtype(
-    [*((name, np.int64) for name in ("variable", "verb", "cell", "founding")), ("least", float)]
-)
+
+def record(whole: str, real: str = "", flags: str = "") -> np.dtype:
+    """A structured type, from the names of its fields of each kind."""
+    kinds = ((whole, np.int64), (real, np.float64), (flags, np.bool_))
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
+
+
+_TIMETABLE = record("callback", "time")
+_CALLBACK = record("code first end stop", flags="disturbs")
+_ASSIGNMENT = record("variable verb cell", "least low high", "founding")
 
 
 class Agenda(NamedTuple):
@@ -35,7 +42,9 @@ class Agenda(NamedTuple):
 
     A callback's `code` puts its values in the cells that its assignments, `first` to `end`, name.
     It `disturbs` the engine if it changes more than memory. One whose `stop` is not RUNNING ends
-    the run. `choose` fills ENABLED and flags that there is one, and `observe` the cells `observed`.
+    the run. `choose` fills ENABLED and DUE, and `observe` the cells `observed`. `alert` and
+    `looming` flag the process's formulas of those names, the latter up to the cell `horizon`.
+    `survivors` is a binomial sampler, or NO_CODE in the mean field.
     """
 
     timetable: np.ndarray
@@ -45,7 +54,12 @@ class Agenda(NamedTuple):
     observed: np.ndarray
     constants: np.ndarray
     choose: int
+    alert: int
+    looming: int
     observe: int
+    survivors: int
+    horizon: int
+    start: float
     until: float
 
 
@@ -78,12 +92,15 @@ def prepare(
     varies = {e: not process.is_fixed(e) for group in groups for e in group}
     formulas = [tuple(e for e in group if varies[e]) for group in groups]
     distinct = tuple(dict.fromkeys(filter(None, formulas)))
-    code, choose, addresses = _compiled(process.symbols, layout, process.enabled, distinct)
+    triggers = process.enabled, process.due, process.alert, process.looming
+    code, (choose, alert, looming), addresses = _compiled(
+        process.symbols, layout, triggers, distinct
+    )
     values = process.inputs(mean_field=mean_field)
     numbers = [e for e in varies if not varies[e]]
     unknown = len(code.cells) + len(numbers)
     cells = np.array([*[0.0] * len(code.cells), *evaluate(numbers, values), math.nan])
-    cells[ENABLED] = math.inf
+    cells[ENABLED] = cells[DUE] = math.inf
     cell = {e: STATE + place for e, place in places.items()}
     holds = {e: code.cells[_value(e)] for group in distinct for e in group}
     holds |= {e: len(code.cells) + place for place, e in enumerate(numbers)}
@@ -95,24 +112,45 @@ def prepare(
             kinds.add(kind := process.variables[places[each.variable]].kind)
             least = 0.0 if kind == COUNT else -math.inf
             assignments.append(
-                (places[each.variable], each.verb, holds[each.value], each.founding, least)
+                (
+                    places[each.variable],
+                    each.verb,
+                    holds[each.value],
+                    least,
+                    *each.allowed[2:],
+                    each.founding,
+                )
             )
         stop = RUNNING if callback.stop is None else STOPPED + callback.stop
         disturbs = bool(kinds - {MEMORY})
-        rows.append((addresses.get(group, NO_CODE), first, len(assignments), disturbs, stop))
-    timetable = [(c.trigger.time, k) for k, c in enumerate(callbacks) if isinstance(c.trigger, At)]
+        rows.append((addresses.get(group, NO_CODE), first, len(assignments), stop, disturbs))
+    thins = not mean_field and any(e.verb == SURVIVE for c in callbacks for e in c.assignments)
     agenda = Agenda(
-        timetable=np.array([*sorted(timetable), (math.inf, len(callbacks))], _TIMETABLE),
+        timetable=timetable(process),
         callbacks=np.array(rows, _CALLBACK),
         assignments=np.array(assignments, _ASSIGNMENT),
         times=np.array([*times, math.inf]),
         observed=np.array([(holds | cell).get(e, unknown) for e in process.observables.values()]),
         constants=code.constants(values),
         choose=choose,
+        alert=alert,
+        looming=looming,
         observe=addresses.get(formulas[-1], NO_CODE),
+        survivors=binomial.sampler().address if thins else NO_CODE,
+        horizon=cell.get(HORIZON, unknown),
+        start=float(process.spec.start),
         until=float(process.spec.until),
     )
     return Prepared(agenda, cells, code)
+
+
+@lru_cache(maxsize=16)
+def timetable(process: Process) -> np.ndarray:
+    times = [e.trigger.times if isinstance(e.trigger, At) else () for e in process.callbacks]
+    table = np.zeros(sum(map(len, times)) + 1, _TIMETABLE)
+    table["time"] = np.concatenate([*times, [math.inf]])
+    table["callback"] = np.repeat(np.arange(len(times) + 1), [*map(len, times), 1])
+    return table[np.argsort(table["time"], kind="stable")]
 
 
 def _value(formula: Expr) -> Expr:
@@ -122,17 +160,26 @@ def _value(formula: Expr) -> Expr:
 def _compile(
     symbols: tuple[Expr, ...],
     layout: Layout,
-    enabled: Expr,
+    triggers: tuple[Expr, ...],
     groups: tuple[tuple[Expr, ...], ...],
-) -> tuple[Routines, int, dict[tuple[Expr, ...], int]]:
-    """The code, the address of `choose`, and that of the routine for each group of formulas."""
-    code = Routines(layout.columns, [*HEADER, *symbols, *layout.cells])
+) -> tuple[Routines, list[int], dict[tuple[Expr, ...], int]]:
+    """The code, the addresses of the routines for the triggers, and that for each group."""
+    code, (enabled, due, *flags) = (
+        Routines(layout.columns, [*HEADER, *symbols, *layout.cells]),
+        triggers,
+    )
     numbers = [code.add({_value(e): e for e in group}) for group in groups]
     if enabled.op == "const" and not groups:
-        return code, NO_CODE, {}
-    choose = code.add({HEADER[ENABLED]: enabled}, make("gt", math.inf, enabled))
+        return code, [NO_CODE] * 3, {}
+    choose = code.add({HEADER[ENABLED]: enabled, HEADER[DUE]: due})
+    raising = {flag: code.add({}, flag) for flag in flags if flag is not ZERO}
     addresses = code.link().tolist()
-    return code, addresses[choose], {g: addresses[k] for g, k in zip(groups, numbers, strict=True)}
+    tests = [addresses[raising[flag]] if flag in raising else NO_CODE for flag in flags]
+    return (
+        code,
+        [addresses[choose], *tests],
+        {g: addresses[k] for g, k in zip(groups, numbers, strict=True)},
+    )
 
 
 _compiled = shared(_compile, 128)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from abm.engines.driver import Replicates
+from abm.engines.driver import LOOP_BITS, Replicates
 from abm.engines.job import INVALID, Job
 from abm.engines.native.function import function
 from abm.errors import SimulationError
+from abm.model.callbacks import At
 from abm.model.channels import ROUNDING, total_rate, valid_offspring
 from abm.model.expr import Expr
+from abm.model.process import Process
 from abm.model.resolve import SIZE, TIME
 from abm.model.spec import Spec
 from abm.model.system import Reaction, System
@@ -24,9 +27,40 @@ def require_valid(job: Job, all_of: Replicates) -> None:
     for replicate in all_of.records[all_of.records["stop"] == INVALID][:1]:
         state, system = all_of.state[replicate["row"]], job.process.system
         values, who = job.process.inputs(state), named(job, replicate)
+        blame_callbacks(job.process, replicate, state, who)
         raise diagnose(
             job.spec, system, values, state[: len(system.states)], replicate["time"], who
         )
+
+
+def blame_callbacks(
+    process: Process, replicate: Any, state: np.ndarray, who: str, size: float | None = None
+) -> None:
+    """Raise the error, if it was a callback that stopped the replicate."""
+    if replicate["refused"]:
+        assignments = [each for callback in process.callbacks for each in callback.assignments]
+        path, rule, _, _ = assignments[replicate["refused"] - 1].allowed
+        problem = (
+            f"{rule}, but it came to {replicate['value']:.6g}. Mend the formula, or bound it with "
+            "clip(...)"
+        )
+    elif replicate["looping"]:
+        path, *others = dict.fromkeys(
+            each.path
+            for number, each in enumerate(process.callbacks)
+            if replicate["looping"] >> number % LOOP_BITS & 1 and not isinstance(each.trigger, At)
+        )
+        who_fires = (
+            f"this and {', '.join(others)} set one another" if others else "this sets itself"
+        )
+        problem = (
+            f"{who_fires} off for ever at one instant. Leave a gap between the thresholds, add "
+            "once = true, or bound the rate"
+        )
+    else:
+        return
+    spec = process.spec
+    raise failure(spec, path, problem, state / (size or spec.size), replicate["time"], who)
 
 
 def named(job: Job, replicate: np.void) -> str:
@@ -57,7 +91,7 @@ def failure(
 ) -> SimulationError:
     shown = [f"{name} = {value:.6g}" for name, value in zip(spec.names, densities, strict=False)]
     state = ", ".join(shown[:_LISTED_POPULATIONS]) + ", ..." * (len(shown) > _LISTED_POPULATIONS)
-    when = f"This was at t = {time:.6g} in {who}, at densities {state}."
+    when = f"This was at t = {time:.6g} in {who}" + (f", at densities {state}." if shown else ".")
     return SimulationError(f"{spec.locate(path)}: {problem}. {when}")
 
 

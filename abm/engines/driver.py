@@ -8,17 +8,24 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from abm.engines.agenda import ENABLED, NOW, STATE, Agenda
+from abm.engines.agenda import DUE, ENABLED, NOW, STATE, Agenda
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, UNTIL
 from abm.engines.native.intrinsics import compiled_protocol, jitable
-from abm.engines.native.routines import perform
+from abm.engines.native.jit import call
+from abm.engines.native.routines import NO_CODE, perform
 from abm.model import callbacks
 from abm.model.callbacks import SAME_TIME
+from abm.model.spec import SURVIVE
 
 REPLICATE = np.dtype(
     [
         ("time", float),
         ("due", float),  # when the next callback is, or else the end
+        ("span", float),  # how far it last looked ahead at conditions that read the time
+        ("blind", np.int64),  # and how many times in a row it could not
+        ("value", float),  # one that was not allowed
+        ("refused", np.int64),  # in the assignment of this number, from 1
+        ("looping", np.int64),  # a bit for each callback that fires on and on at one instant
         ("number", np.int64),  # among all of its job's
         ("row", np.int64),
         ("stop", np.int64),
@@ -30,6 +37,9 @@ REPLICATE = np.dtype(
     ],
     align=True,
 )
+
+MOST_AT_ONCE, LOOP_BITS = 20_000, 63
+_REACH, _SHORTEST, _LONGEST_BLIND = 16, 1e-18, 1e-5
 
 assigned = jitable(callbacks.assigned)
 
@@ -92,29 +102,74 @@ def nearly(time: float) -> float:
 @jitable
 def attend(engine: Any, agenda: Agenda, replicate: Any, samples: np.ndarray) -> int:
     """Fire all that is due now, and take any sample. Gives the reason to stop, or RUNNING."""
-    cells = engine.cells
+    cells, triggered = engine.cells, 0
     while True:
         perform(agenda.choose, cells, agenda.constants)
         enabled, entry = cells[ENABLED], agenda.timetable[replicate.entry]
         if entry["time"] <= nearly(cells[NOW]) and entry["callback"] < enabled:
-            enabled, replicate.entry = entry["callback"], replicate.entry + 1
+            enabled, replicate.entry, triggered = entry["callback"], replicate.entry + 1, 0
             cells[NOW] = max(cells[NOW], min(entry["time"], agenda.until))
         callback = agenda.callbacks[int(min(enabled, len(agenda.callbacks) - 1))]
         if enabled == np.inf or callback["stop"] != RUNNING:
             break
-        perform(callback["code"], cells, agenda.constants)
-        replicate.disturbed |= callback["disturbs"] != 0
-        for number in range(callback["first"], callback["end"]):
-            each = agenda.assignments[number]
-            before, value = cells[STATE + each["variable"]], cells[each["cell"]]
-            if not engine.assign(each, assigned(each["verb"], before, value, each["least"])):
-                return INVALID
-    replicate.due = min(entry["time"], agenda.until)
+        triggered += 1
+        if triggered > MOST_AT_ONCE // 2:
+            replicate.looping |= 1 << int(enabled) % LOOP_BITS
+        if triggered > MOST_AT_ONCE or not _fire(engine, agenda, replicate, callback):
+            return INVALID
+    replicate.due, replicate.looping = min(entry["time"], cells[DUE], agenda.until), 0
     while agenda.times[replicate.sample] <= cells[NOW]:
         take_sample(engine, agenda, replicate, samples)
     if enabled < np.inf:
         return callback["stop"]
-    return UNTIL if cells[NOW] >= agenda.until else RUNNING
+    if cells[NOW] >= agenda.until:
+        return UNTIL
+    if agenda.looming != NO_CODE:
+        _look_ahead(cells, agenda, replicate)
+    return RUNNING
+
+
+@jitable
+def _fire(engine: Any, agenda: Agenda, replicate: Any, callback: Any) -> bool:
+    cells = engine.cells
+    perform(callback["code"], cells, agenda.constants)
+    replicate.disturbed |= callback["disturbs"]
+    for number in range(callback["first"], callback["end"]):
+        each = agenda.assignments[number]
+        before, value = cells[STATE + each["variable"]], cells[each["cell"]]
+        if not each["low"] <= value <= each["high"]:
+            replicate.refused, replicate.value = number + 1, value
+            return False
+        if each["verb"] == SURVIVE and agenda.survivors != NO_CODE:
+            after = float(
+                call(agenda.survivors, (engine.stream, cells[each["cell"] :], int(before)))
+            )
+        else:
+            after = assigned(each["verb"], before, value, each["least"])
+        if not engine.assign(each, after):
+            return False
+    return True
+
+
+@jitable
+def _look_ahead(cells: np.ndarray, agenda: Agenda, replicate: Any) -> None:
+    """Be due again before time alone can make a condition true, by interval arithmetic.
+
+    Those times close in on the one at which it does. The last step, which no bound can vouch for,
+    is as short as rounding allows, and lengthens only if that goes on.
+    """
+    now, length = cells[NOW], agenda.until - agenda.start
+    span = min(_REACH * replicate.span or length, length)
+    while now + span > now and span > _SHORTEST * length:
+        cells[agenda.horizon] = min(now + span, replicate.due)
+        if not perform(agenda.looming, cells, agenda.constants):
+            replicate.due, replicate.span, replicate.blind = cells[agenda.horizon], span, 0
+            return
+        span = min(span, replicate.due - now) / 2
+    step = max(abs(now) * 0.6 * 2.0**-52, _SHORTEST * length) * 2.0 ** min(replicate.blind // 8, 99)
+    cells[agenda.horizon], replicate.blind = now, replicate.blind + 1
+    replicate.span = min(step, _LONGEST_BLIND * length + abs(now) * 2.0**-52)
+    replicate.due = min(now + replicate.span, replicate.due)
 
 
 @jitable

@@ -24,14 +24,14 @@ _ROUNDS_PER_REPORT = 256
 
 def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
     process = job.process
-    code = kernel(process.system, process.symbols, process.conditions)
+    code = kernel(process.system, process.symbols, process.alert)
     agenda, cells, _loaded = prepare(process, job.times, Layout())
     constants = code.constants(process.inputs() | {step.UNTIL: agenda.until})
     size = code.rows * ROW
     memory = np.zeros(size + _CACHE_LINE_DOUBLES)
     skip = -(memory.ctypes.data // memory.itemsize) % _CACHE_LINE_DOUBLES
     table = memory[skip : skip + size].reshape(-1, ROW)
-    engine, held = Counts(cells.copy(), all_of.stream[0]), np.zeros(LANES, np.int64)
+    engine, held = Counts(cells.copy(), all_of.stream[0].copy()), np.zeros(LANES, np.int64)
     _drive(
         code.entry, constants, table, table.view(np.uint64), held, engine, agenda, all_of, control
     )
@@ -86,7 +86,11 @@ def _drive(
             for variable in range(width):
                 cells[STATE + variable] = table[lanes.STATE + variable, lane]
             if replicate.stop == RUNNING:
+                for word in range(WORDS):
+                    engine.stream[word] = words[lanes.STREAM + word, lane]
                 replicate.stop = attend(engine, agenda, replicate, all_of.samples)
+                for word in range(WORDS):
+                    words[lanes.STREAM + word, lane] = engine.stream[word]
             if replicate.stop == RUNNING:
                 table[lanes.NOW, lane], table[lanes.PAUSE, lane] = (
                     cells[NOW],

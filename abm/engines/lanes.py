@@ -13,7 +13,6 @@ from abm.engines.native.builder import Builder, module
 from abm.engines.native.emit import Constants, Emitter, stand_ins
 from abm.engines.native.link import Library, shared, vector_width
 from abm.engines.native.routines import hoist
-from abm.model.callbacks import When
 from abm.model.expr import Expr, substitute, walk
 from abm.model.resolve import TIME
 from abm.model.system import System
@@ -58,8 +57,8 @@ class Entry(NamedTuple):
 
 
 class Kernel:
-    def __init__(self, system: System, variables: tuple[Expr, ...], conditions: tuple[When, ...]):
-        one = step.gillespie_step(system, conditions)
+    def __init__(self, system: System, variables: tuple[Expr, ...], alert: Expr):
+        one = step.gillespie_step(system, alert)
         roots = [*one.updates.values(), one.valid, one.routine]
         self._settings: dict[Expr, Expr] = {}
         if changing := stand_ins(variables):

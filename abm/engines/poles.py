@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from abm.engines.schedule import segments
+from abm.engines.schedule import opening, segments
 from abm.errors import SimulationError
 from abm.model.expr import Expr, const, evaluate, make, substitute, walk
 from abm.model.resolve import TIME
@@ -24,7 +24,8 @@ def check_integrable(spec: Spec) -> None:
     timed = [each for each in system.reactions if _divisors([each.intensity])]
     # A pole that moves with the state is left to the engines, so two unlike states must share it.
     counts = np.array([max(each.start.count, 1) for each in spec.populations], float)
-    for segment in segments(spec) if timed else []:
+    foreseen = all(each.fixed for each in spec.interventions)
+    for segment in [] if not timed else segments(spec) if foreseen else [opening(spec)]:
         known = {part: const(value) for part, value in inputs(spec, segment.parameters).items()}
         poles = []
         for reaction in timed:

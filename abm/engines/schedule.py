@@ -10,25 +10,38 @@ from typing import NamedTuple
 import numpy as np
 
 from abm.engines.agenda import NOW, STATE, Layout, prepare
+from abm.engines.diagnosis import blame_callbacks
 from abm.engines.driver import REPLICATE, attend
 from abm.engines.job import RUNNING
 from abm.engines.native.function import function
-from abm.model.callbacks import ADD, SAME_TIME, SET, At, Callback, assigned
+from abm.engines.native.routines import NO_CODE
+from abm.errors import SimulationError
+from abm.model.callbacks import SAME_TIME, At, Callback, assigned, reads_populations
 from abm.model.expr import Expr
 from abm.model.process import Process, build_process
 from abm.model.resolve import TIME, parameter
-from abm.model.spec import Amount, Spec
+from abm.model.spec import SET, SURVIVE, Amount, Spec
 from abm.model.system import System
+from abm.model.triggers import WEATHER
+
+
+class UnforeseenError(SimulationError):
+    """The run's changes cannot be listed beforehand. The message completes "because ..."."""
 
 
 @dataclass(frozen=True)
 class Change:
-    """Add `amount` to a population, or with `replaces` set it to that."""
+    """Set a population to `amount`, or add it. To SURVIVE, each member has the `chance`."""
 
     population: int
+    verb: int
     amount: Amount
-    replaces: bool
+    chance: float = 1.0
     founding: bool = False
+
+    @property
+    def replaces(self) -> bool:
+        return self.verb == SET
 
 
 @dataclass(frozen=True)
@@ -44,13 +57,15 @@ class Segment:
     def apply(
         self, state: np.ndarray, *, densities: bool = False, founders: np.ndarray | None = None
     ) -> None:
-        """Make the changes in place, along the last axis."""
+        """Make the changes in place, along the last axis. Survivors are their mean number."""
         for change in self.changes:
             amount = change.amount.density if densities else change.amount.count
             if change.founding and founders is not None:
                 amount = founders[..., change.population]  # type: ignore[assignment]
-            verb, before = SET if change.replaces else ADD, state[..., change.population]
-            state[..., change.population] = assigned(verb, before, amount, 0)
+            value = change.chance if change.verb == SURVIVE else amount
+            state[..., change.population] = assigned(
+                change.verb, state[..., change.population], value, 0
+            )
 
     def sampled(self, times: np.ndarray) -> slice:
         """The sampling times that fall in this segment, allowing for their rounding."""
@@ -58,28 +73,54 @@ class Segment:
         return slice(int(start), len(times) if self.last else int(end))
 
 
-def segments(spec: Spec, also_at: Iterable[float] = ()) -> list[Segment]:
-    """The whole run. It starts from nobody: the first changes bring the populations in."""
-    return [*_segments(spec, tuple(time for time in also_at if time > 0))]
+def segments(
+    spec: Spec, also_at: Iterable[float] = (), weather: float | None = None
+) -> list[Segment]:
+    """The whole run. It starts from nobody: the first changes bring the populations in.
+
+    Raises UnforeseenError if interventions read populations, or are random and have no `weather`.
+    """
+    return [*_segments(spec, tuple(time for time in also_at if time > spec.start), weather)]
 
 
 @lru_cache(maxsize=128)
-def _segments(spec: Spec, also_at: tuple[float, ...]) -> tuple[Segment, ...]:
+def opening(spec: Spec) -> Segment:
+    """The start of any run, as far as the scenario fixes it, and as if nothing changed later."""
+    fixed = [e for e in spec.interventions if e.fixed and spec.start in e.at[:1]]
+    if len(fixed) < len(spec.interventions) or any(len(each.at) > 1 for each in fixed):
+        spec = replace(spec, interventions=tuple(replace(e, at=e.at[:1]) for e in fixed))
+    return replace(segments(spec)[0], end=spec.until, last=True)
+
+
+@lru_cache(maxsize=128)
+def _segments(spec: Spec, also_at: tuple[float, ...], weather: float | None) -> tuple[Segment, ...]:
     process = build_process(spec)
     lags = set(process.system.states[process.system.populations :])
     callbacks = [c for c in process.callbacks if lags.isdisjoint(a.variable for a in c.assignments)]
-    callbacks += [Callback("run", At(time)) for time in also_at]
-    process = replace(process, callbacks=tuple(callbacks))
-    counted, dense = _rehearse(process, mean_field=False), _rehearse(process, mean_field=True)
+    for each in callbacks:
+        read = [a.value for a in each.assignments]
+        if any(
+            map(
+                reads_populations,
+                read if isinstance(each.trigger, At) else [*read, each.trigger.guard],
+            )
+        ):
+            raise UnforeseenError(f"{each.path} reads the populations")
+    if process.random and weather is None:
+        raise UnforeseenError("the environment is random")
+    process = replace(process, callbacks=(*callbacks, Callback("run", At(also_at))))
+    counted, dense = (_rehearse(process, weather, mean_field) for mean_field in (False, True))
     ends = [*(time for time, _, _ in counted[1:]), spec.until]
     found = []
     for (start, made, values), (_, densities, _), end in zip(counted, dense, ends, strict=True):
         changes = tuple(
-            Change(
+            Change(int(each["variable"]), SURVIVE, Amount(0, 0.0), count)
+            if each["verb"] == SURVIVE
+            else Change(
                 int(each["variable"]),
+                int(each["verb"]),
                 Amount(int(count), density),
-                each["verb"] == SET,
-                bool(each["founding"]),
+                founding=bool(each["founding"]),
             )
             for (each, count), (_, density) in zip(made, densities, strict=True)
             if each["variable"] < process.system.populations
@@ -104,17 +145,20 @@ class _Recorder(NamedTuple):
 _Instant = tuple[float, list[tuple[np.void, float]], dict[Expr, float]]
 
 
-def _rehearse(process: Process, *, mean_field: bool) -> list[_Instant]:
+def _rehearse(process: Process, weather: float | None, mean_field: bool) -> list[_Instant]:
     """What the driver does, and when, and the inputs that this leaves."""
     agenda, cells, _loaded = prepare(process, (), Layout(), mean_field)
-    cells, replicate = cells.copy(), np.zeros(1, REPLICATE).view(np.recarray)[0]
+    agenda, cells = agenda._replace(survivors=NO_CODE), cells.copy()
+    replicate = np.zeros(1, REPLICATE).view(np.recarray)[0]
     found: list[_Instant] = []
-    state = cells[STATE : STATE + len(process.variables)]
-    state[:] = [each.initial for each in process.variables]
+    state, replicate.due = cells[STATE : STATE + len(process.variables)], process.spec.start
+    state[:] = [weather if e.symbol is WEATHER else e.initial for e in process.variables]
     while replicate.stop == RUNNING:
-        cells[NOW], entry, recorder = replicate.due, replicate.entry, _Recorder(cells, [])
+        cells[NOW] = replicate.time = replicate.due
+        entry, recorder, replicate.disturbed = replicate.entry, _Recorder(cells, []), False
         replicate.stop = attend(recorder, agenda, replicate, np.empty(0))
-        if replicate.entry > entry or not found:
+        blame_callbacks(process, replicate, np.empty(0), "the schedule")
+        if replicate.entry > entry or replicate.disturbed or not found:
             found.append((float(cells[NOW]), recorder.made, process.inputs(state)))
     return found
 

@@ -5,16 +5,17 @@ from importlib import import_module
 import numpy as np
 
 from abm.engines import streams
+from abm.engines.agenda import timetable
 from abm.engines.driver import REPLICATE, Replicates
 from abm.engines.job import CANCELLED, DONE, RUNNING, Batch, Job, Start, new_control
-from abm.model.callbacks import At
-from abm.model.process import Process, founders
+from abm.model.process import Process
+from abm.model.triggers import WEATHER, founders
 
 _ENGINES = {"exact": "exact", "tau": "tau.engine", "agents": "individuals.engine"}
 """Each has `run(job, replicates, control)`, and is imported when it is first needed."""
 
-_FOUNDERS = 2**31
-"""The family of streams from which founders are drawn."""
+_FOUNDERS, _WEATHER = 2**31, 2**31 + 1
+"""The families of streams from which those are drawn."""
 
 
 def simulate(
@@ -37,6 +38,12 @@ def simulate(
     return Batch(first, all_of.state, time, stop, events, several, samples, traits, extras)
 
 
+def weather(job: Job, first: int, count: int) -> np.ndarray:
+    """For each replicate, the number that decides its random environment."""
+    words = streams.seeded(job.seed, (*job.family, _WEATHER), first, count)[:, 0]
+    return (words >> np.uint64(11)).astype(float)
+
+
 def _replicates(
     job: Job, process: Process, first: int, count: int, start: Start | None
 ) -> Replicates:
@@ -45,17 +52,19 @@ def _replicates(
     records["number"] = first + records["row"]
     if start is None:
         state = np.tile([each.initial for each in process.variables], (count, 1))
+        records["time"] = job.spec.start
         if job.founders is not None:
             place = process.symbols.index(founders(0))
             picks = streams.seeded(job.seed, (*job.family, _FOUNDERS), first, count)[:, 0]
             drawn = job.starting_counts()[picks % np.uint64(len(job.founders))]
             state[:, place : place + drawn.shape[1]] = drawn
     else:
-        state = np.array(start.state, np.float64, order="C")
-        timetable = [
-            each.trigger.time for each in process.callbacks if isinstance(each.trigger, At)
-        ]
+        state = np.zeros((count, len(process.variables)))
+        shared = min(state.shape[1], start.state.shape[1])  # other stops may need no horizon
+        state[:, :shared] = start.state[:, :shared]
         records["time"], records["sample"] = start.time, np.searchsorted(job.times, start.time)
-        records["entry"] = np.searchsorted(sorted(timetable), start.time, "right")
+        records["entry"] = np.searchsorted(timetable(process)["time"], start.time, "right")
+    if process.random:
+        state[:, process.symbols.index(WEATHER)] = weather(job, first, count)
     samples = np.full((count, len(job.times), len(process.observables)), np.nan)
     return Replicates(records, state, streams.seeded(job.seed, job.family, first, count), samples)

@@ -9,7 +9,6 @@ from functools import reduce
 
 from abm.engines.native.emit import IGNORE_NAN
 from abm.engines.native.fold import Folder, never_negative
-from abm.model.callbacks import When
 from abm.model.channels import (
     CANDIDATES_PER_WINDOW,
     MOST_BLIND_WINDOWS,
@@ -25,7 +24,6 @@ from abm.model.channels import (
 )
 from abm.model.expr import ONE, ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.model.intervals import bounds
-from abm.model.process import guard
 from abm.model.resolve import TIME
 from abm.model.system import Reaction, System
 
@@ -44,7 +42,7 @@ _SUMMED_TOGETHER = 4
 class Step:
     """`updates` gives lane variables their next values. A lane goes on while `routine` holds.
 
-    That ends with a step that is not `valid`, passes PAUSE, or meets a condition.
+    That ends with a step that is not `valid`, passes PAUSE, or raises the process's alert.
     """
 
     updates: dict[Expr, Expr]
@@ -52,7 +50,7 @@ class Step:
     routine: Expr
 
 
-def gillespie_step(system: System, conditions: Sequence[When]) -> Step:
+def gillespie_step(system: System, alert: Expr) -> Step:
     folder = Folder()
     updates, ceiling, valid = _thinning(system, folder) if system.timed else ({}, ZERO, ONE)
     later = {TIME: updates[TIME]} if system.timed else {}
@@ -73,7 +71,7 @@ def gillespie_step(system: System, conditions: Sequence[When]) -> Step:
         updates[SEVERAL] = where(several, 1, SEVERAL)
     counts = system.states[: system.populations]
     valid = _all(valid, make("not", wrong), _rates_valid(rates, overall, counts))
-    (met,) = substitute([guard(conditions)], updates)
+    (met,) = substitute([alert], updates)
     return Step(updates, valid, _all(valid, make("ge", PAUSE, updates[TIME]), make("not", met)))
 
 

@@ -9,24 +9,17 @@ import numpy as np
 from abm.engines.native import vector_math
 from abm.engines.native.builder import Builder
 from abm.engines.native.jit import inlined
+from abm.model.expr import scrambled
 
 WORDS = 4
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_JUST_BELOW_ONE = 1 - 2.0**-53
 
 
 def seeded(seed: int, family: Sequence[int], first: int, count: int) -> np.ndarray:
     """A row of state for each replicate, which depends on (seed, family, replicate) alone."""
     key = np.random.SeedSequence(seed, spawn_key=tuple(family)).generate_state(WORDS, np.uint64)
     replicates = np.arange(first + 1, first + count + 1, dtype=np.uint64)
-    return _scramble(key + _scramble(replicates * _GOLDEN)[:, None])
-
-
-def _scramble(words: np.ndarray) -> np.ndarray:
-    """The bijection that ends splitmix64 (Steele, Lea and Flood 2014)."""
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    return scrambled(key + scrambled(replicates * _GOLDEN)[:, None])
 
 
 @inlined
@@ -52,7 +45,4 @@ def emit_uniform(builder: Builder, stream: list[str]) -> str:
         bitwise("xor", c, bitwise("shl", b, 17)),
         bitwise("or", bitwise("shl", d, 45), bitwise("lshr", d, 19)),
     )
-    one_to_two = bitwise("or", bitwise("lshr", output, 12), vector_math.bits_of(1.0))
-    return builder.arithmetic(
-        "fsub", builder.from_bits(one_to_two), builder.number(_JUST_BELOW_ONE)
-    )
+    return vector_math.uniform_from(builder, output)

@@ -23,7 +23,7 @@ from abm.experiments.workers import Work
 from abm.model.catalogue import PathLike, ScenarioLike
 from abm.model.populations import nearest_count
 from abm.model.scenario import Scenario, spec_of
-from abm.model.spec import Spec
+from abm.model.spec import Action, Amount, Spec
 from abm.results.kinds import ConvergeResult
 
 _SIZES = (100.0, 1000.0, 10_000.0)
@@ -71,14 +71,13 @@ def _resized(scenario: Scenario, size: float) -> Spec:
     # Those that round to nobody get a warning about --sizes, in place of the scenario's own.
     starts = {key: each if nearest_count(each, size) else 0 for key, each in densities.items()}
 
-    def scaled(amounts: Any) -> dict[str, Any]:
-        return {
-            name: replace(a, count=nearest_count(a.density, size)) for name, a in amounts.items()
-        }
+    def scaled(action: Action) -> Action:
+        if not isinstance(given := action.value, Amount):
+            return action
+        return replace(action, value=replace(given, count=nearest_count(given.density, size)))
 
     interventions = tuple(
-        replace(each, set_amounts=scaled(each.set_amounts), add_amounts=scaled(each.add_amounts))
-        for each in spec.interventions
+        replace(each, actions=tuple(map(scaled, each.actions))) for each in spec.interventions
     )
     return replace(spec_of(scenario.set(starts | {"run.size": size})), interventions=interventions)
 

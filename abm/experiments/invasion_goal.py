@@ -10,7 +10,7 @@ from typing import Any
 from abm.errors import InputError
 from abm.experiments.chance import arrivals, groups
 from abm.model.callbacks import StopCondition
-from abm.model.spec import Spec
+from abm.model.spec import Amount, Spec
 
 LOST, ESTABLISHED = range(2)
 """The stops. If mutants and residents go in one event, the mutants are lost."""
@@ -88,7 +88,7 @@ def _introduced(spec: Spec, members: Sequence[int]) -> int:
     """Those who enter, or else those whom the first intervention to bring any brings."""
     present = [spec.populations[i] for i in members if spec.populations[i].enters <= spec.until]
     totals = [sum(population.start.count for population in present)]
-    for each in spec.interventions:
-        amounts = [*each.set_amounts.items(), *each.add_amounts.items()]
+    for each in sorted(spec.interventions, key=lambda each: each.at):
+        amounts = [(a.target, a.value) for a in each.actions if isinstance(a.value, Amount)]
         totals.append(sum(a.count for name, a in amounts if spec.names.index(name) in members))
     return next((total for total in totals if total > 0), 0)

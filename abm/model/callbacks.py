@@ -4,17 +4,14 @@ Entries, interventions and stop conditions are all callbacks.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from abm.model.expr import ONE, Expr, combine, make, total, var
-from abm.model.resolve import SELF, TIME, state
-from abm.model.spec import Amount
-
-SET, ADD = range(2)
-"""The verbs of an assignment."""
+from abm.model.resolve import TIME, state
+from abm.model.spec import ADD, SURVIVE
 
 AT_THE_CAP = -1
 
@@ -24,21 +21,45 @@ SAME_TIME = 1e-14
 
 @dataclass(frozen=True)
 class At:
-    """Fires once, at this time."""
+    """Fires at each of these times."""
 
-    time: float
+    times: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Due:
+    """Fires at the time that this variable holds, which its assignments must move on."""
+
+    clock: Expr
+
+    @property
+    def guard(self) -> Expr:
+        return make("ge", TIME, self.clock)
 
 
 @dataclass(frozen=True)
 class When:
-    """Fires at once whenever `formula` is nonzero while it is `armed`."""
+    """Fires at once whenever `formula` is nonzero while it is `armed`.
+
+    If it is `steady`, time alone cannot make the formula true, although it may read the time.
+    """
 
     formula: Expr
     armed: Expr = ONE
+    steady: bool = False
 
     @property
     def guard(self) -> Expr:
         return self.formula if self.armed is ONE else make("and", self.armed, self.formula)
+
+
+class Allowed(NamedTuple):
+    """The run stops at a value outside `low` to `high`, with the `rule` about the field `path`."""
+
+    path: str = ""
+    rule: str = ""
+    low: float = -math.inf
+    high: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -49,6 +70,7 @@ class Assignment:
     verb: int
     value: Expr
     founding: bool = False
+    allowed: Allowed = field(default_factory=Allowed)
 
 
 @dataclass(frozen=True)
@@ -60,19 +82,19 @@ class Callback:
     """
 
     path: str
-    trigger: At | When
+    trigger: At | Due | When
     assignments: tuple[Assignment, ...] = ()
     stop: int | None = None
 
 
 def assigned(verb: int, before: Any, value: Any, least: float) -> Any:
-    """A variable's new value. It serves arrays, and compiled code too."""
-    return np.maximum(before + value if verb == ADD else value, least)
+    """A variable's new value, or under SURVIVE its mean. It serves arrays, and compiled code."""
+    after = before + value if verb == ADD else before * value if verb == SURVIVE else value
+    return np.maximum(after, least)
 
 
-def either_unit(amount: Amount) -> Expr:
-    """The count, or under the mean field's inputs the density."""
-    return make("if", SELF, amount.count, amount.density)
+def reads_populations(formula: Expr) -> bool:
+    return not formula.kinds.isdisjoint(("state", "moment"))
 
 
 @dataclass(frozen=True)

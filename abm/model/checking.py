@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from abm.model import limits
@@ -10,11 +9,12 @@ from abm.model.expr import ONE, ZERO
 from abm.model.extent import check_extent
 from abm.model.history import ending_on_time
 from abm.model.idle import warn_of_idle_parts
+from abm.model.interventions import check_interventions
 from abm.model.names import Names
-from abm.model.populations import check_amount, check_population, check_species, declare_groups
+from abm.model.populations import check_population, check_species, declare_groups
 from abm.model.problems import Problems, is_number, shown
 from abm.model.settings import RUN_KEYS, flatten
-from abm.model.spec import Amount, Event, Intervention, Population, Spec
+from abm.model.spec import Event, Population, Spec
 
 FORMAT = 1
 _TEXTS = ("title", "description", "citation", "group")
@@ -41,6 +41,7 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
     run = problems.table("run", tables["run"], RUN_KEYS)
     size = problems.number("run.size", run.get("size", 1), positive=True) or 1.0
     until = run["until"] if problems.require("run", run, "until", "100 under [run]") else 1
+    until = problems.number("run.until", until, positive=True) or 1.0
     species = {name: check_species(names, name, table) for name, table in tables["species"].items()}
     populations = tuple(
         check_population(names, name, table, species.get(names.species_of[name]), size)
@@ -58,9 +59,9 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         environment=environment,
         events=_check_events(names, tables["events"]),
         populations=populations,
-        interventions=_check_interventions(names, data.get("interventions", []), size),
+        interventions=check_interventions(names, data.get("interventions", []), size, until),
         size=size,
-        until=problems.number("run.until", until, positive=True) or 1.0,
+        until=until,
         points=problems.whole("run.points", run.get("points", 101), 2, limits.SAMPLES) or 2,
         cap=_check_cap(problems, run, size, populations),
         source=problems.source,
@@ -235,52 +236,3 @@ def _conflict(names: Names, event: Event, table: dict[str, Any]) -> str | None:
             "or another population that the actor becomes."
         )
     return None
-
-
-def _check_interventions(names: Names, entries: Any, size: float) -> tuple[Intervention, ...]:
-    problems = names.problems
-    if not isinstance(entries, list):
-        problems.add("interventions", "expected a list. Head each one [[interventions]].")
-        return ()
-    checked = []
-    for number, entry in enumerate(entries, 1):
-        path = f"interventions.{number}"
-        before = problems.count
-        entry = problems.table(path, entry, ("at", *_VERBS))
-        at = entry["at"] if problems.require(path, entry, "at", "10") else 0
-        sets, adds = (
-            _check_changes(names, f"{path}.{verb}", entry.get(verb, {}), size, least)
-            for verb, least in (("set", 0), ("add", -math.inf))
-        )
-        if problems.count == before and not any([*sets, *adds]):
-            problems.add(path, "it changes nothing. Add set = { ... } or add = { ... }.")
-        time = problems.number(f"{path}.at", at, 0) or 0.0
-        checked.append(Intervention(time, sets[0], adds[0], sets[1], adds[1]))
-    return tuple(sorted(checked, key=lambda each: each.at))
-
-
-def _check_changes(
-    names: Names, path: str, table: Any, size: float, least: float
-) -> tuple[dict[str, float], dict[str, Amount]]:
-    problems = names.problems
-    parameters: dict[str, float] = {}
-    amounts: dict[str, Amount] = {}
-    for key, value in flatten(problems.table(path, table)):
-        where = f"{path}.{key}"
-        group, _, field = key.partition(".")
-        if names.kinds.get(key) == "parameter":
-            parameters[key] = problems.number(where, value) or 0.0
-        elif field in ("count", "density"):
-            population = names.population(where, group)
-            if population and population in amounts:
-                problems.add(where, f"{shown(population)} is changed twice. Keep one.")
-            amounts[population] = check_amount(problems, where, value, size, least)
-        elif group in names.members:
-            problems.add(
-                where,
-                f"an intervention changes {group}.count, {group}.density or a parameter. "
-                "To change a trait, give it as a formula of a parameter.",
-            )
-        else:
-            problems.unknown(where, "parameter", key, names.parameters)
-    return parameters, amounts

@@ -14,6 +14,7 @@ Traversals are iterative because a long sum is a deep graph.
 | if                                   | test, yes, no    |                                 |
 | weigh: amount * value, 0 at amount 0 | amount, value    |                                 |
 | step: 1, 0, or 1/2 if |gain| <= tie  | gain, tie        |                                 |
+| random: uniform in (0, 1), by a hash | three numbers    |                                 |
 | each: a sum over individuals         | context values   | (population, body)              |
 | solve: a numerical equilibrium       | needed, context  | a `game.Game`                   |
 | pick                                 | a solve          | which of its outputs            |
@@ -30,6 +31,23 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+SPLITMIX = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
+"""The shifts and factors of the bijection that ends splitmix64 (Steele, Lea and Flood 2014)."""
+
+
+def scrambled(words: np.ndarray) -> np.ndarray:
+    for shift, factor in SPLITMIX:
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words
+
+
+def _random(*numbers: Any) -> Any:
+    mixed: Any = np.uint64(0)
+    for number in numbers:
+        mixed = scrambled(mixed + np.asarray(number, float).view(np.uint64))
+    return ((mixed >> np.uint64(12)) + 0.5) * 2.0**-52
+
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -51,6 +69,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "mod": lambda a, b: np.clip(
         a - b * np.floor(np.divide(a, b)), np.minimum(b, 0), np.maximum(b, 0)
     ),
+    "random": _random,
     "gt": lambda a, b: np.greater(a, b) * 1.0,
     "ge": lambda a, b: np.greater_equal(a, b) * 1.0,
     "eq": lambda a, b: np.equal(a, b) * 1.0,

@@ -12,8 +12,11 @@ from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken
 
 from abm.errors import InputError
 from abm.model import limits
-from abm.model.expr import Expr, const, evaluate, node, walk
+from abm.model.expr import Expr, const, evaluate, node, var, walk
 from abm.model.problems import shown, suggestion
+
+DRAW = "random"
+"""The kind of variable that stands for a fresh uniform number."""
 
 _GRAMMAR = r"""
 ?either: both | either "or" both -> either
@@ -44,6 +47,8 @@ _BINARY = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow", "**": "po
 _ARGUMENTS = {
     **dict.fromkeys(["abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "floor"], ("x",)),
     "mod": ("x", "y"),
+    "uniform": ("low", "high"),
+    "normal": ("mean", "sd"),
     "if": ("test", "yes", "no"),
     "clip": ("x", "low", "high"),
     "min": ("a", "b"),
@@ -181,6 +186,15 @@ def _check_call(function: str, given: int) -> None:
         )
 
 
+def _drawn(function: str, first: Expr, second: Expr, place: int) -> Expr:
+    """In terms of uniform numbers, which their place in the text tells apart."""
+    share, angle = (var(DRAW, (place, number)) for number in range(2))
+    if function == "uniform":
+        return first + (second - first) * share
+    radius = node("sqrt", -2 * node("log", share))  # Box and Muller 1958
+    return first + second * radius * node("cos", 2 * math.pi * angle)
+
+
 @v_args(inline=True)
 class _Builder(Transformer):
     def number(self, token: Token) -> Expr:
@@ -210,6 +224,8 @@ class _Builder(Transformer):
                 wanted = "population" if function == "fitness" else "species or population"
                 raise InputError(f"{function}(...) must begin with the name of a {wanted}.")
             return node(function, *args[1:], data=args[0].data)
+        if function in ("uniform", "normal"):
+            return _drawn(function, args[0], args[1], token.start_pos or 0)
         if function == "clip":
             return node("min", node("max", args[0], args[1]), args[2])
         if function in ("min", "max"):
@@ -296,6 +312,6 @@ def value_of(formula: Expr, names: dict[str, float]) -> float | None:
     for part in walk([formula]):
         if part.op == "name" and part.data in names:
             values[part] = names[part.data]
-        elif part.op in ("name", "victim", "sum", "mean", "fitness"):
+        elif part.op in ("name", "victim", "sum", "mean", "fitness", "var"):
             return None
     return float(evaluate([formula], values)[0])

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from abm.model.formula import value_of
-from abm.model.spec import Intervention, Spec
+from abm.model.spec import ADD, Intervention, Spec
 
-_ROUNDING = 1e-11
+TIME_ROUNDING = 1e-11
 """The relative error of a time that a script has added up from a hundred thousand steps."""
 
 
@@ -17,12 +17,14 @@ def ending_on_time(spec: Spec) -> Spec:
     """With whatever is due after `until` only by rounding brought forward to it."""
 
     def due(time: float) -> float:
-        return spec.until if 0 < time - spec.until <= _ROUNDING * spec.until else time
+        return spec.until if 0 < time - spec.until <= TIME_ROUNDING * spec.until else time
 
     return replace(
         spec,
         populations=tuple(replace(each, enters=due(each.enters)) for each in spec.populations),
-        interventions=tuple(replace(each, at=due(each.at)) for each in spec.interventions),
+        interventions=tuple(
+            replace(each, at=tuple(map(due, each.at))) for each in spec.interventions
+        ),
     )
 
 
@@ -33,7 +35,7 @@ def too_late(spec: Spec) -> list[str]:
         for each in spec.populations
         if each.enters > spec.until and each.start.density
     ]
-    times = [each.at for each in spec.interventions if each.at > spec.until]
+    times = sorted(time for each in spec.interventions for time in each.at if time > spec.until)
     if times:
         which = "the intervention at" if len(times) == 1 else f"{len(times):,} interventions from"
         late.insert(0, f"{which} t = {times[0]:.12g}")
@@ -42,17 +44,30 @@ def too_late(spec: Spec) -> list[str]:
     return [note] if late else []
 
 
+def unforeseen(interventions: Iterable[Intervention]) -> set[str]:
+    """The parameters that are changed at times, or to values, which only a run decides."""
+    actions = (action for each in interventions if not each.fixed for action in each.actions)
+    return {action.target for action in actions if action.unit == "parameter"}
+
+
 def revisions(
-    parameters: Mapping[str, float], interventions: Iterable[Intervention]
+    parameters: Mapping[str, float], interventions: Sequence[Intervention]
 ) -> Iterator[tuple[float, dict[str, float]]]:
-    """For each intervention, its time and the new values of the parameters that it changes."""
-    current = dict(parameters)
-    for each in interventions:
-        changed = dict(each.set_parameters)
-        for name, more in each.add_parameters.items():
-            changed[name] = changed.get(name, current.get(name, math.nan)) + more
-        current |= changed
-        yield each.at, changed
+    """Each time that an intervention changes parameters, and the new values of those foreseen."""
+    current, unknown = dict(parameters), unforeseen(interventions)
+    changes = [
+        [a for a in each.actions if a.unit == "parameter" and a.target not in unknown]
+        for each in interventions
+    ]
+    timetable = [
+        (time, k) for k, each in enumerate(interventions) if changes[k] for time in each.at
+    ]
+    for time, number in sorted(timetable):
+        for action in changes[number]:
+            assert isinstance(action.value, float)
+            before = current.get(action.target, math.nan) if action.verb == ADD else 0.0
+            current[action.target] = before + action.value
+        yield time, {action.target: current[action.target] for action in changes[number]}
 
 
 def parameter_ranges(spec: Spec) -> dict[str, tuple[float, float]]:
@@ -61,11 +76,12 @@ def parameter_ranges(spec: Spec) -> dict[str, tuple[float, float]]:
     for _, changed in revisions(spec.parameters, spec.interventions):
         for name, value in changed.items():
             values[name].append(value)
-    return {name: (min(each), max(each)) for name, each in values.items()}
+    ranges = {name: (min(each), max(each)) for name, each in values.items()}
+    return ranges | dict.fromkeys(unforeseen(spec.interventions), (-math.inf, math.inf))
 
 
 def mutating(spec: Spec) -> list[tuple[str, str]]:
-    """(species, trait) wherever the chance of a mutation is above 0 at some time."""
+    """(species, trait) wherever the chance of a mutation may be above 0 at some time."""
     chances = {
         (species.name, trait): mutation.chance
         for species in spec.species.values()
@@ -73,9 +89,11 @@ def mutating(spec: Spec) -> list[tuple[str, str]]:
     }
     found: set[tuple[str, str]] = set()
     current = {"pi": math.pi, **spec.parameters}
+    unknown = unforeseen(spec.interventions)
     for time, changed in [(0, {}), *revisions(spec.parameters, spec.interventions)]:
         current |= changed if time <= spec.until else {}
-        found.update(key for key, chance in chances.items() if value_of(chance, current))
+        known = {name: value for name, value in current.items() if name not in unknown}
+        found.update(key for key, chance in chances.items() if value_of(chance, known) != 0)
     return [key for key in chances if key in found]
 
 

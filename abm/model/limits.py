@@ -11,6 +11,7 @@ POPULATIONS = 1000
 CHANNELS = 20_000
 TERMS = 1_000_000  # in all formulas, once written out for every population
 SAMPLES = 2_000_000
+FIRINGS = 1_000_000  # of one intervention that repeats
 SWEEP_POINTS = 100_000
 COUNT = 2**53  # from here on, a float cannot tell a count from the next one
 PROBLEMS_LISTED = 40

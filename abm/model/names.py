@@ -6,7 +6,7 @@ import graphlib
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from abm.errors import InputError
 from abm.model import limits
 from abm.model.expr import ZERO, Expr, const, walk
-from abm.model.formula import parse, raised_point, tidy, value_of
+from abm.model.formula import DRAW, parse, raised_point, tidy, value_of
 from abm.model.history import revisions
 from abm.model.problems import Problems, is_number, shown
 from abm.model.spec import Intervention
@@ -113,10 +113,16 @@ class Names:
         return members[0] if len(members) == 1 else ""
 
     def formula(
-        self, path: str, value: Any, actor: str | None = None, victim: str | None = None
+        self,
+        path: str,
+        value: Any,
+        actor: str | None = None,
+        victim: str | None = None,
+        *,
+        draws: bool = False,
     ) -> Expr:
         """A number or formula, checked where the given groups' traits are in reach."""
-        formula = self._parse(path, value)
+        formula = self._parse(path, value, draws)
         for op, name, groups in references(formula):
             if op in ("sum", "mean"):
                 self.group(path, name)
@@ -142,7 +148,18 @@ class Names:
             self._conditions.append(_Condition(path, formula, holds, rule))
         return formula
 
-    def check_constants(self, interventions: Iterable[Intervention]) -> None:
+    def starting(self, path: str, value: Any) -> Any:
+        """A formula of parameters as its value at the start. Anything else is left as it is."""
+        if not isinstance(value, str):
+            return value
+        before = self.problems.count
+        formula = self.constant(path, value, lambda _: True, "")
+        found = value_of(formula, {"pi": math.pi, **self.parameters})
+        if found is not None and not math.isfinite(found):
+            self.problems.add(path, f"{shown(value)} comes to {found}. Make it a finite number.")
+        return found if found is not None and self.problems.count == before else 1.0
+
+    def check_constants(self, interventions: Sequence[Intervention]) -> None:
         """At the start, and after each intervention that changes a parameter."""
         values = {"pi": math.pi, **self.parameters}
         for at, changed in [(0, {}), *revisions(self.parameters, interventions)]:
@@ -187,7 +204,7 @@ class Names:
                 )
                 return
 
-    def _parse(self, path: str, value: Any) -> Expr:
+    def _parse(self, path: str, value: Any, draws: bool = False) -> Expr:
         if is_number(value):
             return const(value)
         if not isinstance(value, str):
@@ -198,6 +215,13 @@ class Names:
             references(formula)
         except InputError as error:
             self.problems.add(path, str(error))
+            return ZERO
+        if DRAW in formula.kinds and not draws:
+            self.problems.add(
+                path,
+                "uniform() and normal() cannot be drawn here. Read a parameter instead, and let an "
+                'intervention draw it: every = 1, set = { noise = "normal(0, 1)" }.',
+            )
             return ZERO
         if digits := raised_point(value):
             self.problems.warn(

@@ -143,11 +143,11 @@ def nearest_count(density: float, size: float) -> int:
     return int(exact.to_integral_value(ROUND_HALF_UP))
 
 
-def check_amount(
-    problems: Problems, path: str, value: Any, size: float, least: float = 0
-) -> Amount:
-    """A count or a density, whichever the path ends in."""
+def check_amount(names: Names, path: str, value: Any, size: float, least: float = 0) -> Amount:
+    """A count or a density, whichever the path ends in. A formula of parameters is rounded."""
+    problems, derived, value = names.problems, isinstance(value, str), names.starting(path, value)
     if path.endswith(".count"):
+        value = nearest_count(value, 1) if derived and value >= least else value
         count = problems.whole(path, value, least, limits.COUNT - 1) or 0
         if math.isinf(count / size):
             problems.add(path, f"at size {size:g} its density is too large. Raise run.size.")
@@ -178,7 +178,7 @@ def check_population(
     problems, path = names.problems, f"populations.{name}"
     traits: dict[str, float | Expr | Optimal] = {}
     if species is not None:
-        problems.table(path, table, dict.fromkeys([*POPULATION_KEYS, *species.traits]))
+        problems.table(path, table, dict.fromkeys([*POPULATION_KEYS, "replaces", *species.traits]))
         before = problems.count
         for trait, (low, high) in species.traits.items():
             if trait in table:
@@ -196,13 +196,22 @@ def check_population(
     if "count" in table and "density" in table:
         problems.add(path, 'it has both "count" and "density". Keep one.')
     elif problems.require(path, table, key, "0.5, or give a count"):
-        start = check_amount(problems, f"{path}.{key}", table[key], size)
+        start = check_amount(names, f"{path}.{key}", table[key], size)
+    replaces = None
+    if "replaces" in table and not (species and "replaces" in species.traits):
+        replaces = names.population(f"{path}.replaces", table["replaces"]) or None
+        if replaces == name:
+            problems.add(f"{path}.replaces", "it cannot replace itself. Name another population.")
     return Population(
+        replaces=replaces,
         name=name,
         species=species.name if species else "",
         start=start,
         traits=traits,
-        enters=problems.number(f"{path}.enters", table.get("enters", 0), 0) or 0.0,
+        enters=problems.number(
+            f"{path}.enters", names.starting(f"{path}.enters", table.get("enters", 0)), 0
+        )
+        or 0.0,
         mutant=problems.flag(f"{path}.mutant", table.get("mutant", False)),
     )
 

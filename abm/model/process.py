@@ -10,30 +10,34 @@
 """
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from itertools import groupby
 from typing import Any, NamedTuple
 
+from abm.model.algebra import variables
 from abm.model.callbacks import (
-    ADD,
     AT_THE_CAP,
-    SET,
     Assignment,
     At,
     Callback,
+    Due,
     StopCondition,
     When,
-    either_unit,
+    reads_populations,
 )
-from abm.model.expr import Expr, combine, const, evaluate, substitute, var, walk, where
-from abm.model.resolve import TraitKey, parameter, state
-from abm.model.spec import Intervention, Spec
-from abm.model.system import System, build_system, derived_inputs, inputs
+from abm.model.expr import ZERO, Expr, combine, evaluate, make, var, walk, where
+from abm.model.intervals import bounds
+from abm.model.resolve import TIME, TraitKey, state
+from abm.model.spec import SET, SURVIVE, Spec
+from abm.model.system import System, build_system, inputs
+from abm.model.triggers import RUN_SIZE, WEATHER, Lowered, entries, founders
 
 COUNT, LAG, PARAMETER, MEMORY = "count", "lag", "parameter", "memory"
 """The kinds of variable. Memory is what callbacks keep for themselves."""
+
+HORIZON = var("memory", "horizon")
+"""How far the driver has made sure of the conditions that read the time."""
 
 
 class Variable(NamedTuple):
@@ -62,14 +66,38 @@ class Process:
 
     @cached_property
     def conditions(self) -> tuple[When, ...]:
-        return tuple(each.trigger for each in self.callbacks if isinstance(each.trigger, When))
+        """Those that a jump can make true."""
+        triggers = (each.trigger for each in self.callbacks)
+        return tuple(e for e in triggers if isinstance(e, When) and reads_populations(e.formula))
 
     @cached_property
     def enabled(self) -> Expr:
         """The number of the first callback whose condition holds, or infinity."""
         triggers = enumerate(each.trigger for each in self.callbacks)
-        held = [where(each.guard, k, math.inf) for k, each in triggers if isinstance(each, When)]
+        held = [where(each.guard, k, math.inf) for k, each in triggers if not isinstance(each, At)]
         return combine("min", held, math.inf)
+
+    @cached_property
+    def due(self) -> Expr:
+        """The earliest time on a clock."""
+        triggers = (each.trigger for each in self.callbacks)
+        return combine("min", [e.clock for e in triggers if isinstance(e, Due)], math.inf)
+
+    @cached_property
+    def looming(self) -> Expr:
+        """Zero only if time alone can make no condition true before HORIZON."""
+        return _looming([each.trigger for each in self.callbacks])
+
+    @cached_property
+    def alert(self) -> Expr:
+        """Nonzero after a jump that calls for the driver."""
+        met = [each.guard for each in self.conditions]
+        return combine("or", [e for e in (*met, _looming(self.conditions)) if e is not ZERO])
+
+    @property
+    def random(self) -> bool:
+        """Whether the environment differs between replicates, even at infinite size."""
+        return WEATHER in self.symbols
 
     @cached_property
     def observables(self) -> dict[Hashable, Expr]:
@@ -82,7 +110,7 @@ class Process:
     def formulas(self) -> list[Expr]:
         """All that is read beside the jumps."""
         values = [each.value for callback in self.callbacks for each in callback.assignments]
-        return [self.enabled, *values, *self.observables.values()]
+        return [self.enabled, self.alert, *values, *self.observables.values()]
 
     @cached_property
     def ever_present(self) -> frozenset[int]:
@@ -94,8 +122,10 @@ class Process:
         }
         given, counts = self.inputs(mean_field=True), self.symbols[: self.system.populations]
         for each in (each for callback in self.callbacks for each in callback.assignments):
-            if each.variable in counts and not (
-                self.is_fixed(each.value) and evaluate([each.value], given)[0] <= 0
+            if (
+                each.variable in counts
+                and each.verb != SURVIVE
+                and not (self.is_fixed(each.value) and evaluate([each.value], given)[0] <= 0)
             ):
                 found.add(each.variable.data[1])
         return frozenset(index for index in found if index is not None)
@@ -113,7 +143,7 @@ class Process:
 
     def inputs(self, values: Any = (), *, mean_field: bool = False) -> dict[Expr, float]:
         """Every input, as at the start or as these values of the variables have them."""
-        found = inputs(self.spec, mean_field=mean_field) | dict(self.limits)
+        found = inputs(self.spec, mean_field=mean_field) | {RUN_SIZE: self.spec.size, **self.limits}
         changed = self.places(PARAMETER) if len(values) else []
         return found | {self.symbols[place]: float(values[place]) for place in changed}
 
@@ -123,21 +153,28 @@ class Process:
         capped = StopCondition(everybody, high=math.floor(cap) + 1 if cap < math.inf else cap)
         wakings, stopping, limits = [], [], dict[Expr, float]()
         for number, each in (*enumerate(stops), (AT_THE_CAP, capped)):
-            trigger, values = each.trigger(number, 0.0)
+            trigger, values = each.trigger(number, self.spec.start)
             stopping.append(Callback("run", trigger, stop=number))
-            wakings += [Callback("run", At(each.after))] * (each.after > 0)
+            wakings += [Callback("run", At((each.after,)))] * (each.after > self.spec.start)
             limits |= values
-        return replace(self, callbacks=(*self.callbacks, *wakings, *stopping), limits=limits)
+        callbacks = (*self.callbacks, *wakings, *stopping)
+        return replace(self, callbacks=callbacks, limits=limits)._with_horizon()
+
+    def _with_horizon(self) -> "Process":
+        if self.looming is ZERO or HORIZON in self.symbols:
+            return self
+        return replace(self, variables=(*self.variables, Variable(HORIZON, MEMORY)))
 
 
-def guard(conditions: Sequence[When]) -> Expr:
-    """Nonzero while any of them holds."""
-    return combine("or", [each.guard for each in conditions])
-
-
-def founders(population: int) -> Expr:
-    """The variable that holds a replicate's own starting count, where those are drawn."""
-    return var("memory", ("founders", population))
+def _looming(triggers: Sequence[At | Due | When]) -> Expr:
+    timed = [
+        e for e in triggers if isinstance(e, When) and "time" in e.formula.kinds and not e.steady
+    ]
+    window = {TIME: (TIME, make("max", TIME, HORIZON))}
+    ranges = bounds([make("not", make("not", each.formula)) for each in timed], window)
+    return combine(
+        "or", [When(high, e.armed).guard for e, (_, high) in zip(timed, ranges, strict=True)]
+    )
 
 
 @lru_cache(maxsize=128)
@@ -146,56 +183,28 @@ def build_process(
 ) -> Process:
     """`varying` traits differ between individuals."""
     system = build_system(spec, varying)
-    interventions = [
-        Callback("interventions", At(each.at), _completed(spec, [*_assignments(spec, each)]))
-        for each in spec.interventions
-    ]
+    lowered = [Lowered(spec, system, each) for each in spec.interventions]
+    timed = [each.acting for each in lowered if isinstance(each.acting.trigger, At)]
     # Lagging traits begin at the best response to the start, as interventions then leave it.
     lags = tuple(Assignment(state(lag.index), SET, lag.start) for lag in system.lags)
-    callbacks = [*_entries(spec, drawn_founders), *interventions]
-    callbacks += [Callback("populations", At(0.0), lags)] * bool(lags)
-    changed = {each.variable for callback in callbacks for each in callback.assignments}
+    begin = [Callback("populations", At((spec.start,)), lags)] * bool(lags)
+    callbacks = (
+        *entries(spec, drawn_founders),
+        *begin * any(not each.fixed for each in spec.interventions),
+        *timed,
+        *begin,
+        *(callback for each in lowered for callback in each.arming),
+        *(each.acting for each in lowered if isinstance(each.acting.trigger, When)),
+    )
+    assignments = [each for callback in callbacks for each in callback.assignments]
+    changed = dict.fromkeys(each.variable for each in assignments)
     counts = range(system.populations)
-    variables = [
+    memory = [*map(founders, counts)] * drawn_founders
+    memory += variables([*changed, *(each.value for each in assignments)], "memory")
+    found = [
         *(Variable(state(index), COUNT) for index in counts),
         *(Variable(state(lag.index), LAG) for lag in system.lags),
         *(Variable(e, PARAMETER, value) for e, value in inputs(spec).items() if e in changed),
-        *(Variable(founders(index), MEMORY) for index in counts if drawn_founders),
+        *(Variable(each, MEMORY) for each in dict.fromkeys(memory)),
     ]
-    return Process(spec, system, tuple(variables), tuple(callbacks))
-
-
-def _entries(spec: Spec, drawn_founders: bool) -> Iterator[Callback]:
-    in_order = sorted(enumerate(spec.populations), key=lambda pair: pair[1].enters)
-    for time, together in groupby(in_order, lambda pair: pair[1].enters):
-        starts = (
-            Assignment(state(i), ADD, founders(i) if drawn_founders else either_unit(p.start), True)
-            for i, p in together
-        )
-        yield Callback("populations", At(time), tuple(starts))
-
-
-def _completed(spec: Spec, assignments: list[Assignment]) -> tuple[Assignment, ...]:
-    """With the inputs that follow from the parameters which they change."""
-    after: dict[Expr, Expr] = {}
-    for each in assignments:
-        if each.variable.uniform:
-            before = after.get(each.variable, each.variable)
-            after[each.variable] = before + each.value if each.verb == ADD else each.value
-    derived = derived_inputs(spec) if after else {}
-    for (symbol, formula), new in zip(
-        derived.items(), substitute(derived.values(), after), strict=True
-    ):
-        assignments += [Assignment(symbol, SET, new)] * (new is not formula)
-    return tuple(assignments)
-
-
-def _assignments(spec: Spec, intervention: Intervention) -> Iterator[Assignment]:
-    for verb, parameters, amounts in (
-        (SET, intervention.set_parameters, intervention.set_amounts),
-        (ADD, intervention.add_parameters, intervention.add_amounts),
-    ):
-        for name, value in parameters.items():
-            yield Assignment(parameter(name), verb, const(value))
-        for name, amount in amounts.items():
-            yield Assignment(state(spec.names.index(name)), verb, either_unit(amount))
+    return Process(spec, system, tuple(found), callbacks)._with_horizon()

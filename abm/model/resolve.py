@@ -249,6 +249,18 @@ class Resolver:
             self._open.pop()
 
 
+@dataclass(frozen=True)
+class Reader:
+    """Resolves a formula that is nobody's own, such as a condition. Threads may share it."""
+
+    spec: Spec
+    varying: frozenset[TraitKey]
+    chosen: Mapping[TraitKey, Expr]
+
+    def __call__(self, formula: Expr) -> Expr:
+        return Resolver(self.spec, self.varying, self.chosen).formula(formula)
+
+
 def _recast(root: Expr, role: str, new_role: str) -> Expr:
     renamed = {each: var(new_role, each.data[1]) for each in variables([root], role)}
     return substitute([root], renamed)[0] if renamed else root

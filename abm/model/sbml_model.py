@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from abm.model import limits
 from abm.model.algebra import magnitude
-from abm.model.callbacks import ADD, At
+from abm.model.callbacks import At
 from abm.model.channels import effect, total_rate
 from abm.model.expr import (
     ONE,
@@ -33,7 +33,7 @@ from abm.model.problems import Problems
 from abm.model.process import build_process
 from abm.model.resolve import SELF, SIZE, TIME, state
 from abm.model.simplify import simplify
-from abm.model.spec import Optimal, Spec
+from abm.model.spec import ADD, Optimal, Spec
 from abm.model.symbols import (
     Definitions,
     abbreviate,
@@ -303,7 +303,7 @@ def _events(spec: Spec, leaves: Mapping[Expr, Expr]) -> dict[float, Definitions]
     events: dict[float, Definitions] = {}
     for callback in build_process(spec).callbacks:
         assert isinstance(callback.trigger, At)
-        values = events.setdefault(callback.trigger.time, {})
+        values = events.setdefault(callback.trigger.times[0], {})
         for each in callback.assignments:
             if each.variable in leaves:
                 target, (value,) = leaves[each.variable], substitute([each.value], {SELF: ONE})

@@ -13,7 +13,7 @@ from abm.model.history import mutating
 from abm.model.problems import printable
 from abm.model.scenario import spec_of
 from abm.model.show_equations import derive
-from abm.model.spec import Event, Intervention, Spec
+from abm.model.spec import SET, Amount, Event, Intervention, Spec
 from abm.model.writing import number_text
 
 _WIDTH = 100
@@ -138,11 +138,15 @@ def _mutation(spec: Spec, data: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _intervention(each: Intervention) -> str:
-    changes = [f"set {name} to {_value(value)}" for name, value in each.set_parameters.items()]
-    changes += [f"set {name} to count {a.count:,}" for name, a in each.set_amounts.items()]
-    changes += [f"add {_value(value)} to {name}" for name, value in each.add_parameters.items()]
-    changes += [f"add count {a.count:,} to {name}" for name, a in each.add_amounts.items()]
-    return f"at t = {_value(each.at)}, {_listed(changes)}"
+    changes = []
+    for action in each.actions:
+        value = action.value
+        amount = f"count {value.count:,}" if isinstance(value, Amount) else _value(value)
+        name = action.target
+        changes.append(
+            f"set {name} to {amount}" if action.verb == SET else f"add {amount} to {name}"
+        )
+    return f"at t = {', '.join(map(_value, each.at))}, {_listed(changes)}"
 
 
 def _population(about: Mapping[str, Any]) -> str:

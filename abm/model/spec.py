@@ -56,7 +56,7 @@ class Amount:
 
 @dataclass(frozen=True)
 class Population:
-    """`start` joins the population at the time `enters`."""
+    """`start` joins the population at the time `enters`, in the places of those it `replaces`."""
 
     name: str
     species: str
@@ -64,17 +64,56 @@ class Population:
     traits: Mapping[str, float | Expr | Optimal]
     enters: float
     mutant: bool
+    replaces: str | None = None
+
+
+SET, ADD, SURVIVE = range(3)
+"""The verbs of an action, in the order that an intervention applies them."""
+
+
+@dataclass(frozen=True)
+class Action:
+    """The `unit` of its target is "parameter", or for a population "count" or "density".
+
+    A `value` that the scenario fixes is a number, or an Amount to set or add to a population. Any
+    other is a formula. Negative additions stop at an empty population.
+    """
+
+    verb: int
+    target: str
+    unit: str
+    value: float | Amount | Expr
 
 
 @dataclass(frozen=True)
 class Intervention:
-    """`set` applies before `add`. Negative additions stop at an empty population."""
+    """It has one trigger: the times `at`, a condition `when`, or a `rate`.
 
-    at: float
-    set_parameters: Mapping[str, float]
-    add_parameters: Mapping[str, float]
-    set_amounts: Mapping[str, Amount]
-    add_amounts: Mapping[str, Amount]
+    One that repeats lists its times up to the run's end, and has their spacing as `every`. It is
+    `endless` if it would go on after that. `number` is its place in the file, from 1.
+    """
+
+    number: int
+    actions: tuple[Action, ...]
+    at: tuple[float, ...] = ()
+    every: float | None = None
+    endless: bool = False
+    when: Expr | None = None
+    once: bool = False
+    rate: Expr | None = None
+
+    @property
+    def path(self) -> str:
+        return f"interventions.{self.number}"
+
+    @property
+    def timed(self) -> bool:
+        return self.when is None and self.rate is None
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the scenario itself gives its times and all its values."""
+        return self.timed and not any(isinstance(each.value, Expr) for each in self.actions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +130,7 @@ class Spec:
     until: float
     points: int
     cap: float
+    start: float = 0.0
     source: str = "scenario"
     lines: Mapping[str, int] = field(default_factory=dict)
 

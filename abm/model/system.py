@@ -8,14 +8,24 @@ from __future__ import annotations
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from abm.errors import InputError
 from abm.model.choice import Choices, Player, choose
 from abm.model.expr import ZERO, Expr, evaluate, make, total, var
-from abm.model.resolve import SELF, SIZE, Individual, Resolver, Scope, TraitKey, parameter, state
+from abm.model.resolve import (
+    SELF,
+    SIZE,
+    Individual,
+    Reader,
+    Resolver,
+    Scope,
+    TraitKey,
+    parameter,
+    state,
+)
 from abm.model.spec import Event, Optimal, Spec
 
 _REMEMBERED_SYSTEMS = 64
@@ -69,7 +79,7 @@ class System:
 
     `traits` and `fitness` are as an actor of that population has them, and `environment` holds the
     named formulas. `rules` says in words how each optimal trait is found. `several` is nonzero
-    where the best responses have more than one equilibrium.
+    where the best responses have more than one equilibrium. `read` resolves any further formula.
     """
 
     populations: int
@@ -82,6 +92,7 @@ class System:
     rules: Mapping[TraitKey, str]
     checks: tuple[Check, ...]
     several: Expr
+    read: Callable[[Expr], Expr]
 
     @cached_property
     def states(self) -> list[Expr]:
@@ -198,6 +209,7 @@ def _build(spec: Spec, varying: frozenset[TraitKey]) -> System:
         rules=choices.rules,
         checks=tuple(_checks(spec, traits, choices)),
         several=choices.several,
+        read=Reader(spec, varying, choices.values),
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from abm.engines.mean_field.field import invalid
 from abm.engines.mean_field.switches import FREE, Switch, find_switches, held, mode
 from abm.engines.native.function import Function
-from abm.engines.schedule import segments, starting_lags
+from abm.engines.schedule import opening, starting_lags
 from abm.model.algebra import NotDifferentiableError, derivative, magnitude
 from abm.model.channels import drift, growth_and_inflow
 from abm.model.expr import Expr, make, where
@@ -50,7 +50,7 @@ class Dynamics:
 
     def __init__(self, spec: Spec, parameters: Mapping[str, float] | None = None) -> None:
         self.spec, self.system = spec, build_system(spec)
-        self.parameters = segments(spec)[0].parameters if parameters is None else parameters
+        self.parameters = opening(spec).parameters if parameters is None else parameters
         self.inputs = inputs(spec, self.parameters, mean_field=True)
         self.populations = self.system.populations
         self.width = self.populations + len(self.system.lags)
@@ -67,7 +67,7 @@ class Dynamics:
     def start(self, without: Sequence[int] = ()) -> np.ndarray:
         """The scenario's starting state, with late entrants there from the first."""
         densities = np.zeros(self.populations)
-        segments(self.spec)[0].apply(densities, densities=True)
+        opening(self.spec).apply(densities, densities=True)
         densities += [each.start.density * (each.enters > 0) for each in self.spec.populations]
         densities[list(without)] = 0
         state = np.concatenate([densities, np.zeros(len(self.system.lags))])

@@ -39,7 +39,11 @@ def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
 
 def caveats(spec: Spec) -> list[str]:
     """What the long-run theory leaves out of this scenario."""
-    later = [each for each in spec.interventions if 0 < each.at <= spec.until]
+    later = [
+        each
+        for each in spec.interventions
+        if not each.fixed or any(spec.start < time <= spec.until for time in each.at)
+    ]
     left_out = {
         "interventions after t = 0": later,
         "mutation, and keeps traits at their starting values": mutating(spec),

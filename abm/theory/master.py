@@ -78,7 +78,9 @@ def stopping(
 
 def mean_time(spec: Spec, stops: Sequence[StopCondition]) -> Prediction[float]:
     """The mean time until any watch is met, with neither a time limit nor the cap."""
-    changes = [each.at for each in spec.interventions] + [each.enters for each in spec.populations]
+    changes = [time for each in spec.interventions for time in each.at] + [
+        each.enters for each in spec.populations
+    ]
     latest = max([spec.until, *changes, *(watch.after for watch in stops)])
     try:
         problem = _Problem(replace(spec, until=latest, cap=np.inf), stops, range(len(stops)))

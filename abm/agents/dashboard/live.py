@@ -18,7 +18,7 @@ from abm.model.history import too_late
 from abm.model.problems import is_number, shown
 from abm.model.scenario import Scenario, spec_of
 from abm.model.settings import read_value
-from abm.model.spec import Amount, Intervention, Spec
+from abm.model.spec import ADD, Action, Amount, Intervention, Spec
 
 _MOST_ANIMALS = 1_000_000
 _MEAN_FIELD_POINTS = 601
@@ -125,9 +125,9 @@ class Live:
     def _follow(self, population: str, count: int) -> None:
         """Give the mean field the same addition."""
         spec, now = self._spec, self._model.now
-        addition = Intervention(now, {}, {}, {}, {population: Amount(count, count / spec.size)})
-        changes = sorted((*spec.interventions, addition), key=lambda each: each.at)
-        self._spec = replace(spec, interventions=tuple(changes))
+        action = Action(ADD, population, "count", Amount(count, count / spec.size))
+        addition = Intervention(len(spec.interventions) + 1, (action,), (now,))
+        self._spec = replace(spec, interventions=(*spec.interventions, addition))
         self._mean_field = _mean_field(self._spec)
 
     def _look(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abm.engines.agenda import STATE, Agenda, Layout, prepare
-from abm.engines.diagnosis import named
+from abm.engines.diagnosis import blame_callbacks, named
 from abm.engines.driver import Replicates, one_by_one
 from abm.engines.individuals.census import Census, census, record_survivors, record_traits
 from abm.engines.individuals.diagnosis import explain
@@ -27,15 +27,13 @@ from abm.engines.job import INVALID, Job
 from abm.engines.native.intrinsics import jit
 from abm.engines.native.jit import entry
 from abm.engines.native.routines import NO_ROW
-from abm.engines.schedule import segments
 from abm.engines.streams import WORDS, uniform
 from abm.errors import InputError
 from abm.model.algebra import variables
 from abm.model.channels import NARROWEST_WINDOW, WINDOWS_PER_RUN
 from abm.model.expr import var
-from abm.model.mutation import chance_and_sd, trait_range
+from abm.model.mutation import trait_range
 from abm.model.process import PARAMETER
-from abm.model.system import inputs
 
 _NO_FAULT = -2
 
@@ -107,9 +105,6 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarr
         )
     sums = tuple(variables(process.formulas, "moment"))
     code = plan(process.system, process.ever_present, process.symbols, sums)
-    for key in code.genes:
-        for segment in segments(job.spec):
-            chance_and_sd(job.spec, key, inputs(job.spec, segment.parameters))
     own_cells = tuple(code.routines.cells)[STATE + len(process.symbols) :]
     layout = Layout(own_cells, tuple(code.routines.columns))
     agenda, cells, _loaded = prepare(process, job.times, layout)
@@ -121,6 +116,9 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarr
         if storage.failure is not None:
             raise storage.failure
         for replicate in records[records["stop"] == INVALID]:
+            blame_callbacks(
+                process, replicate, all_of.state[replicate["row"]], named(job, replicate)
+            )
             if world.run["fault"] == _NO_FAULT:
                 raise KeyboardInterrupt  # it met the request for room, where ctypes dropped it
             values = process.inputs(all_of.state[replicate["row"]])

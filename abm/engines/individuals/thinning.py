@@ -79,7 +79,7 @@ def make_events(world: World, agenda: Agenda, pause: float) -> bool:
             run.stale = _learn_from_miss(world, number)
             continue
         _count_event(run, cells)
-        if perform(agenda.choose, cells, agenda.constants):
+        if perform(agenda.alert, cells, agenda.constants):
             break
     return True
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.engines.agenda import FOR_THE_ENGINE, STATE
+from abm.engines.agenda import FOR_THE_ENGINE, STATE, record
 from abm.engines.native.intrinsics import jit
 from abm.engines.native.jit import call
 
@@ -22,12 +22,7 @@ BY_INTERVENTION = -2
 """A cause of death. The others are the numbers of the scenario's events."""
 
 
-def _record(whole: str, real: str = "", flags: str = "") -> np.dtype:
-    kinds = ((whole, np.int64), (real, np.float64), (flags, np.bool_))
-    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
-
-
-REACTION = _record(
+REACTION = record(
     "actor victim into becomes cause measure bound scanned_at",
     flags="dies inherits thinned reads_actor reads_victim",
 )
@@ -35,7 +30,7 @@ REACTION = _record(
 if `thinned`, as RATE the total rate if everybody were like them. `bound` gives the most that RATE
 can be up to HORIZON. While `scanned_at` is the number of events, every pair is looked at."""
 
-GROUP = _record(
+GROUP = record(
     "address count capacity width traits first_gene clear admit dismiss play",
     "next_pick later_pick",
     "checked",
@@ -44,10 +39,10 @@ GROUP = _record(
 ranges. `play` puts all of an individual's traits in `World.played`, and flags an invalid one.
 The picks are uniform numbers, drawn early so that their rows can be fetched from memory."""
 
-GENE = _record("trait", "declared low high")
+GENE = record("trait", "declared low high")
 """A varying trait. `trait` is its place among its species' traits."""
 
-RUN = _record(
+RUN = record(
     "survey retune grow events born ended first_life lives life_capacity life_bytes "
     "first_parameter first_memory work misses window_misses scanned scanned_at blind "
     "fault fault_population fault_actor fault_victim",

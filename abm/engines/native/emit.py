@@ -13,7 +13,7 @@ import numpy as np
 
 from abm.engines.native import vector_math
 from abm.engines.native.builder import Builder
-from abm.model.expr import Expr, evaluate, make, var, walk
+from abm.model.expr import SPLITMIX, Expr, evaluate, make, var, walk
 
 Path = tuple[tuple[Expr, bool], ...]
 """The uniform tests, outermost first, under which a node is needed."""
@@ -208,6 +208,8 @@ class Emitter:
                 return b.select(self.truth(part.args[0]), b.arithmetic("fmul", *args), b.number(0))
             case "step":
                 return self._step(*args)
+            case "random":
+                return self._random(args)
             case "pick":
                 return b.load(args[0], part.data * b.width)
         raise NotImplementedError(part.op)
@@ -232,6 +234,16 @@ class Emitter:
             limit = b.select(b.compare(beyond, divisor, zero), divisor, zero)
             rest = b.select(b.compare(beyond, rest, limit), limit, rest)
         return rest
+
+    def _random(self, numbers: Sequence[str]) -> str:
+        b = self.builder
+        mixed = b.integer(0)
+        for number in numbers:
+            mixed = b.bitwise("add", mixed, b.bits(number))
+            for shift, factor in SPLITMIX:
+                mixed = b.bitwise("xor", mixed, b.bitwise("lshr", mixed, shift))
+                mixed = b.bitwise("mul", mixed, int(np.uint64(factor).view(np.int64)))
+        return vector_math.uniform_from(b, mixed)
 
     def _step(self, gain: str, tie: str) -> str:
         b = self.builder

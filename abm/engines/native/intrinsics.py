@@ -89,7 +89,9 @@ def _pointer_to(kind: Any) -> Callable[[int], Any]:
     return _intrinsic(lambda _: numba.types.CPointer(kind)(numba.int64), generate)
 
 
-doubles, integers, shorts = map(_pointer_to, (numba.float64, numba.int32, numba.int16))
+doubles, integers, shorts, words = map(
+    _pointer_to, (numba.float64, numba.int32, numba.int16, numba.uint64)
+)
 """In compiled code, the memory at an address."""
 
 

@@ -104,3 +104,9 @@ def power(b: Builder, x: str, y: str) -> str:
     value = b.select(b.compare("olt", x, b.number(0)), b.select(even, size, odd), size)
     unit = b.logic("or", b.compare("oeq", y, b.number(0)), b.compare("oeq", x, b.number(1)))
     return b.select(unit, b.number(1), value)
+
+
+def uniform_from(b: Builder, words: str) -> str:
+    """Random bits as a number strictly between 0 and 1."""
+    one_to_two = b.bitwise("or", b.bitwise("lshr", words, 12), bits_of(1.0))
+    return b.arithmetic("fsub", b.from_bits(one_to_two), b.number(1 - 2.0**-53))

@@ -65,7 +65,7 @@ def exact_steps(
             here[NOW] = pause
             break
         notes.events += happen(net, flux, uniform(stream) * ceiling, here[STATE:], stream)
-        if perform(agenda.choose, here, agenda.constants):
+        if perform(agenda.alert, here, agenda.constants):
             break
     return True
 
