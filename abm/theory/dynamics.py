@@ -48,8 +48,13 @@ class Survey:
 class Dynamics:
     """Under the parameters in force at the start of the run, or those given."""
 
-    def __init__(self, spec: Spec, parameters: Mapping[str, float] | None = None) -> None:
-        self.spec, self.system = spec, build_system(spec)
+    def __init__(
+        self,
+        spec: Spec,
+        parameters: Mapping[str, float] | None = None,
+        system: System | None = None,
+    ) -> None:
+        self.spec, self.system = spec, system or build_system(spec)
         self.parameters = opening(spec).parameters if parameters is None else parameters
         self.inputs = inputs(spec, self.parameters, mean_field=True)
         self.populations = self.system.populations

@@ -37,7 +37,7 @@ def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
     return Prediction(best.value, " ".join(filter(None, [best.note, *caveats(spec)])))
 
 
-def caveats(spec: Spec) -> list[str]:
+def caveats(spec: Spec, *, mutation: bool = True) -> list[str]:
     """What the long-run theory leaves out of this scenario."""
     later = [
         each
@@ -46,7 +46,7 @@ def caveats(spec: Spec) -> list[str]:
     ]
     left_out = {
         "interventions after t = 0": later,
-        "mutation, and keeps traits at their starting values": mutating(spec),
+        "mutation, and keeps traits at their starting values": mutation and mutating(spec),
     }
     notes = [f"The long-run theory leaves out {what}." for what, found in left_out.items() if found]
     if (steady := steady_from(Dynamics(spec))) and steady.start > spec.until:

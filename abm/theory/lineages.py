@@ -110,15 +110,19 @@ class Lineages:
 
     def exponent(self, types: np.ndarray, cells: slice = slice(None)) -> float:
         """The long-run growth rate of these types together, if the cells repeat for ever."""
-        means, widths = self.means[cells][:, types][..., types], self.widths[cells]
-        if len(types) == 1:
-            return float(widths @ means[:, 0, 0] / widths.sum())
-        if len(widths) == 1:
-            return float(np.linalg.eigvals(means[0]).real.max())
-        # Each cell's own growth is taken out first, or a severe spell would underflow.
-        growth = np.linalg.eigvals(means).real.max(axis=1)
-        rest = (means - growth[:, None, None] * np.eye(len(types))) * widths[:, None, None]
-        return float((widths @ growth + _log_spectral_radius(expm(rest))) / widths.sum())
+        return growth_rate(self.means[cells][:, types][..., types], self.widths[cells])
+
+
+def growth_rate(means: np.ndarray, widths: np.ndarray) -> float:
+    """Of dn/dt = M n in the long run, where M takes each of the `means` in turn, for ever."""
+    if means.shape[1] == 1:
+        return float(widths @ means[:, 0, 0] / widths.sum())
+    if len(widths) == 1:
+        return float(np.linalg.eigvals(means[0]).real.max())
+    # Each cell's own growth is taken out first, or a severe spell would underflow.
+    growth = np.linalg.eigvals(means).real.max(axis=1)
+    rest = (means - growth[:, None, None] * np.eye(means.shape[1])) * widths[:, None, None]
+    return float((widths @ growth + _log_spectral_radius(expm(rest))) / widths.sum())
 
 
 def lineages(

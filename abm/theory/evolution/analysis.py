@@ -1,0 +1,118 @@
+"""All that adaptive dynamics says about one scenario."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abm.errors import InputError, SimulationError
+from abm.model.history import mutating
+from abm.model.spec import Spec
+from abm.theory.attractor import CYCLE, IRREGULAR
+from abm.theory.dynamics import Dynamics
+from abm.theory.evolution import canonical
+from abm.theory.evolution.community import Community
+from abm.theory.evolution.genes import Gene, genes, is_number
+from abm.theory.evolution.landscape import Landscape
+from abm.theory.evolution.search import Search
+from abm.theory.evolution.singular import Singular, classify
+from abm.theory.evolution.twins import Twins
+from abm.theory.invasion import caveats
+from abm.theory.seasons import steady_from
+
+
+@dataclass(frozen=True)
+class Evolution:
+    """`samples` are the points of an even grid with their communities. `path` has points by time."""
+
+    twins: Twins
+    singular: list[Singular]
+    path: np.ndarray | None
+    samples: list[tuple[np.ndarray, Community | None]]
+    notes: list[str]
+
+
+def evolution(spec: Spec, named: Sequence[str] | None, times: np.ndarray) -> Evolution:
+    evolving = genes(spec, named)
+    if steady_from(Dynamics(spec)) is None:
+        raise InputError(
+            f"{spec.locate('events')}: the rates change with time and never repeat, so mutants "
+            "have no long-run fitness. Make them constant or periodic, or use abm run."
+        )
+    landscape, notes = Landscape(Twins(spec, evolving)), caveats(spec, mutation=False)
+    start = np.array([_declared(spec, gene, notes) for gene in evolving])
+    path = _path(spec, landscape, start, times, notes)
+    hints = [np.nan_to_num(start, nan=0.5)]
+    if path is not None:
+        hints.append(path[np.isfinite(path).all(axis=1)][-1])
+    search = Search(landscape, hints)
+    if not landscape.found:
+        raise SimulationError(
+            f"There is no selection to follow: wherever it was tried, {_reasons(landscape)}. "
+            "Check the residents with abm stability."
+        )
+    singular = [classify(landscape, each, speeds(each)) for each in search.stops]
+    samples = [(point, landscape.at(point)) for point in search.samples]
+    if missing := sum(community is None for _, community in samples):
+        notes.append(
+            f"Nothing is sought in about {missing / len(samples):.0%} of the range, where "
+            f"{_reasons(landscape)}."
+        )
+    kinds = {each.kind for each in landscape.found}
+    if CYCLE in kinds:
+        notes.append("Where the residents cycle, fitness and densities are averages over a period.")
+    if IRREGULAR in kinds:
+        notes.append(
+            "For some traits the residents reach neither an equilibrium nor a cycle. There, "
+            "fitness is an average over a long stretch, and approximate."
+        )
+    return Evolution(landscape.twins, singular, path, samples, [*notes, *search.notes])
+
+
+def speeds(community: Community) -> np.ndarray | None:
+    """Those of the canonical equation, if every trait mutates."""
+    found = canonical.speeds(community)
+    return found if (found > 0).all() else None
+
+
+def _reasons(landscape: Landscape) -> str:
+    return " or ".join(reason for reason, _ in Counter(landscape.gaps.values()).most_common(3))
+
+
+def _declared(spec: Spec, gene: Gene, notes: list[str]) -> float:
+    """As a share of the range, and NaN for a rule."""
+    if not all(is_number(spec, index, gene.trait) for index in gene.carriers):
+        notes.append(f"{gene.name} is taken as an inherited number, in place of its declared rule.")
+        return np.nan
+    values = np.array([spec.populations[index].traits[gene.trait] for index in gene.carriers])
+    value = values[0]
+    if np.ptp(values):
+        densities = Dynamics(spec).start()[list(gene.carriers)]
+        value = np.average(values, weights=densities if densities.any() else None)
+        notes.append(f"{gene.name} starts at {value:.6g}, the mean of its founders' values.")
+    return float((value - gene.low) / (gene.high - gene.low))
+
+
+def _path(
+    spec: Spec, landscape: Landscape, start: np.ndarray, times: np.ndarray, notes: list[str]
+) -> np.ndarray | None:
+    mutable = mutating(spec)
+    if np.isnan(start).any():
+        reason = "a rule gives it no start"
+    elif not any(
+        (spec.populations[index].species, gene.trait) in mutable
+        for gene in landscape.twins.genes
+        for index in gene.carriers
+    ):
+        reason = "no evolving trait mutates"
+    elif (first := landscape.at(start)) is None:
+        reason = f"at the declared traits {_reasons(landscape)}"
+    else:
+        found = canonical.path(landscape, first, times, 0.0)
+        notes.append(found.note)
+        return found.value
+    notes.append(f"There is no canonical path, as {reason}.")
+    return None
