@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +21,9 @@ from abm.model.spec import Spec
 from abm.model.system import inputs
 from abm.model.time_structure import time_structure
 
-_TOLERANCE = 1e-8
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 1e-5
+_NOBODY = 0.01  # individuals at a node
+_MISLED = 0.2  # of the whole way that a trait moves
 _SMALLEST, _LARGEST = 1e-280, 1e140
 _MOST_NODES = 20_000
 _OPERATIONS = 6e9
@@ -28,6 +31,8 @@ _OPERATIONS = 6e9
 _MOST_SMALL_STEPS, _SMALL_STEP_SPELLS = 1_000_000, 25
 _SMALL_STEPS_PER_STEP = 2
 _STEPS_PER_REVIEW = 100
+_CHATTER = 0.01  # events per head in a step
+_HOPELESS = 0.01  # of a small step, at which a run would take most of an hour
 _AVERAGED_STEPS = 200
 _LARGEST_SMALL_CHANGE = 0.02
 _BISECTIONS = 60
@@ -50,13 +55,36 @@ def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, np.ndarray |
         course = _Course(spec, np.asarray(times, float))
         with np.errstate(all="ignore"):
             trajectory = course.run()
+            tails = _tails(course)
     except _NoSolutionError as reason:
         return None, None, f"There is no mean field: {reason}."
-    note = (
-        "The mean field solves the mutation-selection equation on a grid of trait values. A finite "
-        "population lacks its rarest mutants, and may evolve more slowly."
-    )
+    note = f"The mean field solves the mutation-selection equation on a grid of trait values. {tails}"
     return trajectory, course.distributions, note
+
+
+def _tails(course: _Course) -> str:
+    """Says whether the solution changes once trait values that nobody has stop breeding."""
+    spec, check = course.spec, _Course(course.spec, course.times)
+    check.equation.grid.floors[[index for index, _ in check.equation.genes]] = _NOBODY / spec.size
+    check.tolerance = _ROUGH_TOLERANCE
+    with suppress(_NoSolutionError):
+        check.run()
+    full, cut = (each.distributions.cumsum(axis=2) for each in (course, check))
+    full, cut = full / full[..., -1:], cut / cut[..., -1:]
+    for (index, name), whole, trimmed in zip(course.keys, full, cut, strict=True):
+        # How far, in bins, the average individual would have to move (Wasserstein's distance).
+        apart = np.abs(whole - trimmed).sum(axis=1)
+        known = whole[np.isfinite(whole).all(axis=1)]
+        moved = np.abs(known - known[:1]).sum(axis=1).max(initial=0)
+        if (misled := apart > max(1, _MISLED * moved)).any():
+            return (
+                f"By t = {course.times[misled.argmax()]:.6g} it moves {name} of "
+                f"{spec.names[index]} on the strength of tails that no population of size "
+                f"{spec.size:g} has: trait values with less than {_NOBODY:g} of an individual. "
+                "Individuals will lag behind it, or go elsewhere. For their path when mutations "
+                "are rare, use abm evolve."
+            )
+    return "A finite population lacks its rarest mutants, and may evolve more slowly."
 
 
 class _Course:
@@ -79,6 +107,7 @@ class _Course:
         self.small_step = spec.until / min(_OPERATIONS / equation.cost, _MOST_SMALL_STEPS)
         self.state, self.time = np.zeros(equation.rates.shape[1]), 0.0
         self.fault, self.several, self.largest = VALID, False, 0.0
+        self.tolerance = _TOLERANCE
         self.faded: set[int] = set()
         self.waiting: list[tuple[float, int]] = []  # the segment's samples, the next one last
         system = equation.system
@@ -157,13 +186,13 @@ class _Course:
         scales = np.repeat(densities, np.diff(equation.edges))
         scales = np.where(scales > 0, scales / BINS, _TOLERANCE)
         lags = np.ones(len(self.state) - len(scales))
-        return _TOLERANCE * np.maximum(np.concatenate([scales, lags]), _SMALLEST / BINS)
+        return self.tolerance * np.maximum(np.concatenate([scales, lags]), _SMALLEST / BINS)
 
     def _solve(self, end: float, longest: float) -> bool:
         """Adaptive steps to `end`. False if they become nearly as short as the fixed ones."""
         self._rate(self.time, self.state)
         self._check(self.time)
-        limits = {"max_step": longest, "rtol": _TOLERANCE, "atol": self._absolute_tolerance()}
+        limits = {"max_step": longest, "rtol": self.tolerance, "atol": self._absolute_tolerance()}
         solver = RK45(self._rate, self.time, self.state, end, **limits)
         reviewed, steps = self.time, 0
         while solver.status == "running":
@@ -177,7 +206,11 @@ class _Course:
             solver.atol = self._absolute_tolerance()
             if steps % _STEPS_PER_REVIEW == 0:
                 pace = (self.time - reviewed) / _STEPS_PER_REVIEW
-                if pace < min(_SMALL_STEPS_PER_STEP * self.small_step, longest / 2):
+                # Steps that keep up with births and deaths are no chatter, however long the run.
+                chatter = pace * self.equation.turnover() < _CHATTER
+                hopeless = pace < _HOPELESS * self.small_step
+                short = pace < min(_SMALL_STEPS_PER_STEP * self.small_step, longest / 2)
+                if short and (chatter or hopeless):
                     return False
                 reviewed = self.time
         return True
@@ -185,10 +218,6 @@ class _Course:
     def _take_small_steps(self, limit: float) -> None:
         """Chatter across a switch, which converges to sliding along it."""
         end = min(self.time + self.spec.until / _SMALL_STEP_SPELLS, limit)
-        self.notes.append(
-            "The mean field is approximate: it meets a switch, or changes very fast, and was "
-            f"followed there in fixed steps of {self.small_step:.2g}."
-        )
         while self.time < end:
             sampled = bool(self.waiting) and self.waiting[-1][0] <= end
             pause = self.waiting[-1][0] if sampled else end
@@ -196,6 +225,10 @@ class _Course:
             step = (pause - self.time) / steps
             averaged = min(steps, _AVERAGED_STEPS) if sampled else 0
             self._march(step, steps - averaged)
+            self.notes.append(
+                "The mean field is approximate: it meets a switch, or changes very fast, and was "
+                f"followed there in fixed steps of {self.small_step:.2g}."
+            )
             played = [self._march(step, 1) for _ in range(averaged)]
             self.time = pause
             if sampled:

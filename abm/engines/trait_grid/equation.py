@@ -16,7 +16,7 @@ from abm.engines.schedule import Segment
 from abm.engines.trait_grid import nodes
 from abm.engines.trait_grid.flux import Grid, average, march
 from abm.model.algebra import variables
-from abm.model.expr import ZERO, Expr, close_over, combine, make, substitute, var, walk
+from abm.model.expr import ZERO, Expr, close_over, combine, evaluate, make, substitute, var, walk
 from abm.model.mutation import BINS, chance_and_sd, trait_range
 from abm.model.process import build_process
 from abm.model.resolve import TraitKey, state
@@ -84,7 +84,8 @@ class Equation:
                     entry[f"reads_{role}"], calls = True, calls * len(self.values[party])
             stores = {HEADER[RATE]: rate, HEADER[LITTER]: litter}
             entry["measure"] = routines.add(stores, ZERO, each.actor, each.victim)
-            self.cost += calls * (_CALL_COST + self._operations([rate, litter]))
+            tabled = entry["reads_actor"] and entry["reads_victim"] and _fixed(formulas)
+            self.cost += calls * (3 if tabled else _CALL_COST + self._operations([rate, litter]))
         survey = self._add_survey(shared, lag_cells)
         plays = [self._add_play(index) for index in range(system.populations)]
         starts = self._on_grid([lag.start for lag in system.lags])
@@ -141,11 +142,42 @@ class Equation:
             reach=np.arange(count)[:, None] + np.arange(2),
             inheritance=np.ones((count, max(map(len, self.values)))),
             work=np.zeros((2, count)),
+            tables=np.empty(0),
+            tabled=np.full(len(reactions), -1),
+            turnover=np.zeros(len(self.parts)),
+            floors=np.zeros(len(self.parts)),
         )
+
+    def _tables(self, values: Mapping[Expr, float]) -> np.ndarray:
+        """Rates between pairs of traits are most of the work, so fixed ones are worked out once."""
+        tables = [np.empty(0)]
+        self.grid.tabled[:] = -1
+        for number, each in enumerate(self.sources):
+            entry, formulas = self.grid.reactions[number], [each.intensity, each.offspring]
+            if not (entry["reads_actor"] and entry["reads_victim"] and _fixed(formulas)):
+                continue
+            assert each.actor is not None and each.victim is not None
+            actors, victims = self.values[each.actor][:, None], self.values[each.victim]
+            traits = dict.fromkeys(variables(formulas, "actor"), actors)
+            traits |= dict.fromkeys(variables(formulas, "victim"), victims)
+            rate, litter, _, _ = np.broadcast_arrays(
+                *evaluate(formulas, {**values, **traits}), actors, victims
+            )
+            table = np.ravel([rate, rate * litter])
+            if ((table >= 0) & (table < np.inf)).all():  # or the loop finds out if it matters
+                self.grid.tabled[number] = sum(map(len, tables))
+                tables.append(table)
+        return np.concatenate(tables)
+
+    def turnover(self) -> float:
+        """The most events per head in any population, at the state last marched to."""
+        densities = self.grid.cells[STATE : STATE + len(self.parts)]
+        return float((self.grid.turnover / densities)[densities > 0].max(initial=0))
 
     def enter(self, segment: Segment, values: Mapping[Expr, float], state: np.ndarray) -> None:
         """Take on a segment's inputs, and make its changes to the state in place."""
-        self.grid = grid = self.grid._replace(constants=self._routines.constants(values))
+        constants, tables = self._routines.constants(values), self._tables(values)
+        self.grid = grid = self.grid._replace(constants=constants, tables=tables)
         for key in self.genes:
             mutation = *trait_range(self.spec, key), *chance_and_sd(self.spec, key, values)
             first = self.edges[key[0]]
@@ -197,3 +229,7 @@ class Equation:
             )
             found.append(np.bincount(bins, np.maximum(state[self.parts[key[0]]], 0), BINS))
         return found
+
+
+def _fixed(formulas: Sequence[Expr]) -> bool:
+    return all(each.kinds <= PERSONAL | {"input"} for each in formulas)

@@ -18,6 +18,9 @@ VALID, INVALID_TRAIT = -1, -2
 _OVERSHOOT = 1e-6
 """How far below zero the solver's own error may take a rate."""
 
+_FAINT = 1e-4
+"""A node that holds more than this share of its population is no tail, however few they are."""
+
 _ROW_BYTES = 16
 
 
@@ -28,6 +31,10 @@ class Grid(NamedTuple):
     `edges[i]` up to `edges[i + 1]`. A birth at node k goes to those from `reach[k, 0]` up to
     `reach[k, 1]`, with the chances in `inheritance[k]`. `survey` is a routine that readies the
     others and fills `lag_rates`, a part of `cells`. `work` has two rows to work in.
+
+    A reaction that reads two traits and nothing that moves has its rates, then its births, by actor
+    and victim in `tables`, from its `tabled` on; for others that is -1. `turnover` is left with the
+    events in each population. A node with less than its population's `floors` breeds less.
     """
 
     cells: np.ndarray
@@ -41,6 +48,10 @@ class Grid(NamedTuple):
     reach: np.ndarray
     inheritance: np.ndarray
     work: np.ndarray
+    tables: np.ndarray
+    tabled: np.ndarray
+    turnover: np.ndarray
+    floors: np.ndarray
 
 
 @entry
@@ -73,15 +84,20 @@ def _flux(grid: Grid, state: np.ndarray, time: float, change: np.ndarray) -> int
             grid.rows[node, 0] = max(state[node], 0.0)
             density += grid.rows[node, 0]
             change[node] = born[node] = 0
-        cells[STATE + population] = density
+        cells[STATE + population], grid.turnover[population] = density, 0
     for lag in range(len(grid.lag_rates)):
         cells[STATE + populations + lag] = state[nodes + lag]
     fault = INVALID_TRAIT if call(grid.survey, (cells, grid.constants, 0, 0)) else VALID
     for lag in range(len(grid.lag_rates)):
         change[nodes + lag] = grid.lag_rates[lag]
     for number in range(len(grid.reactions)):
-        if not _react(grid, grid.reactions[number], change):
+        if not _react(grid, grid.reactions[number], grid.tabled[number], change):
             fault = number
+    for population in range(populations):
+        floor = min(grid.floors[population], _FAINT * cells[STATE + population])
+        for node in range(edges[population], edges[population + 1]):
+            if grid.rows[node, 0] < floor:
+                born[node] *= grid.rows[node, 0] / floor
     for node in range(nodes):
         if born[node] != 0:
             reached = change[grid.reach[node, 0] : grid.reach[node, 1]]
@@ -102,7 +118,7 @@ def _classes(grid: Grid, population: int, told_apart: bool) -> tuple[int, int, f
 
 
 @jit(inline=True)
-def _react(grid: Grid, reaction: Any, change: np.ndarray) -> bool:
+def _react(grid: Grid, reaction: Any, table: int, change: np.ndarray) -> bool:
     """Add one reaction's flows. False if its rate or litter is invalid anywhere."""
     cells, rows, born, risks = grid.cells, grid.rows, grid.work[0], grid.work[1]
     first_actor, actors, all_actors = _classes(grid, reaction.actor, reaction.reads_actor)
@@ -115,7 +131,14 @@ def _react(grid: Grid, reaction: Any, change: np.ndarray) -> bool:
         if acting == 0:
             continue
         events = young = 0.0  # per actor
-        for v in range(victims):
+        if table >= 0:
+            rates = grid.tables[table + a * victims :]
+            births = grid.tables[table + (actors + a) * victims :]
+            for v in range(victims):
+                events += rows[first_victim + v, 0] * rates[v]
+                young += rows[first_victim + v, 0] * births[v]
+                risks[v] += acting * rates[v]
+        for v in range(victims if table < 0 else 0):
             exposed = rows[first_victim + v, 0] if reaction.reads_victim else all_victims
             if exposed == 0:
                 continue
@@ -128,6 +151,9 @@ def _react(grid: Grid, reaction: Any, change: np.ndarray) -> bool:
                 events += exposed * rate
                 young += exposed * rate * litter
                 risks[v] += acting * rate
+        for party in (reaction.actor, reaction.victim):
+            if party != NOBODY:
+                grid.turnover[party] += acting * events
         if reaction.into != NOBODY and not reaction.inherits:
             target = change if reaction.actor == NOBODY else born  # arrivals do not mutate
             target[grid.edges[reaction.into + 1] - 1] += acting * young

@@ -16,6 +16,8 @@ from abm.theory.newton import rest_points
 from abm.theory.spectrum import Equilibrium, distance, linearise
 from abm.theory.surfaces import unmixed
 
+_FEW = 1e-3
+_NEIGHBOURS = 0.2  # of the ranges
 _NEAR = 1.0  # in a log density. A farther equilibrium may not be the one that the flow reaches
 
 
@@ -46,18 +48,17 @@ class Landscape:
     def _settle(self, point: np.ndarray, near: Community | None) -> Community | str:
         dynamics = self.twins.dynamics(point)
         start = dynamics.start()
+        if near and np.abs(near.point - point).max() > _NEIGHBOURS:
+            near = None
         if near and near.kind == EQUILIBRIUM and (rest := _continued(dynamics, start, near)):
             return self._usable(point, dynamics, EQUILIBRIUM, rest)
-        found: Community | str = ""
-        revived = [np.where(near.state > 0, near.state, 1e-3 * start)] if near else []
-        for state in (*revived, start):
-            try:
-                found = self._pursued(point, dynamics, conserved(dynamics, start).restored(state))
-            except SimulationError as error:
-                found = f"the mean field fails ({str(error).rstrip('.')})"
-            if not isinstance(found, str):
-                break
-        return found
+        if near:
+            revived = np.where(near.state > 0, near.state, _FEW * start)
+            start = conserved(dynamics, start).restored(revived)
+        try:
+            return self._pursued(point, dynamics, start)
+        except SimulationError as error:
+            return f"the mean field fails ({str(error).rstrip('.')})"
 
     def _pursued(self, point: np.ndarray, dynamics: Dynamics, start: np.ndarray) -> Community | str:
         attractor = follow(dynamics, dynamics.logs(start))
