@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from abm.agents.dashboard import dashboard as dashboard
     from abm.experiments.bifurcate import bifurcate as bifurcate
     from abm.experiments.converge import converge as converge
+    from abm.experiments.evolve import evolve as evolve
     from abm.experiments.extinction import extinction as extinction
     from abm.experiments.invade import invade as invade
     from abm.experiments.run import run as run

@@ -57,6 +57,7 @@ OPTIONS = {
     "target": _asked(int, "COUNT", "Mutants for a success. Default: chosen and printed.", "whole"),
     "fixation": _asked(bool, None, "Success is replacing the rest of their species.", "flag"),
     "mutant": _asked(list, "NAME", "A mutant, in place of those the file marks.", "listed"),
+    "trait": _asked(list, "SPECIES.TRAIT", "One to evolve. Default: those that mutate.", "listed"),
     "settle": _asked(bool, None, "First put the residents on their attractor.", "flag"),
     "phase": _asked(
         float, "SHARE", "With --settle on a cycle: where to start. 0 is the peak.", "share"
@@ -143,6 +144,11 @@ COMMANDS = {
         "scenario vary preset set size until workers out figure force",
         vary={"metavar": "NAME=LOW:HIGH:N", "help": "The parameter to follow."},
         until={"help": "Follow each value to this time, not for a fixed effort."},
+    ),
+    "evolve": Command(
+        "abm.experiments.evolve",
+        "Find the strategies at which evolution stops, and its path there.",
+        "scenario trait preset set vary size until points out force",
     ),
     "export": Command(
         "abm.model.sbml",

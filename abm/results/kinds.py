@@ -85,5 +85,13 @@ class BifurcateResult(Result):
     peaks: DataFrame
 
 
+class EvolveResult(Result):
+    singular: list[dict[str, Any]]
+    path: dict[str, Any] | None
+    ranges: dict[str, list[float]]
+    invasibility: DataFrame
+    selection: DataFrame
+
+
 def kind_of(command: str) -> type[Result]:
     return globals().get(f"{command.title()}Result", Result)

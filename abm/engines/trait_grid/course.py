@@ -58,7 +58,9 @@ def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, np.ndarray |
             tails = _tails(course)
     except _NoSolutionError as reason:
         return None, None, f"There is no mean field: {reason}."
-    note = f"The mean field solves the mutation-selection equation on a grid of trait values. {tails}"
+    note = (
+        f"The mean field solves the mutation-selection equation on a grid of trait values. {tails}"
+    )
     return trajectory, course.distributions, note
 
 
