@@ -169,3 +169,26 @@ def test_an_explosion_is_reported():
 def test_where_there_is_no_equation_it_says_why(scenario, reason):
     with pytest.raises(abm.SimulationError, match=reason):
         solved(scenario)
+
+
+def test_a_long_run_is_followed_to_its_end_and_its_tails_are_named():
+    found = solved(abm.load("coevolution"))
+    assert np.isfinite(field(found)).all()
+    assert field(found, "s1")[-1] == pytest.approx(0.27, abs=0.005)
+    assert not doubts(found)
+    assert "s1 of prey on the strength of tails" in found.notes[0]
+    assert "abm evolve" in found.notes[0]
+
+
+@pytest.mark.parametrize(("size", "misled"), [(100, True), (1e9, False)])
+def test_tails_are_named_only_where_nobody_would_be_in_them(size, misled):
+    settings = {"mutation_chance": 0.001, "mutation_sd": 0.1, "run.until": 30, "run.size": size}
+    assert ("tails" in solved(abm.load("branching").set(settings)).notes[0]) == misled
+
+
+def test_tabled_rates_follow_an_intervention():
+    tables = abm.load("branching").set({"mutation_sd": 0.1, "run.until": 40}).to_dict()
+    tables["interventions"] = [{"at": 10, "set": {"tilt": 2}}]
+    tabled = solved(tables)
+    tables["events"]["competition"]["rate"] += " * (consumer > 0)"  # which no table can hold
+    assert binned(tabled) == pytest.approx(binned(solved(tables)), abs=1e-6)

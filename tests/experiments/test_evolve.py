@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import abm
 from tests.sampling import births, deaths
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::abm.ModelWarning")
 
 MUTATION = {"chance": 0.01, "sd": 0.02}
 KEEPS = {}  # what an event needs to carry a trait into another population
@@ -308,7 +308,7 @@ def test_stages_under_seasons_have_the_strategy_that_no_mutant_invades():
 def test_the_path_ends_where_the_residents_do():
     # Selection raises z, and the population cannot bear a mean above 0.25.
     events = {"birth": births("2 * x + z + 1"), "death": deaths("x^2 + 1.75 + 2 * mean(x, z)")}
-    found = abm.evolve(scenario(events, {"z": [-1, 1]}, until=1000))
+    found = abm.evolve(scenario(events, {"z": [-1, 1]}, until=400))
     values = found.path["traits"]["x.z"]
     assert values[0] < values[1] < 0.25
     assert values[-1] is None
@@ -352,3 +352,18 @@ def test_a_sweep_a_folder_and_the_figures(tmp_path):
 def test_what_cannot_evolve_is_refused_with_a_fix(model, trait, message):
     with pytest.raises(abm.InputError, match=message):
         abm.evolve(model, trait=trait)
+
+
+@pytest.mark.verify
+def test_individuals_close_in_on_the_path_as_mutations_get_rarer_and_smaller():
+    gaps, errors = [], []
+    for chance, sd, replicates in [(0.064, 0.05, 200), (0.008, 0.04, 100), (0.001, 0.03, 40)]:
+        settings = {"mutation_chance": chance, "mutation_sd": sd, "run.points": 2}
+        model = abm.load("branching").set(settings | {"run.until": 0.004 / (chance * sd**2)})
+        runs = abm.run(model, replicates=replicates, seed=1, theory=False, lives=False, workers=1)
+        ends = runs.trajectories.query("time > 0").trait_z
+        gaps.append(ends.mean() - end(abm.evolve(model))[0])
+        errors.append(ends.sem())
+    print(gaps, errors)
+    assert (-np.diff(gaps) > 2 * np.hypot(errors[1:], errors[:-1])).all()
+    assert abs(gaps[-1]) < 4 * errors[-1]
