@@ -11,7 +11,7 @@ _FLAG = re.compile(
     r'"[^"]*"'  # the user's own text, which stays as it is
     r"|(?<![^\s(])--(?:"
     r"set (?P<key>[\w.]+)=(?P<value>\.\.\.|[^\s,]*\w)"
-    r"|(?P<of>method|vary) (?P<text>exact|tau|agents|ode|NAME=LOW:HIGH:N)\b"
+    r"|(?P<of>method|vary|trait) (?P<text>exact|tau|agents|ode|NAME=LOW:HIGH:N|\w+\.\w+(?!:))\b"
     r"|(?P<no>no-)?(?P<name>[a-z]+)(?P<heading>(?: \S+)?:)?)"
 )
 

@@ -73,6 +73,19 @@ def refuge_resists(gallery: Gallery) -> None:
     gallery.save(figure, "unbeatable")
 
 
+def evolution_finds_them(gallery: Gallery) -> None:
+    """The stable strategies of sections 3.1 and 4, with no guess to start from."""
+    for name, trait, best in (("refuge", "p", 0.5), ("two-prey", "s", 0.8)):
+        found = abm.evolve(name, set={f"resident.{trait}": 0.9}, trait=f"resident.{trait}")
+        unbeatable = [each["traits"] for each in found.singular if each["unbeatable"]]
+        gallery.claim(f"{name} has one unbeatable strategy", len(unbeatable) == 1)
+        gallery.value(f"its {trait}", unbeatable[0][f"resident.{trait}"], best, 1e-6)
+    figure, panel = gallery.panels()
+    abm.evolve("refuge", preset="evolving").plot("invasibility", ax=panel, legend=False)
+    figure.legend(loc="outside right center")
+    gallery.save(figure, "evolve")
+
+
 def apparent_competition(gallery: Gallery) -> None:
     """Section 4: prey 1 steadies a predator that prey 2 alone cannot, and no mutant invades."""
     figure, panels = gallery.panels(1, 2, sharey=True)
@@ -191,6 +204,7 @@ if __name__ == "__main__":
         __file__,
         refuge_stabilises,
         refuge_resists,
+        evolution_finds_them,
         apparent_competition,
         combination_is_invadable,
         second_order_under_noise,

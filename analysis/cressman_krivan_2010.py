@@ -110,6 +110,13 @@ def fixed_strategies(gallery: Gallery) -> None:
     gallery.save(figure, "fixed")
 
 
+def evolution_finds_it(gallery: Gallery) -> None:
+    """Among fixed strategies, with no guess to start from."""
+    (found,) = abm.evolve("ideal-free", preset="evolving").singular
+    gallery.value("the one singular strategy", found["traits"]["forager.u"], IDEAL, 1e-6)
+    gallery.claim("it attracts, and is unbeatable", found["attracts"] and found["unbeatable"])
+
+
 def at_capacity(share: float) -> dict[str, float]:
     """A start in which mutants are this share of a full habitat."""
     mutants = share * (K1 + K2)
@@ -217,6 +224,7 @@ if __name__ == "__main__":
         optimal_strategy,
         three_patches,
         fixed_strategies,
+        evolution_finds_it,
         fixation_under_noise,
         loss_against_size,
         loss_against_strategy,

@@ -34,6 +34,7 @@ def evolve(
     until: float | None = None,
     points: int | None = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> EvolveResult:
     """Adaptive dynamics: the singular strategies, their kinds, and the canonical equation's path.

@@ -148,7 +148,7 @@ COMMANDS = {
     "evolve": Command(
         "abm.experiments.evolve",
         "Find the strategies at which evolution stops, and its path there.",
-        "scenario trait preset set vary size until points out force",
+        "scenario trait preset set vary size until points out figure force",
     ),
     "export": Command(
         "abm.model.sbml",

@@ -333,7 +333,7 @@ def test_a_sweep_a_folder_and_the_figures(tmp_path):
 @pytest.mark.parametrize(
     ("model", "trait", "message"),
     [
-        ("refuge", None, r"refuge:\d+: .*nothing to evolve.*--trait prey\.p"),
+        ("refuge", None, r'refuge:\d+: .*nothing to evolve.*trait="prey\.p"'),
         ("prey-games", None, r"prey-games:\d+: .*nothing to evolve.*traits ="),
         ("refuge", "prey.q", 'Did you mean "prey.p"'),
         ("refuge", "mutant.p", "has no residents"),
@@ -364,6 +364,5 @@ def test_individuals_close_in_on_the_path_as_mutations_get_rarer_and_smaller():
         ends = runs.trajectories.query("time > 0").trait_z
         gaps.append(ends.mean() - end(abm.evolve(model))[0])
         errors.append(ends.sem())
-    print(gaps, errors)
     assert (-np.diff(gaps) > 2 * np.hypot(errors[1:], errors[:-1])).all()
     assert abs(gaps[-1]) < 4 * errors[-1]

@@ -71,6 +71,7 @@ def test_an_unknown_keyword_is_pythons_usual_error():
         ("converge", {"replicates": 2, "until": 1, "sizes": [10, 20]}),
         ("stability", {}),
         ("bifurcate", {"vary": "K=1,2", "until": 1}),
+        ("evolve", {"trait": "prey.p"}),
     ],
 )
 @pytest.mark.filterwarnings("ignore::abm.ModelWarning")

@@ -21,7 +21,7 @@ from abm.model.spec import Spec
 from abm.model.system import inputs
 from abm.model.time_structure import time_structure
 
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-8, 1e-5
+_TOLERANCE, _ROUGH_TOLERANCE = 1e-9, 1e-5
 _NOBODY = 0.01  # individuals at a node
 _MISLED = 0.2  # of the whole way that a trait moves
 _SMALLEST, _LARGEST = 1e-280, 1e140

@@ -37,12 +37,14 @@ class Evolution:
 
 def evolution(spec: Spec, named: Sequence[str] | None, times: np.ndarray) -> Evolution:
     evolving = genes(spec, named)
-    if steady_from(Dynamics(spec)) is None:
+    if (steady := steady_from(Dynamics(spec))) is None:
         raise InputError(
             f"{spec.locate('events')}: the rates change with time and never repeat, so mutants "
             "have no long-run fitness. Make them constant or periodic, or use abm run."
         )
     landscape, notes = Landscape(Twins(spec, evolving)), caveats(spec, mutation=False)
+    if steady.start > 0:
+        notes.append(f"The rates are taken throughout as they are after t = {steady.start:.6g}.")
     start = np.array([_declared(spec, gene, notes) for gene in evolving])
     path = _path(spec, landscape, start, times, notes)
     hints = [np.nan_to_num(start, nan=0.5)]
