@@ -260,6 +260,7 @@ def test_dispersal_between_unlike_patches_is_selected_against():
     assert listing(found) == [(0.01, "css", True, True)]
 
 
+@pytest.mark.verify
 def test_seasons_are_averaged_over():
     events = {"birth": births("9 - (z - 0.3 - sin(t))^2"), "death": deaths("x")}
     found = abm.evolve(scenario(events, {"z": [-1, 1]}, until=10))

@@ -156,8 +156,7 @@ class Equation:
             entry, formulas = self.grid.reactions[number], [each.intensity, each.offspring]
             if not (entry["reads_actor"] and entry["reads_victim"] and _fixed(formulas)):
                 continue
-            assert each.actor is not None and each.victim is not None
-            actors, victims = self.values[each.actor][:, None], self.values[each.victim]
+            actors, victims = self.values[entry["actor"]][:, None], self.values[entry["victim"]]
             traits = dict.fromkeys(variables(formulas, "actor"), actors)
             traits |= dict.fromkeys(variables(formulas, "victim"), victims)
             rate, litter, _, _ = np.broadcast_arrays(

@@ -26,7 +26,7 @@ from abm.theory.seasons import steady_from
 
 @dataclass(frozen=True)
 class Evolution:
-    """`samples` are the points of an even grid with their communities. `path` has points by time."""
+    """`samples` are an even grid of points, with their communities. `path` has points by time."""
 
     twins: Twins
     singular: list[Singular]

@@ -37,7 +37,8 @@ class Landscape:
             if near is None and self.found:
                 apart = np.array([each.point for each in self.found]) - point
                 near = self.found[int((apart**2).sum(axis=1).argmin())]
-            settled = self._settle(point, near)
+            with np.errstate(all="ignore"):
+                settled = self._settle(point, near)
             if isinstance(settled, str):
                 self._known[key], self.gaps[key] = None, settled
             else:
@@ -78,11 +79,10 @@ class Landscape:
     ) -> Community | str:
         state = on.state if isinstance(on, Equilibrium) else dynamics.plain(on.logs)
         community = Community(self.twins, point, dynamics, kind, state, on.course)
-        with np.errstate(all="ignore"):
-            try:
-                defined = np.isfinite(community.gradient).all()
-            except np.linalg.LinAlgError:
-                defined = False
+        try:
+            defined = bool(np.isfinite(community.gradient).all())
+        except np.linalg.LinAlgError:
+            defined = False
         return community if defined else "mutants' rates are undefined"
 
 

@@ -9,18 +9,18 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import brentq
 
-from abm.theory.attractor import EQUILIBRIUM
+from abm.theory.attractor import EQUILIBRIUM, IRREGULAR
 from abm.theory.evolution.community import ACCURACY, Community
 from abm.theory.evolution.landscape import Landscape
 
 _CELLS, _HALVINGS, _MOST_PURSUITS = 32, 10, 150
 _SAMPLES, _MOST_STARTS, _ITERATIONS = 300, 40, 30
-_BENT = 0.3
+_BENT, _JUMP = 0.3, 1e-3
 _SAME = 1e-6
 
 
 class _GapError(Exception):
-    """The search ran into a point that has no community."""
+    """The search ran into a jump, or a point that has no community."""
 
 
 def grid(dimensions: int, most: int) -> np.ndarray:
@@ -101,12 +101,8 @@ class Search:
         for i in np.flatnonzero(signs[:-1] * signs[1:] < 0):
             low, high = shares[i], shares[i + 1]
             with suppress(_GapError):
-                root = brentq(self._defined, low, high, xtol=1e-13)
-                if abs(self._defined(root)) <= 1e-3 * max(
-                    abs(self._defined(x)) for x in (low, high)
-                ):
-                    roots.append(root)
-                    continue
+                roots.append(self._root(low, high))
+                continue
             self.notes.append(
                 f"Selection on {gene.name} changes sign between {gene.value(low):.6g} and "
                 f"{gene.value(high):.6g} without passing through 0, as the residents' attractor "
@@ -115,6 +111,16 @@ class Search:
         self.stops = [
             found for root in roots if (found := self.landscape.at(np.array([root], float)))
         ]
+
+    def _root(self, low: float, high: float) -> float:
+        ends = [self.landscape.at(np.array([each])) for each in (low, high)]
+        # An average over an irregular path is noisy, and may step over 0 without reaching it.
+        rough = any(each and each.kind == IRREGULAR for each in ends)
+        root = brentq(self._defined, low, high, xtol=ACCURACY[IRREGULAR] if rough else 1e-13)
+        size = max(abs(self._defined(each)) for each in (low, high))
+        if abs(self._defined(root)) > _JUMP * size and not rough:
+            raise _GapError
+        return root
 
     def _from_many_starts(self, hints: Sequence[np.ndarray]) -> None:
         """Newton's method, from the samples whose neighbours point to a stop close by."""
@@ -173,7 +179,7 @@ class Search:
             return
         if self._degenerate(new):
             self.notes.append(
-                "Selection stops along a whole curve or region. One point stands for all of it."
+                "A singular strategy is degenerate, and may stand for a whole curve or region."
             )
             if any(map(self._degenerate, self.stops)):
                 return

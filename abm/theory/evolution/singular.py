@@ -1,4 +1,4 @@
-"""What kind of singular strategy a point is (Geritz et al. 1998), and whether any mutant beats it."""
+"""A singular strategy's kind (Geritz et al. 1998), and whether any mutant beats it."""
 
 from __future__ import annotations
 
