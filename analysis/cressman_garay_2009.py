@@ -80,9 +80,11 @@ def evolution_finds_them(gallery: Gallery) -> None:
         unbeatable = [each["traits"] for each in found.singular if each["unbeatable"]]
         gallery.claim(f"{name} has one unbeatable strategy", len(unbeatable) == 1)
         gallery.value(f"its {trait}", unbeatable[0][f"resident.{trait}"], best, 1e-6)
-    figure, panel = gallery.panels()
-    abm.evolve("refuge", preset="evolving").plot("invasibility", ax=panel, legend=False)
-    figure.legend(loc="outside right center")
+    figure, panels = gallery.panels(1, 2)
+    found = abm.evolve("refuge", preset="evolving", until=100)
+    for kind, panel in zip(found.plots, panels, strict=True):
+        found.plot(kind, ax=panel, legend=False)
+    panels[1].legend(*panels[0].get_legend_handles_labels())
     gallery.save(figure, "evolve")
 
 

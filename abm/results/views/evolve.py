@@ -129,7 +129,16 @@ def _invasibility(result: Result, axes: Axes) -> None:
     axes.fill([], [], label="mutant invades", **shade)
     if (gaps := np.isnan(fitness).all(axis=0)).any():
         gaps = np.convolve(gaps, np.ones(3), "same") > 0
-        axes.fill_between(x, *ends, gaps, color=style.GREY, alpha=0.3, lw=0, label="no residents")
+        axes.fill_between(
+            x,
+            ends[0],
+            ends[1],
+            gaps.tolist(),
+            color=style.GREY,
+            alpha=0.3,
+            lw=0,
+            label="no residents",
+        )
     axes.plot(ends, ends, color=style.ink(), linewidth=0.6)
     _canonical(result, axes, name, name)
     for each in result.singular:

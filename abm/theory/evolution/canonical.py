@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.integrate import LSODA
 
-from abm.engines.individuals.mutation import chance_and_sd
+from abm.model.mutation import chance_and_sd
 from abm.theory.evolution.community import ACCURACY, Community
 from abm.theory.evolution.landscape import Landscape
 from abm.theory.prediction import Prediction

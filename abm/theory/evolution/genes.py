@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from abm.engines.individuals.mutation import ever_present
 from abm.errors import InputError
 from abm.model.expr import ZERO, evaluate
 from abm.model.history import mutating
 from abm.model.problems import shown, suggestion
+from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.model.system import Reaction, build_system, inputs
 
@@ -36,7 +36,9 @@ def passes_on(spec: Spec, reaction: Reaction, target: int, trait: str) -> bool:
 
 def genes(spec: Spec, named: Sequence[str] | None) -> list[Gene]:
     """Those named as SPECIES.TRAIT or POPULATION.TRAIT, or else those that mutate."""
-    present = [i for i in sorted(ever_present(spec)) if not spec.populations[i].mutant]
+    present = [
+        i for i in sorted(build_process(spec).ever_present) if not spec.populations[i].mutant
+    ]
     wanted = mutating(spec) if named is None else [_parsed(spec, name) for name in named]
     found: dict[tuple[str, tuple[int, ...]], Gene] = {}
     for group, trait in wanted:

@@ -88,7 +88,7 @@ class Search:
             np.sign([self._selection(each) for each in shares]),
             self.landscape.twins.genes[0],
         )
-        roots = [end for end, outward in ((0, -1), (1, 1)) if signs[-end] == outward]
+        roots = [end for end, outward in ((0.0, -1), (1.0, 1)) if signs[-int(end)] == outward]
         for flat, run in itertools.groupby(range(len(shares)), lambda i: signs[i] == 0):
             if flat:
                 level = [shares[i] for i in run]

@@ -18,7 +18,7 @@ from abm.model.channels import drift
 from abm.model.expr import substitute, var
 from abm.model.resolve import TIME
 from abm.model.spec import Amount, Optimal, Spec
-from abm.model.system import Reaction, System, build_system
+from abm.model.system import Reaction, build_system
 from abm.theory.course import Course
 from abm.theory.dynamics import Dynamics, switches_of
 from abm.theory.evolution.genes import Gene, connected
@@ -78,7 +78,7 @@ class Twins:
     @cached_property
     def _drifts(self) -> list[Function]:
         """Of each lineage's twins, with their traits as arguments to try many mutants at once."""
-        system: System = self.system
+        system = self.system
         traits, switches = [var("mutant", n) for n in range(len(self.genes))], switches_of(system)
         free = {
             var("input", (self._twin[carrier], gene.trait)): trait
