@@ -113,7 +113,7 @@ def _path(
     elif (first := landscape.at(start)) is None:
         reason = f"at the declared traits {_reasons(landscape)}"
     else:
-        found = canonical.path(landscape, first, times, 0.0)
+        found = canonical.path(landscape, first, times, spec.start)
         notes.append(found.note)
         return found.value
     notes.append(f"There is no canonical path, as {reason}.")

@@ -124,7 +124,7 @@ def _doubled(spec: Spec, evolving: Sequence[int]) -> Spec:
         interventions=(),
         events=tuple(each for each in spec.events if not {each.into, each.becomes} & names),
         populations=tuple(
-            replace(each, start=Amount(0, float(density)), enters=0.0)
+            replace(each, start=Amount(0, float(density)), enters=spec.start, replaces=None)
             for each, density in zip(populations, densities, strict=True)
         ),
     )
