@@ -175,3 +175,12 @@ def assert_alike(values, reference):
         found, _ = moment(values)
         expected, error = moment(reference)
         _assert_near(what, found, expected, error * (1 + len(reference) / len(values)))
+
+
+def without_mutation(scenario):
+    """For what follows counts alone."""
+    tables = scenario.to_dict()
+    for species in tables["species"].values():
+        for mutation in species.get("mutation", {}).values():
+            mutation["chance"] = f"0 * ({mutation['chance']})"
+    return abm.Scenario(tables)

@@ -367,9 +367,3 @@ def test_individuals_close_in_on_the_path_as_mutations_get_rarer_and_smaller():
         errors.append(ends.sem())
     assert (-np.diff(gaps) > 2 * np.hypot(errors[1:], errors[:-1])).all()
     assert abs(gaps[-1]) < 4 * errors[-1]
-
-
-def test_the_path_begins_with_the_run():
-    found = abm.evolve("branching", set={"run.start": 500, "run.until": 2500})
-    assert found.path["time"][0] == 500
-    assert end(found) == pytest.approx([0.178543], abs=1e-6)

@@ -6,7 +6,16 @@ import pytest
 import abm
 from tests.command_line import described
 from tests.random_scenarios import random_scenario
-from tests.sampling import assert_alike, assert_moments, births, deaths, densities, model, sample
+from tests.sampling import (
+    assert_alike,
+    assert_moments,
+    births,
+    deaths,
+    densities,
+    model,
+    sample,
+    without_mutation,
+)
 
 libsbml = pytest.importorskip("libsbml")
 roadrunner = pytest.importorskip("roadrunner")
@@ -101,8 +110,10 @@ def test_random_scenarios_have_our_mean_field(seed, exported):
 @pytest.mark.filterwarnings("ignore:.*rounds to nobody")
 @pytest.mark.parametrize("name", NAMES)
 def test_gillespie_agrees_with_the_exact_engine(name, exported):
-    size = 0.2 if name == "prey-games" else 10
-    scenario = abm.load(name).set({"run.size": size, "run.until": 1, "run.points": 2})
+    size = {"prey-games": 0.2, "coevolution": 1}.get(name, 10)
+    scenario = without_mutation(abm.load(name)).set(
+        {"run.size": size, "run.until": 1, "run.points": 2}
+    )
     theirs = gillespie(exported(scenario), scenario, 600)
     assert_alike(theirs, sample("exact", scenario, 10_000)[:, -1])
 

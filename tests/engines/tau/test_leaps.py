@@ -18,8 +18,10 @@ from tests.sampling import (
     sample,
     simulate,
     trajectories,
+    without_mutation,
 )
 
+COUNTED = ("prey-games", "coevolution")  # these start from counts, whatever the size
 CROWDED = {"birth": births(2), "death": deaths("1 + x")}
 
 
@@ -49,7 +51,8 @@ def test_the_error_falls_at_least_with_the_square_of_the_accuracy():
 @pytest.mark.parametrize(
     ("name", "preset", "settings"),
     [
-        *((each["name"], None, {}) for each in abm.list() if each["name"] != "prey-games"),
+        *((each["name"], None, {}) for each in abm.list() if each["name"] not in COUNTED),
+        ("coevolution", None, {"prey.density": 400, "pred.density": 300, "run.until": 100}),
         ("ideal-free", "lagged", {}),
         ("refuge", "holling-2", {"rR": 0.2}),
         ("patch-choice", None, {"resident.v": "optimal(softness=0.01)"}),
@@ -57,7 +60,7 @@ def test_the_error_falls_at_least_with_the_square_of_the_accuracy():
     ],
 )
 def test_the_catalogue_follows_its_mean_field(name, preset, settings):
-    scenario = abm.load(name, preset).set({"run.size": 1e12, **settings})
+    scenario = without_mutation(abm.load(name, preset)).set({"run.size": 1e12, **settings})
     assert error_from_mean_field(scenario) < 0.01
 
 
