@@ -11,23 +11,23 @@ import threading
 from unittest import mock
 
 LOOPS = {
-    "exact": "abm.engines.exact._drive",
+    "exact": "abm.engines.ssa.engine._drive",
     "tau": "abm.engines.tau.engine._drive",  # not entered while the exact engine stands in for it
     "agents": "abm.engines.individuals.engine._drive",
     "mesa": "abm.agents.gillespie.Gillespie.advance",
     "mesa-leaps": "abm.agents.leaping._Bound.take",
 }
-PROGRESS = "abm.experiments.progress.Progress.show"  # given the work done on unfinished chunks
-SAY = "abm.experiments.progress.Progress._say"
-JUDGE_AFTER = "abm.experiments.progress._JUDGE_AFTER"
-COUNT_CHUNK = "abm.experiments.courses.Courses.absorb"
-SAVE_CHUNK = "abm.experiments.checkpoints.Checkpoints.keep"  # given a chunk's name and its tally
-CATCH_UP = "abm.experiments.workers._CATCH_UP"
-SOURCE_DIGEST = "abm.experiments.workers._source_digest"
-FIGURE = "abm.results.folder._figure"
-MEAN_FIELD = "abm.engines.mean_field.solve"
-LINEAR_NOISE = "abm.theory.linear_noise.spread"
-GRID_BUDGET = "abm.engines.trait_grid.course._OPERATIONS"
+PROGRESS = "abm.execution.progress.Progress.show"  # given the work done on unfinished chunks
+SAY = "abm.execution.progress.Progress._say"
+JUDGE_AFTER = "abm.execution.progress._JUDGE_AFTER"
+COUNT_CHUNK = "abm.execution.trajectories.Trajectories.absorb"
+SAVE_CHUNK = "abm.execution.checkpoints.Checkpoints.keep"  # given a chunk's name and its tally
+CATCH_UP = "abm.execution.workers._CATCH_UP"
+SOURCE_DIGEST = "abm.execution.workers._source_digest"
+FIGURE = "abm.results.storage.folder._figure"
+MEAN_FIELD = "abm.engines.ode.solve"
+LINEAR_NOISE = "abm.theory.stochastic.linear_noise.spread"
+GRID_BUDGET = "abm.engines.trait_grid.trajectory._OPERATIONS"
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Random formulas of states and inputs that are finite wherever those are."""
 
-from abm.model.expr import const, make, var, where
+from abm.expressions.graph import const, make, var, where
 
 STATES = [var("state", index) for index in range(3)]
 INPUTS = [var("input", name) for name in "abc"]

@@ -5,7 +5,7 @@
 | ecosystem     | the model: steps, entries, interventions, data collection          |
 | animal        | the agent, its traits and its hooks                                |
 | community     | who is alive in which population, at what time and parameters      |
-| herd          | one population's animals, and running summaries of their traits    |
+| population    | one population's animals, and running summaries of their traits    |
 | channels      | what can happen, and how it is carried out on animals              |
 | formulas      | expressions as Python functions of a community                     |
 | rates         | the community's channels, their rates, and bounds on those         |

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import mesa
 
-from abm.agents.herd import Herd, Values
+from abm.agents.population import AgentPopulation, Values
 
 if TYPE_CHECKING:
     from abm.agents.ecosystem import Ecosystem
@@ -22,35 +22,35 @@ class Animal(mesa.Agent):
 
     parent: int | None
     died: float | None
-    _herd: Herd
+    _population: AgentPopulation
     _values: Values
     _place: int
 
     def __init__(self, model: Ecosystem, population: str, **traits: float) -> None:
         community = model._community
         if not hasattr(self, "_values"):  # a newborn comes with its heritage
-            self._herd = community.herd(population)
-            self._values, self.parent = self._herd.values, None
+            self._population = community.population(population)
+            self._values, self.parent = self._population.values, None
         if traits:
-            self._values = community.revised(self._herd, self._values, traits)
+            self._values = community.revised(self._population, self._values, traits)
         self.born, self.died = community.time, None
         community.join(self)
         super().__init__(model)
 
     @property
     def species(self) -> str:
-        return self._herd.species.name
+        return self._population.species.name
 
     @property
     def population(self) -> str:
         """Setting it moves the animal, which takes the traits of its new population."""
-        return self._herd.name
+        return self._population.name
 
     @population.setter
     def population(self, name: str) -> None:
-        herd = self.model._community.herd(name)
-        if herd is not self._herd:
-            self.model._community.move(self, herd, herd.values)
+        members = self.model._community.population(name)
+        if members is not self._population:
+            self.model._community.move(self, members, members.values)
 
     @property
     def traits(self) -> dict[str, float]:
@@ -61,9 +61,11 @@ class Animal(mesa.Agent):
     def traits(self, changes: Mapping[str, float]) -> None:
         community = self.model._community
         if isinstance(changes, _Traits):  # a whole set also lists the traits that follow rules
-            ruled = changes.keys() & self._herd.species.traits.keys() - self._values.keys()
+            ruled = changes.keys() & self._population.species.traits.keys() - self._values.keys()
             changes = {name: value for name, value in changes.items() if name not in ruled}
-        community.move(self, self._herd, community.revised(self._herd, self._values, changes))
+        community.move(
+            self, self._population, community.revised(self._population, self._values, changes)
+        )
 
     def remove(self) -> None:
         """Take it out of the model. This does not call `on_death`."""
@@ -94,7 +96,7 @@ class _Traits(dict[str, float]):
 
     def __init__(self, animal: Animal) -> None:
         trait = animal.model._community.trait
-        super().__init__({name: trait(animal, name) for name in animal._herd.species.traits})
+        super().__init__({name: trait(animal, name) for name in animal._population.species.traits})
         self._animal = animal
 
     def __setitem__(self, name: str, value: float) -> None:
@@ -130,7 +132,7 @@ class _TraitAttribute:
             animal.__dict__[self.name] = value
 
     def _is_trait(self, animal: Animal) -> bool:
-        return hasattr(animal, "_herd") and self.name in animal._herd.species.traits
+        return hasattr(animal, "_population") and self.name in animal._population.species.traits
 
 
 def expose_traits(names: Iterable[str]) -> None:

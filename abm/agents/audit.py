@@ -38,7 +38,7 @@ def _checks(community: Community) -> list[Row]:
     found = []
     for check in community.system.checks:
         test = formula(community, (check.failed, check.value), "time", "actor")
-        animals = community.herds[check.population].animals
+        animals = community.populations[check.population].animals
         tried = animals if "actor" in check.failed.kinds else animals[:1]
         rows = (test(community.time, animal._values) for animal in tried)
         found.append(next((row for row in rows if row[0]), [0.0, 0.0]))

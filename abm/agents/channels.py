@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from abm.agents.audit import audit
 from abm.agents.formulas import Formula, formula
-from abm.agents.herd import Herd, Values
+from abm.agents.population import AgentPopulation, Values
+from abm.expressions.graph import Expr, var
+from abm.expressions.intervals import bounds
 from abm.model.channels import MOST_OFFSPRING, ROUNDING
-from abm.model.expr import Expr, var
-from abm.model.intervals import bounds
 from abm.model.resolve import TIME
 from abm.model.system import Lag, Reaction
 
@@ -58,8 +58,10 @@ class AgentChannel:
         self, community: Community, rate: Expr, actor: int | None, victim: int | None = None
     ) -> None:
         self.community, self.rate = community, rate
-        self._parties = self._herd(actor), self._herd(victim)
-        self.actors, self.victims = (herd.animals if herd else None for herd in self._parties)
+        self._parties = self._population(actor), self._population(victim)
+        self.actors, self.victims = (
+            population.animals if population else None for population in self._parties
+        )
         self.personal = bool(rate.kinds & ROLES)
         self.thinned = self.personal or "time" in rate.kinds
         if self.thinned:
@@ -78,8 +80,12 @@ class AgentChannel:
     def groups(self, reads: frozenset[str]) -> Iterator[Group]:
         """The parties, told apart by their traits in those roles that are read."""
         pools = [
-            [None] if herd is None else herd.alike() if role in reads else [herd.animals]
-            for role, herd in zip(("actor", "victim"), self._parties, strict=True)
+            [None]
+            if population is None
+            else population.alike()
+            if role in reads
+            else [population.animals]
+            for role, population in zip(("actor", "victim"), self._parties, strict=True)
         ]
         if pairs := self._pairs(self.actors, self.victims):
             for actors, victims in product(*pools):
@@ -99,8 +105,8 @@ class AgentChannel:
         overlap &= actors is victims or self.actors is actors or self.actors is victims
         return sizes[0] * sizes[1] - overlap * min(sizes)
 
-    def _herd(self, index: int | None) -> Herd | None:
-        return None if index is None else self.community.herds[index]
+    def _population(self, index: int | None) -> AgentPopulation | None:
+        return None if index is None else self.community.populations[index]
 
 
 class Happening(AgentChannel):
@@ -109,7 +115,10 @@ class Happening(AgentChannel):
     def __init__(self, community: Community, rate: Expr, reaction: Reaction) -> None:
         super().__init__(community, rate, reaction.actor, reaction.victim)
         self.reaction = reaction
-        self._into, self._becomes = self._herd(reaction.into), self._herd(reaction.becomes)
+        self._into, self._becomes = (
+            self._population(reaction.into),
+            self._population(reaction.becomes),
+        )
         self._offspring = formula(community, reaction.offspring, "time", "actor", "victim")
         # Most events bring at most one newborn, with a chance that never changes.
         fixed = self._offspring(0.0, None, None) if reaction.offspring.uniform else math.nan
@@ -128,7 +137,7 @@ class Happening(AgentChannel):
                 actor.on_kill(victim)
             victim.on_death(reaction.event, actor)
         while litter and into:
-            if actor is not None and reaction.inherits and actor._herd is into:
+            if actor is not None and reaction.inherits and actor._population is into:
                 community.give_birth(into, actor, actor._values)
             else:
                 community.give_birth(into, actor, into.values)

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 from abm.agents.audit import audit
 from abm.agents.formulas import Formula, formula
-from abm.agents.herd import Herd, Values, reflected
+from abm.agents.population import AgentPopulation, Values, reflected
 from abm.agents.rates import FAILED, Rates
 from abm.errors import InputError, ModelWarning, SimulationError
 from abm.machine import free_memory
-from abm.model.decoding import plain
-from abm.model.problems import is_number, shown, suggestion
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs, number
+from abm.problems import is_number, shown, suggestion
+from abm.scenario.decoding import plain
 
 if TYPE_CHECKING:
     from abm.agents.animal import Animal
@@ -46,11 +46,11 @@ class Community:
         self, model: Ecosystem, spec: Spec, classes: Sequence[type[Animal]], label: str
     ) -> None:
         self.model, self.spec, self.label = model, spec, label
-        self.herds = [
-            Herd(index, population, spec.species[population.species], classes[index])
+        self.populations = [
+            AgentPopulation(index, population, spec.species[population.species], classes[index])
             for index, population in enumerate(spec.populations)
         ]
-        self._named = {herd.name: herd for herd in self.herds}
+        self._named = {members.name: members for members in self.populations}
         self.system = build_system(spec)
         self.state = [0.0] * len(self.system.states)
         self.time, self.total, self.events = 0.0, 0, 0
@@ -64,7 +64,7 @@ class Community:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"rates": None, "_rules": {}}  # they hold generated functions
 
-    def herd(self, name: Any) -> Herd:
+    def members(self, name: Any) -> AgentPopulation:
         if not isinstance(name, str) or name not in self._named:
             raise InputError(
                 f"unknown population {shown(name)}. {suggestion(str(name), self._named)}"
@@ -77,11 +77,11 @@ class Community:
 
     def set_parameters(self, parameters: Mapping[str, float]) -> None:
         values = inputs(self.spec, parameters)
-        mutations = [self._mutations(herd, values) for herd in self.herds]
+        mutations = [self._mutations(members, values) for members in self.populations]
         self._let_vary({(i, each[0]) for i, listed in enumerate(mutations) for each in listed})
         self.parameters, self.inputs = dict(parameters), values
-        for herd, listed in zip(self.herds, mutations, strict=True):
-            herd.mutations = listed
+        for members, listed in zip(self.populations, mutations, strict=True):
+            members.mutations = listed
         self._unbind()
 
     def start_lags(self) -> None:
@@ -90,42 +90,42 @@ class Community:
             self.state[lag.index] = formula(self, lag.start, "time")(self.time)
 
     def join(self, animal: Animal) -> None:
-        herd = animal._herd
-        if herd.unused:
-            herd.unused, self.rates = False, None
-        animal._place = len(herd.animals)
-        herd.animals.append(animal)
-        self.state[herd.index] += 1.0
+        members = animal._population
+        if members.unused:
+            members.unused, self.rates = False, None
+        animal._place = len(members.animals)
+        members.animals.append(animal)
+        self.state[members.index] += 1.0
         self.total += 1
         self.disturbed = True
-        if herd.watched and herd.count_in(animal._values):
+        if members.watched and members.count_in(animal._values):
             self.widened = True
 
     def leave(self, animal: Animal) -> None:
-        herd = animal._herd
-        last = herd.animals.pop()
+        members = animal._population
+        last = members.animals.pop()
         if last is not animal:
-            herd.animals[animal._place], last._place = last, animal._place
-        self.state[herd.index] -= 1.0
+            members.animals[animal._place], last._place = last, animal._place
+        self.state[members.index] -= 1.0
         self.total -= 1
         self.disturbed = True
-        if herd.watched:
-            herd.count_out(animal._values)
+        if members.watched:
+            members.count_out(animal._values)
 
-    def move(self, animal: Animal, herd: Herd, values: Values) -> None:
+    def move(self, animal: Animal, members: AgentPopulation, values: Values) -> None:
         if animal.died is None:
             self.leave(animal)
-            animal._herd, animal._values = herd, values
+            animal._population, animal._values = members, values
             self.join(animal)
 
-    def give_birth(self, herd: Herd, parent: Animal | None, values: Values) -> None:
-        if herd.mutations and parent is not None:
-            values = self._mutated(herd, values)
+    def give_birth(self, members: AgentPopulation, parent: Animal | None, values: Values) -> None:
+        if members.mutations and parent is not None:
+            values = self._mutated(members, values)
         # Its heritage is in place before __init__, so a subclass need not pass it along.
-        newborn = herd.agent_class.__new__(herd.agent_class)
-        newborn._herd, newborn._values = herd, values
+        newborn = members.agent_class.__new__(members.agent_class)
+        newborn._population, newborn._values = members, values
         newborn.parent = None if parent is None else parent.unique_id
-        herd.agent_class.__init__(newborn, self.model, herd.name)
+        members.agent_class.__init__(newborn, self.model, members.name)
         newborn.on_birth(parent)
 
     def check_memory(self, more: int) -> None:
@@ -152,15 +152,17 @@ class Community:
     def trait(self, animal: Animal, name: str) -> float:
         if name in animal._values:
             return animal._values[name]
-        key = (animal._herd.index, name)
+        key = (animal._population.index, name)
         if key not in self._rules:
             self._rules[key] = formula(self, self.system.traits[key], "time", "actor")
         return self._rules[key](self.time, animal._values)
 
-    def revised(self, herd: Herd, values: Values, changes: Mapping[str, Any]) -> Values:
+    def revised(
+        self, members: AgentPopulation, values: Values, changes: Mapping[str, Any]
+    ) -> Values:
         """The values after a user's changes, which the rates will tell apart from then on."""
-        changed = {name: _checked(herd, name, plain(value)) for name, value in changes.items()}
-        values, shares = values | changed, herd.species.shares
+        changed = {name: _checked(members, name, plain(value)) for name, value in changes.items()}
+        values, shares = values | changed, members.species.shares
         if shares and all(name in values for name in shares):
             whole = sum(values[name] for name in shares)
             if abs(whole - 1) > 1e-9:
@@ -168,7 +170,7 @@ class Community:
                     f"the shares {', '.join(shares)} would sum to {whole:.10g}, not 1. "
                     "Change them together, with traits.update(...)."
                 )
-        self._let_vary({(herd.index, n) for n in changed if changed[n] != herd.values[n]})
+        self._let_vary({(members.index, n) for n in changed if changed[n] != members.values[n]})
         return values
 
     def _let_vary(self, traits: set[TraitKey]) -> None:
@@ -178,44 +180,48 @@ class Community:
 
     def _unbind(self) -> None:
         self.rates, self._rules, self.disturbed = None, {}, True
-        for herd in self.herds:
-            herd.moments = {}
+        for members in self.populations:
+            members.moments = {}
 
-    def _mutations(self, herd: Herd, values: Mapping[Any, float]) -> list[tuple[str, float, float]]:
+    def _mutations(
+        self, members: AgentPopulation, values: Mapping[Any, float]
+    ) -> list[tuple[str, float, float]]:
         found = []
-        for trait, mutation in herd.species.mutation.items():
+        for trait, mutation in members.species.mutation.items():
             chance, sd = (number(self.spec, e, values) for e in (mutation.chance, mutation.sd))
             if not (0 <= chance <= 1 and 0 <= sd < float("inf")):
                 raise InputError(
-                    f"{self.spec.locate(f'species.{herd.species.name}.mutation.{trait}')}: the "
+                    f"{self.spec.locate(f'species.{population.species.name}.mutation.{trait}')}: the "
                     f"chance has become {chance:g} and the sd {sd:g}. Keep the chance from 0 to 1, "
                     "and the sd at 0 or more."
                 )
-            if chance and sd and trait in herd.values:
+            if chance and sd and trait in members.values:
                 found.append((trait, chance, sd))
         return found
 
-    def _mutated(self, herd: Herd, values: Values) -> Values:
+    def _mutated(self, members: AgentPopulation, values: Values) -> Values:
         random = self.model.random
-        for trait, chance, sd in herd.mutations:
+        for trait, chance, sd in members.mutations:
             if random.random() < chance:
-                value = reflected(random.gauss(values[trait], sd), *herd.species.traits[trait])
+                value = reflected(random.gauss(values[trait], sd), *members.species.traits[trait])
                 values = values | {trait: value}
         return values
 
 
-def _checked(herd: Herd, name: str, value: Any) -> float:
-    traits = herd.species.traits
+def _checked(members: AgentPopulation, name: str, value: Any) -> float:
+    traits = members.species.traits
     if name not in traits:
-        raise InputError(f"{herd.name} has no trait {shown(name)}. {suggestion(str(name), traits)}")
-    if name not in herd.values:
         raise InputError(
-            f"{herd.name}.{name} follows a rule or a best response, so one animal cannot set it. "
+            f"{members.name} has no trait {shown(name)}. {suggestion(str(name), traits)}"
+        )
+    if name not in members.values:
+        raise InputError(
+            f"{members.name}.{name} follows a rule or a best response, so one animal cannot set it. "
             "Move the animal to a population in which the trait is a number."
         )
     low, high = traits[name]
     if not is_number(value) or not low <= value <= high:
         raise InputError(
-            f"{herd.name}.{name}: expected a number in [{low:g}, {high:g}], not {shown(value)}."
+            f"{members.name}.{name}: expected a number in [{low:g}, {high:g}], not {shown(value)}."
         )
     return float(value)

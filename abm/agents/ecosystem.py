@@ -16,18 +16,18 @@ from abm.agents.animal import Animal, expose_traits
 from abm.agents.audit import audit
 from abm.agents.community import CapPassedError, Community
 from abm.agents.gillespie import Gillespie
-from abm.agents.herd import Herd
-from abm.agents.leaping import Leaper
+from abm.agents.leaping import AgentLeaper
+from abm.agents.population import AgentPopulation
 from abm.engines.poles import check_integrable
 from abm.errors import InputError, ModelWarning
-from abm.model.catalogue import ScenarioLike, draft
-from abm.model.decoding import plain
 from abm.model.history import too_late
-from abm.model.problems import is_number, shown, suggestion
-from abm.model.scenario import Scenario, spec_of, with_settings
 from abm.model.spec import SET, Amount, Intervention, Population, Spec
+from abm.problems import is_number, shown, suggestion
+from abm.scenario.catalogue import ScenarioLike, draft
+from abm.scenario.decoding import plain
+from abm.scenario.scenario import Scenario, spec_of, with_settings
 
-METHODS: dict[str, type[Gillespie | Leaper]] = {"exact": Gillespie, "tau": Leaper}
+METHODS: dict[str, type[Gillespie | AgentLeaper]] = {"exact": Gillespie, "tau": AgentLeaper}
 _SAME_TIME = 1 + 1e-14
 
 
@@ -124,7 +124,11 @@ class Ecosystem(mesa_versions.Model):
     def _step_animals(self) -> None:
         self._warn_of_unused_step()
         if self.step_agents:
-            animals = [animal for herd in self._community.herds for animal in herd.animals]
+            animals = [
+                animal
+                for population in self._community.populations
+                for animal in population.animals
+            ]
             self.random.shuffle(animals)
             for animal in animals:
                 if animal.died is None:
@@ -133,7 +137,10 @@ class Ecosystem(mesa_versions.Model):
     def _warn_of_unused_step(self) -> None:
         if self.step_agents or self._told_of_step:
             return
-        for kind in (*(herd.agent_class for herd in self._community.herds), *self.agent_types):
+        for kind in (
+            *(population.agent_class for population in self._community.populations),
+            *self.agent_types,
+        ):
             if issubclass(kind, Animal) and kind.step is not Animal.step:
                 self._told_of_step = True
                 warnings.warn(
@@ -179,26 +186,31 @@ class Ecosystem(mesa_versions.Model):
     def _apply(self, change: Population | Intervention) -> None:
         community = self._community
         if isinstance(change, Population):
-            self._add(community.herd(change.name), change.start.count)
+            self._add(community.population(change.name), change.start.count)
             return
         values = dict(community.parameters)
         for each in change.actions:
             if isinstance(each.value, Amount):
-                herd = community.herd(each.target)
-                self._add(herd, each.value.count - (len(herd.animals) if each.verb == SET else 0))
+                population = community.population(each.target)
+                self._add(
+                    population,
+                    each.value.count - (len(population.animals) if each.verb == SET else 0),
+                )
             elif isinstance(each.value, float) and each.unit == "parameter":
                 values[each.target] = each.value + (0 if each.verb == SET else values[each.target])
         if values != community.parameters:
             community.set_parameters(values)
 
-    def _add(self, herd: Herd, count: int) -> None:
+    def _add(self, population: AgentPopulation, count: int) -> None:
         """Bring in that many animals or, if it is negative, remove some at random."""
         if count > 0:
             self._community.check_memory(count)
         for _ in range(count):
-            herd.agent_class(self, herd.name)
+            population.agent_class(self, population.name)
         if count < 0:
-            for animal in self.random.sample(herd.animals, min(-count, len(herd.animals))):
+            for animal in self.random.sample(
+                population.animals, min(-count, len(population.animals))
+            ):
                 if animal.died is None:
                     animal.remove()
                     animal.on_death("intervention", None)

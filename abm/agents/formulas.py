@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abm.model.expr import OPERATIONS, Expr, node, var, walk
+from abm.expressions.graph import OPERATIONS, Expr, node, var, walk
 
 if TYPE_CHECKING:
     from abm.agents.community import Community
@@ -152,15 +152,15 @@ def _supply(community: Community, part: Expr) -> Any:
     if kind == "input":
         return community.inputs[part]
     if kind == "moment":
-        return community.herds[key[0]].moment(key[1], formula(community, key[1], "member"))
+        return community.populations[key[0]].moment(key[1], formula(community, key[1], "member"))
     if kind in ("lowest", "highest"):
-        return community.herds[key[0]].span(key[1])
+        return community.populations[key[0]].span(key[1])
     return key
 
 
 def _sum_over_animals(community: Community, population: int, body: Expr) -> Formula:
     animals, term = (
-        community.herds[population].animals,
+        community.populations[population].animals,
         formula(community, body, "member", "context"),
     )
     return lambda context: sum([term(animal._values, context) for animal in animals])
@@ -168,7 +168,7 @@ def _sum_over_animals(community: Community, population: int, body: Expr) -> Form
 
 def _equilibrium(solve: Expr) -> Formula:
     """Best responses that no formula gives come from the compiled search."""
-    from abm.engines.native.function import function
+    from abm.codegen.function import function
 
     variables = [var("state", index) for index in range(len(solve.args))]
     solution = node("solve", *variables, data=solve.data)

@@ -89,8 +89,8 @@ class Gillespie:
     def _census(self, rates: Rates, random: Callable[[], float]) -> Proposal:
         """Where one bound for all animals is infinite or too loose, give each kind its own."""
         community, now = self.community, self.community.time
-        for herd in community.herds:
-            herd.recount()
+        for population in community.populations:
+            population.recount()
         options, ceilings = [], []
         for index, channel in enumerate(rates.channels):
             for group in channel.groups(channel.rate.kinds):

@@ -22,10 +22,10 @@ from abm.agents.channels import HORIZON, ROLES, draw
 from abm.agents.formulas import formula
 from abm.agents.gillespie import Gillespie
 from abm.agents.rates import Rates, Source, intensity_range, sources, spans
-from abm.model.algebra import variables
+from abm.expressions.algebra import variables
+from abm.expressions.graph import ONE, ZERO, Expr, combine, make, total, var, walk, where
+from abm.expressions.intervals import Range, bounds
 from abm.model.channels import effect
-from abm.model.expr import ONE, ZERO, Expr, combine, make, total, var, walk, where
-from abm.model.intervals import Range, bounds
 from abm.model.resolve import TIME, state
 from abm.model.system import Reaction, System
 
@@ -45,13 +45,13 @@ _JUMPS = frozenset({"gt", "ge", "eq", "and", "or", "not", "step", "floor", "mod"
 
 
 class _Plan(NamedTuple):
-    """`paces` are the channels' rates, short of the intensity for those that thin by animal.
+    """`base_rates` are the channels' rates, short of the intensity for those that thin by animal.
 
     `turnover`, `least` and `most` are how fast each population changes, up and down together: now,
     and over the box. `scales` bound the intensities left out. `touched` lists populations.
     """
 
-    paces: tuple[Expr, ...]
+    base_rates: tuple[Expr, ...]
     turnover: tuple[Expr, ...]
     least: tuple[Expr, ...]
     most: tuple[Expr, ...]
@@ -67,7 +67,7 @@ class _Leap(NamedTuple):
     high: list[float]
 
 
-class Leaper:
+class AgentLeaper:
     def __init__(self, community: Community) -> None:
         self.community, self._exact = community, Gillespie(community)
         self._bound: _Bound | None = None
@@ -94,7 +94,7 @@ class _Bound:
         self.community, self.rates, plan = community, rates, _plan(community.system)
         self._touched = plan.touched
         self._turnover = formula(community, plan.turnover, "time")
-        self._paces = formula(community, plan.paces, "time")
+        self._base_rates = formula(community, plan.base_rates, "time")
         self._pairs = [formula(community, source.pairs) for source in sources(community.system)]
         outputs = (plan.jumps, *plan.least, *plan.most, *plan.scales)
         self._box = formula(community, outputs, "time", "horizon", "share")
@@ -102,7 +102,7 @@ class _Bound:
     def choose(self, end: float) -> _Leap | None:
         """The longest leap that is safe, if it would hold enough events to be worth it."""
         community, now = self.community, self.community.time
-        counts = community.state[: len(community.herds)]
+        counts = community.state[: len(community.populations)]
         if _SHARES[0] * max(counts) < _LEAST_ROOM:
             return None
         *ceilings, alarm = self.rates.ceilings(now, now)
@@ -143,17 +143,19 @@ class _Bound:
     def take(self, leap: _Leap) -> None:
         community = self.community
         community.disturbed, community.widened = True, False
-        first = self._paces(community.time)
+        first = self._base_rates(community.time)
         if self._play(leap, first, (community.time + leap.end) / 2):
-            middle = self._paces(community.time)
+            middle = self._base_rates(community.time)
             if sum(middle) < inf:
                 self._play(leap, [2 * m - f for m, f in zip(middle, first, strict=True)], leap.end)
 
-    def _play(self, leap: _Leap, paces: list[float], end: float) -> bool:
+    def _play(self, leap: _Leap, base_rates: list[float], end: float) -> bool:
         """Events at steady rates until `end`. False if the leap had to stop before then."""
         community, rates, touched = self.community, self.rates, self._touched
         counts, scales, low, high = community.state, leap.scales, leap.low, leap.high
-        steady = [max(pace, 0.0) * scale for pace, scale in zip(paces, scales, strict=True)]
+        steady = [
+            max(base_rate, 0.0) * scale for base_rate, scale in zip(base_rates, scales, strict=True)
+        ]
         levels, random = list(accumulate(steady)), community.model.random.random
         overall = levels[-1]
         while community.rates is rates and not community.widened:
@@ -196,7 +198,7 @@ def _plan(system: System) -> _Plan:
 
     steady = [source for source, thinned in zip(listed, personal, strict=True) if not thinned]
     return _Plan(
-        paces=tuple(s.pairs if p else s.rate for s, p in zip(listed, personal, strict=True)),
+        base_rates=tuple(s.pairs if p else s.rate for s, p in zip(listed, personal, strict=True)),
         turnover=turnover(now),
         least=turnover(least),
         most=turnover(most),

@@ -10,10 +10,21 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from abm.agents.channels import HORIZON, ROLES, AgentChannel, Happening, Revision
 from abm.agents.formulas import Formula, formula
-from abm.model.algebra import expand, is_affine, variables
+from abm.expressions.algebra import expand, is_affine, variables
+from abm.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    combine,
+    make,
+    substitute,
+    total,
+    var,
+    walk,
+    where,
+)
+from abm.expressions.intervals import Range, bounds
 from abm.model.channels import partners, total_rate
-from abm.model.expr import ONE, ZERO, Expr, combine, make, substitute, total, var, walk, where
-from abm.model.intervals import Range, bounds
 from abm.model.resolve import SIZE, TIME, state
 from abm.model.system import Lag, Reaction, System
 
@@ -49,7 +60,9 @@ class Rates:
             for each in sources(system)
         ]
         self.timed = any("time" in channel.rate.kinds for channel in self.channels)
-        unused = frozenset(herd.index for herd in community.herds if herd.unused)
+        unused = frozenset(
+            population.index for population in community.populations if population.unused
+        )
         self.levels = formula(community, _levels(system, unused), "time", "horizon")
 
     @cached_property

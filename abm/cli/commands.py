@@ -11,7 +11,7 @@ import typer
 
 import abm
 from abm.cli.reporting import answer
-from abm.experiments.options import COMMANDS, POSITIONAL, Option
+from abm.commands.options import COMMANDS, POSITIONAL, Option
 
 _JSON = Option(bool, None, "Print one JSON document in place of the table.")
 

@@ -14,8 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from abm.commands.options import COMMANDS
 from abm.errors import InputError, ModelWarning, SimulationError
-from abm.experiments.options import COMMANDS
 from abm.terminal import say
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -72,15 +72,15 @@ def answer(name: str, options: dict[str, Any]) -> None:
     """Run the command of that name with the options that were given, and print what it returns."""
     out, as_json = options.get("out"), options.pop("json", False)
     with reported(resumable=out is not None and "seed" in COMMANDS[name].options):
-        from abm.experiments.calls import checked, function
-        from abm.model.settings import parse_set
+        from abm.commands.shared.calls import checked, function
+        from abm.scenario.overrides import parse_set
 
         if "set" in options:
             options["set"] = parse_set(options["set"])
         options = checked(name, options)
         if name == "show" and as_json:
-            from abm.model.catalogue import resolve
-            from abm.model.show import describe
+            from abm.exports.show import describe
+            from abm.scenario.catalogue import resolve
 
             print(_json(describe(resolve(**options))))
             return

@@ -1,0 +1,1 @@
+"""Advance a process in time: one driver, and a folder for each method."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.native.intrinsics import doubles, jit, words
-from abm.engines.native.jit import callback
+from abm.codegen.intrinsics import doubles, jit, words
+from abm.codegen.jit import callback
 from abm.engines.streams import uniform
 
 _FEW = 24

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from abm.codegen.function import function
 from abm.engines.driver import LOOP_BITS, Replicates
 from abm.engines.job import INVALID, Job
-from abm.engines.native.function import function
 from abm.errors import SimulationError
+from abm.expressions.graph import Expr
 from abm.model.callbacks import At
 from abm.model.channels import ROUNDING, total_rate, valid_offspring
-from abm.model.expr import Expr
 from abm.model.process import Process
 from abm.model.resolve import SIZE, TIME
 from abm.model.spec import Spec

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from abm.engines.schedule import opening, segments
+from abm.engines.schedule import intervals, opening
 from abm.errors import SimulationError
-from abm.model.expr import Expr, const, evaluate, make, substitute, walk
+from abm.expressions.graph import Expr, const, evaluate, make, substitute, walk
 from abm.model.resolve import TIME
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs
@@ -25,13 +25,13 @@ def check_integrable(spec: Spec) -> None:
     # A pole that moves with the state is left to the engines, so two unlike states must share it.
     counts = np.array([max(each.start.count, 1) for each in spec.populations], float)
     foreseen = all(each.fixed for each in spec.interventions)
-    for segment in [] if not timed else segments(spec) if foreseen else [opening(spec)]:
-        known = {part: const(value) for part, value in inputs(spec, segment.parameters).items()}
+    for interval in [] if not timed else intervals(spec) if foreseen else [opening(spec)]:
+        known = {part: const(value) for part, value in inputs(spec, interval.parameters).items()}
         poles = []
         for reaction in timed:
             (rate,) = substitute([reaction.intensity], known)
             rates = [_at(rate, counts * factor, 0.4 * factor) for factor in (1, 2**0.5)]
-            if found := _first_pole(rates, segment.start, segment.end):
+            if found := _first_pole(rates, interval.start, interval.end):
                 poles.append((*found, reaction.event))
         if poles:
             time, order, event = min(poles)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abm.codegen.function import function
+from abm.codegen.routines import NO_CODE
 from abm.engines.agenda import NOW, STATE, Layout, prepare
 from abm.engines.diagnosis import blame_callbacks
 from abm.engines.driver import REPLICATE, attend
 from abm.engines.job import RUNNING
-from abm.engines.native.function import function
-from abm.engines.native.routines import NO_CODE
 from abm.errors import SimulationError
+from abm.expressions.graph import Expr
 from abm.model.callbacks import SAME_TIME, At, Callback, assigned, reads_populations
-from abm.model.expr import Expr
 from abm.model.process import Process, build_process
 from abm.model.resolve import TIME, parameter
 from abm.model.spec import SET, SURVIVE, Amount, Spec
@@ -45,8 +45,8 @@ class Change:
 
 
 @dataclass(frozen=True)
-class Segment:
-    """The changes happen in order at `start`. Only the last segment includes its `end`."""
+class Interval:
+    """The changes happen in order at `start`. Only the last interval includes its `end`."""
 
     start: float
     end: float
@@ -68,32 +68,34 @@ class Segment:
             )
 
     def sampled(self, times: np.ndarray) -> slice:
-        """The sampling times that fall in this segment, allowing for their rounding."""
+        """The sampling times that fall in this interval, allowing for their rounding."""
         start, end = np.searchsorted(times, np.array([self.start, self.end]) * (1 - SAME_TIME))
         return slice(int(start), len(times) if self.last else int(end))
 
 
-def segments(
+def intervals(
     spec: Spec, also_at: Iterable[float] = (), weather: float | None = None
-) -> list[Segment]:
+) -> list[Interval]:
     """The whole run. It starts from nobody: the first changes bring the populations in.
 
     Raises UnforeseenError if interventions read populations, or are random and have no `weather`.
     """
-    return [*_segments(spec, tuple(time for time in also_at if time > spec.start), weather)]
+    return [*_intervals(spec, tuple(time for time in also_at if time > spec.start), weather)]
 
 
 @lru_cache(maxsize=128)
-def opening(spec: Spec) -> Segment:
+def opening(spec: Spec) -> Interval:
     """The start of any run, as far as the scenario fixes it, and as if nothing changed later."""
     fixed = [e for e in spec.interventions if e.fixed and spec.start in e.at[:1]]
     if len(fixed) < len(spec.interventions) or any(len(each.at) > 1 for each in fixed):
         spec = replace(spec, interventions=tuple(replace(e, at=e.at[:1]) for e in fixed))
-    return replace(segments(spec)[0], end=spec.until, last=True)
+    return replace(intervals(spec)[0], end=spec.until, last=True)
 
 
 @lru_cache(maxsize=128)
-def _segments(spec: Spec, also_at: tuple[float, ...], weather: float | None) -> tuple[Segment, ...]:
+def _intervals(
+    spec: Spec, also_at: tuple[float, ...], weather: float | None
+) -> tuple[Interval, ...]:
     process = build_process(spec)
     lags = set(process.system.states[process.system.populations :])
     callbacks = [c for c in process.callbacks if lags.isdisjoint(a.variable for a in c.assignments)]
@@ -126,7 +128,7 @@ def _segments(spec: Spec, also_at: tuple[float, ...], weather: float | None) -> 
             if each["variable"] < process.system.populations
         )
         parameters = {name: values[parameter(name)] for name in spec.parameters}
-        found.append(Segment(start, end, start == counted[-1][0], changes, parameters))
+        found.append(Interval(start, end, start == counted[-1][0], changes, parameters))
     return tuple(found)
 
 

@@ -11,7 +11,7 @@ from abm.engines.job import CANCELLED, DONE, RUNNING, Batch, Job, Start, new_con
 from abm.model.process import Process
 from abm.model.triggers import WEATHER, founders
 
-_ENGINES = {"exact": "exact", "tau": "tau.engine", "agents": "individuals.engine"}
+_ENGINES = {"exact": "ssa.engine", "tau": "tau.engine", "agents": "individuals.engine"}
 """Each has `run(job, replicates, control)`, and is imported when it is first needed."""
 
 _FOUNDERS, _WEATHER = 2**31, 2**31 + 1

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from abm.engines.native import vector_math
-from abm.engines.native.builder import Builder
-from abm.engines.native.jit import inlined
-from abm.model.expr import scrambled
+from abm.codegen import vector_math
+from abm.codegen.builder import Builder
+from abm.codegen.jit import inlined
+from abm.expressions.graph import scrambled
 
 WORDS = 4
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

@@ -1,0 +1,1 @@
+"""The one description of the process, which every engine and all theory read."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.model.expr import ONE, Expr, combine, make, total, var
+from abm.expressions.graph import ONE, Expr, combine, make, total, var
 from abm.model.resolve import TIME, state
 from abm.model.spec import ADD, SURVIVE
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
-from abm.model.algebra import CONTINUOUS
-from abm.model.expr import ONE, ZERO, Expr, combine, make, total, where
+from abm.expressions.algebra import CONTINUOUS
+from abm.expressions.graph import ONE, ZERO, Expr, combine, make, total, where
 from abm.model.resolve import SELF, SIZE, state
 from abm.model.system import Reaction, System
 

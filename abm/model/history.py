@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from abm.model.formula import value_of
+from abm.expressions.parser import value_of
 from abm.model.spec import ADD, Intervention, Spec
 
 TIME_ROUNDING = 1e-11

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 
 from abm.errors import InputError
-from abm.model.expr import Expr, var
+from abm.expressions.graph import Expr, var
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 

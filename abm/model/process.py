@@ -15,7 +15,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
-from abm.model.algebra import variables
+from abm.expressions.algebra import variables
+from abm.expressions.graph import ZERO, Expr, combine, evaluate, make, var, walk, where
+from abm.expressions.intervals import bounds
 from abm.model.callbacks import (
     AT_THE_CAP,
     Assignment,
@@ -26,8 +28,6 @@ from abm.model.callbacks import (
     When,
     reads_populations,
 )
-from abm.model.expr import ZERO, Expr, combine, evaluate, make, var, walk, where
-from abm.model.intervals import bounds
 from abm.model.resolve import TIME, TraitKey, state
 from abm.model.spec import SET, SURVIVE, Spec
 from abm.model.system import System, build_system, inputs

@@ -21,8 +21,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from abm.errors import InputError
-from abm.model.algebra import expand, variables
-from abm.model.expr import (
+from abm.expressions.algebra import expand, variables
+from abm.expressions.graph import (
     ONE,
     ZERO,
     Expr,

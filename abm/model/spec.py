@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from abm.model.expr import Expr
+from abm.expressions.graph import Expr
 
 
 @dataclass(frozen=True)

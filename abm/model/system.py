@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from abm.errors import InputError
-from abm.model.choice import Choices, Player, choose
-from abm.model.expr import ZERO, Expr, evaluate, make, total, var
+from abm.expressions.graph import ZERO, Expr, evaluate, make, total, var
+from abm.model.games.choice import Choices, Player, choose
 from abm.model.resolve import (
     SELF,
     SIZE,
@@ -288,9 +288,9 @@ def _best_responses(spec: Spec, varying: frozenset[TraitKey]) -> tuple[Choices, 
                     "depends on a trait that differs between individuals. Drop the lag."
                 )
             shares = spec.species[spec.populations[population].species].shares
-            pace = var("input", ("lag", population, shares[0] if key[1] in shares else key[1]))
+            lag_rate = var("input", ("lag", population, shares[0] if key[1] in shares else key[1]))
             index = held[key].data[1]
-            lags.append(Lag(population, index, start.values[key], aim.values[key], pace))
+            lags.append(Lag(population, index, start.values[key], aim.values[key], lag_rate))
             rules[key] = f"trails its best response: {aim.rules[key]}"
             if key in aim.numerical:
                 numerical[key] = aim.numerical[key]

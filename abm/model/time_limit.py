@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abm.model.expr import ONE, ZERO, Expr, const, evaluate, make, substitute, var, walk
-from abm.model.intervals import bounds
+from abm.expressions.graph import ONE, ZERO, Expr, const, evaluate, make, substitute, var, walk
+from abm.expressions.intervals import bounds
 from abm.model.resolve import TIME
 
 START, END = var("piece", "start"), var("piece", "end")

@@ -12,10 +12,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from abm.errors import SimulationError
+from abm.expressions.algebra import PIECEWISE_CONSTANT, staircase
+from abm.expressions.graph import Expr, const, evaluate, make, substitute, walk
+from abm.expressions.intervals import bounds
 from abm.model import time_limit
-from abm.model.algebra import PIECEWISE_CONSTANT, staircase
-from abm.model.expr import Expr, const, evaluate, make, substitute, walk
-from abm.model.intervals import bounds
 from abm.model.resolve import TIME
 from abm.model.system import System
 from abm.model.time_limit import END, START, Steady

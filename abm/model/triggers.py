@@ -10,12 +10,24 @@ import sys
 from collections.abc import Iterator
 from itertools import groupby
 
-from abm.model.algebra import variables
+from abm.expressions.algebra import variables
+from abm.expressions.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    Operand,
+    clip,
+    const,
+    lift,
+    make,
+    substitute,
+    var,
+    where,
+)
+from abm.expressions.intervals import bounds
+from abm.expressions.parser import DRAW
+from abm.limits import COUNT
 from abm.model.callbacks import Allowed, Assignment, At, Callback, Due, When, reads_populations
-from abm.model.expr import ONE, ZERO, Expr, Operand, clip, const, lift, make, substitute, var, where
-from abm.model.formula import DRAW
-from abm.model.intervals import bounds
-from abm.model.limits import COUNT
 from abm.model.resolve import SELF, SIZE, TIME, parameter, state
 from abm.model.spec import ADD, SET, SURVIVE, Action, Amount, Intervention, Spec
 from abm.model.system import System, derived_inputs

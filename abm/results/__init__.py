@@ -1,0 +1,1 @@
+"""What a command returns: its data, text and figures."""

@@ -20,7 +20,7 @@ from matplotlib.lines import Line2D
 from matplotlib.rcsetup import cycler
 
 from abm.errors import InputError, SimulationError
-from abm.model.problems import printable, shown
+from abm.problems import printable, shown
 from abm.results import style
 
 if TYPE_CHECKING:

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from abm.errors import InputError, naming_keywords
-from abm.model.catalogue import PathLike
-from abm.model.problems import printable, shown, suggestion
-from abm.model.scenario import Scenario
+from abm.problems import printable, shown, suggestion
+from abm.scenario.catalogue import PathLike
+from abm.scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -152,7 +152,7 @@ class Result:
 
     def save(self, folder: PathLike, *, force: bool = False) -> Path:
         """Write the folder that --out writes. `force` replaces a different result there."""
-        from abm.results.folder import save
+        from abm.results.storage.folder import save
 
         with naming_keywords():
             return save(self, folder, force)

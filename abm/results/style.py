@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from abm.errors import InputError
-from abm.model.problems import printable, shown, suggestion
+from abm.problems import printable, shown, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

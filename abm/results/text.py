@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from abm.model.problems import printable
+from abm.problems import printable
 
 _MOST_ROWS = 60
 

@@ -8,7 +8,7 @@ import pytest
 
 from abm.agents import Ecosystem
 from abm.agents.formulas import formula
-from abm.model.expr import OPERATIONS, evaluate, node, total, var
+from abm.expressions.graph import OPERATIONS, evaluate, node, total, var
 from tests.sampling import deaths, model
 
 NUMBERS = [0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 800.0, 1e308, math.inf, -math.inf, math.nan]

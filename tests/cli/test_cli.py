@@ -10,7 +10,7 @@ import time
 import pytest
 
 import abm
-from abm.experiments.options import COMMANDS, POSITIONAL
+from abm.commands.options import COMMANDS, POSITIONAL
 from tests.cases import assert_same, lineage, logistic
 from tests.command_line import document, invoke
 from tests.sampling import deaths, model

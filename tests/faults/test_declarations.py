@@ -169,7 +169,7 @@ def test_a_search_that_cannot_be_compiled_gives_no_answer(monkeypatch):
     def fail(*_):
         raise MemoryError
 
-    monkeypatch.setattr("abm.engines.equilibrium.searcher", fail)
+    monkeypatch.setattr("abm.codegen.best_responses.searcher", fail)
     with pytest.raises(abm.SimulationError):
         abm.run(forager("1 + (u > 0.123)", "u", until=0.1), theory=False, replicates=1, seed=1)
 

@@ -19,7 +19,7 @@ from typing import Any
 from abm.agents.dashboard.live import Setup, checked_scenario
 from abm.agents.ecosystem import checked_method
 from abm.errors import InputError, SimulationError
-from abm.model.catalogue import ScenarioLike, resolve
+from abm.scenario.catalogue import ScenarioLike, resolve
 
 HOST = "127.0.0.1"
 READY, BUSY = b"ready", b"busy"

@@ -12,13 +12,13 @@ import numpy as np
 from abm.agents.animal import Animal
 from abm.agents.community import SEVERAL_EQUILIBRIA, Community
 from abm.agents.ecosystem import Ecosystem, column
-from abm.agents.herd import Herd
+from abm.agents.population import AgentPopulation
 from abm.errors import InputError, SimulationError
 from abm.model.history import too_late
-from abm.model.problems import is_number, shown
-from abm.model.scenario import Scenario, spec_of
-from abm.model.settings import read_value
 from abm.model.spec import ADD, Action, Amount, Intervention, Spec
+from abm.problems import is_number, shown
+from abm.scenario.overrides import read_value
+from abm.scenario.scenario import Scenario, spec_of
 
 _MOST_ANIMALS = 1_000_000
 _MEAN_FIELD_POINTS = 601
@@ -110,12 +110,12 @@ class Live:
         number = whole_number("how many", count, least=1, most=_MOST_ANIMALS)
         with self._lock:
             community = self._model._community
-            herd = community.herd(population)
+            members = community.population(population)
             changes = {name: read_value(text) for name, text in traits.items()}
-            values = community.revised(herd, herd.values, changes)
+            values = community.revised(members, members.values, changes)
             for _ in range(number):
                 Animal(self._model, population).traits = values
-            if values == herd.values:
+            if values == members.values:
                 self._follow(population, number)
             else:
                 note = "The mean field leaves out animals dropped in with traits of their own."
@@ -146,25 +146,26 @@ class Live:
             now=model.now,
             times=[*recorded["time"], model.now],
             densities=[[*recorded[column(name)], model.density(name)] for name in names],
-            counts=[len(herd.animals) for herd in community.herds],
-            traits=[_played(community, herd) for herd in community.herds],
+            counts=[len(members.animals) for members in community.populations],
+            traits=[_played(community, members) for members in community.populations],
             mean_field=self._mean_field,
             notes=notes,
         )
 
 
-def _played(community: Community, herd: Herd) -> dict[str, np.ndarray]:
+def _played(community: Community, members: AgentPopulation) -> dict[str, np.ndarray]:
     """A best response is worked out once for all the animals that are alike."""
-    groups = herd.alike()
+    groups = members.alike()
     sizes = np.array([len(group) for group in groups], int)
     return {
         name: np.repeat([community.trait(group[0], name) for group in groups], sizes)
-        for name in herd.species.traits
+        for name in members.species.traits
     }
 
 
 def _mean_field(spec: Spec) -> MeanFieldPath:
-    from abm.engines import mean_field, trait_grid
+    from abm.engines import ode as mean_field
+    from abm.engines import trait_grid
     from abm.model.history import evolving
 
     times, notes = np.linspace(0, spec.until, _MEAN_FIELD_POINTS), []

@@ -12,10 +12,10 @@ from mesa.visualization.utils import force_update, update_counter
 from abm.agents.dashboard import figures
 from abm.agents.dashboard.live import Live, Setup, Snapshot
 from abm.errors import InputError
-from abm.model.problems import printable
-from abm.model.scenario import spec_of
 from abm.model.spec import Population
+from abm.problems import printable
 from abm.results.figures import png
+from abm.scenario.scenario import spec_of
 
 setup = cast(Setup, None)
 """Given by the server before the first request."""

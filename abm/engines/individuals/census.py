@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from abm.codegen.intrinsics import doubles, jit
+from abm.codegen.routines import PERSONAL
 from abm.engines.individuals.living import end_life
 from abm.engines.individuals.plan import Plan
 from abm.engines.individuals.world import NOBODY, World, perform_on, row
-from abm.engines.native.intrinsics import doubles, jit
-from abm.engines.native.routines import PERSONAL
 from abm.model.mutation import BINS
 from abm.model.process import Process
 

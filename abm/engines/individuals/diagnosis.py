@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from abm.codegen.routines import PERSONAL, Routines, perform
 from abm.engines.agenda import NOW, STATE
 from abm.engines.diagnosis import diagnose
 from abm.engines.individuals.plan import Plan
 from abm.engines.individuals.world import NOBODY, World
-from abm.engines.native.routines import PERSONAL, Routines, perform
 from abm.errors import SimulationError
-from abm.model.expr import ONE, ZERO, Expr, const, var
+from abm.expressions.graph import ONE, ZERO, Expr, const, var
 from abm.model.resolve import TIME
 from abm.model.spec import Spec
 

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from abm.codegen.intrinsics import jit
+from abm.codegen.jit import entry
+from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import blame_callbacks, named
 from abm.engines.driver import Replicates, one_by_one
@@ -24,14 +27,11 @@ from abm.engines.individuals.world import (
     perform_on,
 )
 from abm.engines.job import INVALID, Job
-from abm.engines.native.intrinsics import jit
-from abm.engines.native.jit import entry
-from abm.engines.native.routines import NO_ROW
 from abm.engines.streams import WORDS, uniform
 from abm.errors import InputError
-from abm.model.algebra import variables
+from abm.expressions.algebra import variables
+from abm.expressions.graph import var
 from abm.model.channels import NARROWEST_WINDOW, WINDOWS_PER_RUN
-from abm.model.expr import var
 from abm.model.mutation import trait_range
 from abm.model.process import PARAMETER
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from abm.engines.native.routines import PERSONAL
-from abm.model.expr import ZERO, Expr, combine, make, substitute, walk
+from abm.codegen.routines import PERSONAL
+from abm.expressions.graph import ZERO, Expr, combine, make, substitute, walk
 from abm.model.resolve import state
 
 _MOST_FACTORS = 64

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from abm.codegen.intrinsics import doubles, integers, jit, prefetch, shorts
+from abm.codegen.jit import call
+from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import NOW, STATE
 from abm.engines.individuals.world import (
     BORN,
@@ -22,9 +25,6 @@ from abm.engines.individuals.world import (
     perform_on,
     row,
 )
-from abm.engines.native.intrinsics import doubles, integers, jit, prefetch, shorts
-from abm.engines.native.jit import call
-from abm.engines.native.routines import NO_ROW
 from abm.engines.streams import uniform
 
 _HALF_A_CACHE_LINE = 32

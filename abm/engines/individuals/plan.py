@@ -8,15 +8,26 @@ from functools import lru_cache
 
 import numpy as np
 
+from abm.codegen.fold import ConstantFolder
+from abm.codegen.routines import PERSONAL, Routines, first_row, hoist, row_count
 from abm.engines.agenda import HEADER
 from abm.engines.individuals import world
 from abm.engines.individuals.features import features, gathered, without_guards
-from abm.engines.native.fold import Folder
-from abm.engines.native.routines import PERSONAL, Routines, first_row, hoist, row_count
-from abm.model.algebra import variables
+from abm.expressions.algebra import variables
+from abm.expressions.graph import (
+    ZERO,
+    Expr,
+    combine,
+    const,
+    make,
+    substitute,
+    total,
+    var,
+    walk,
+    where,
+)
+from abm.expressions.intervals import bounds
 from abm.model.channels import pairs, revisions
-from abm.model.expr import ZERO, Expr, combine, const, make, substitute, total, var, walk, where
-from abm.model.intervals import bounds
 from abm.model.resolve import TIME, state
 from abm.model.system import Reaction, System
 
@@ -51,7 +62,7 @@ class Plan:
         self.routines = Routines(columns, [*HEADER, *symbols])
         self.sources = possible(system, present)
         self._absent = {state(index): ZERO for index in populations if index not in present}
-        self._folder = Folder()
+        self._folder = ConstantFolder()
         self._shared: dict[Expr, Expr] = {}
         self._features: list[dict[Expr, tuple[Expr, Expr]]] = [{} for _ in populations]
         self._lay_out()

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from abm.codegen.intrinsics import doubles, jit
+from abm.codegen.routines import NO_ROW, perform
 from abm.engines.agenda import NOW, STATE, Agenda
 from abm.engines.individuals.living import (
     begin_life,
@@ -35,8 +37,6 @@ from abm.engines.individuals.world import (
     row,
 )
 from abm.engines.job import CANCELLED
-from abm.engines.native.intrinsics import doubles, jit
-from abm.engines.native.routines import NO_ROW, perform
 from abm.engines.streams import uniform
 from abm.model.channels import MOST_BLIND_WINDOWS, MOST_OFFSPRING, ROUNDING
 

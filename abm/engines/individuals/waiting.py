@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from abm.engines.native.intrinsics import jit
+from abm.codegen.intrinsics import jit
 from abm.engines.streams import uniform
 
 _LAYERS = 256

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from abm.codegen.intrinsics import jit
+from abm.codegen.jit import call
 from abm.engines.agenda import FOR_THE_ENGINE, STATE, record
-from abm.engines.native.intrinsics import jit
-from abm.engines.native.jit import call
 
 HORIZON, RATE, LITTER, TOTAL, BROKEN, SEVERAL = range(FOR_THE_ENGINE, STATE)
 """This engine's own among the first cells. Ceilings hold until HORIZON, and sum to TOTAL."""

@@ -1,5 +1,5 @@
 """The tau-leap engine: many events at a time where populations are large, one by one elsewhere.
 
-`network` compiles the model, `pace` and `switches` choose a leap's length, `leap` makes it,
+`network` compiles the model, `step_size` and `switches` choose a leap's length, `leap` makes it,
 `single` takes exact steps, and `engine` gives them to the driver.
 """

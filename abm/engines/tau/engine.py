@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.engines import exact
+from abm.codegen.intrinsics import lend
+from abm.codegen.jit import entry
 from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import require_valid
 from abm.engines.driver import Counts, Replicates, one_by_one
 from abm.engines.job import DONE, RUNNING, STOPPED, UNTIL, Job
-from abm.engines.mean_field.switches import FREE, mode
-from abm.engines.native.intrinsics import lend
-from abm.engines.native.jit import entry
+from abm.engines.ode.switches import FREE, mode
+from abm.engines.ssa import engine as exact
 from abm.engines.tau.leap import try_leap
 from abm.engines.tau.network import Network, network
 from abm.engines.tau.single import exact_steps

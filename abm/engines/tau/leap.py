@@ -11,14 +11,19 @@ import math
 
 import numpy as np
 
+from abm.codegen.intrinsics import jit
+from abm.codegen.jit import call
 from abm.engines.agenda import NOW, STATE
-from abm.engines.native.intrinsics import jit
-from abm.engines.native.jit import call
 from abm.engines.streams import uniform
 from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, MOVED, WINDOW_END, Network
-from abm.engines.tau.pace import before_change, before_conditions, before_relaxation, choose_leapers
 from abm.engines.tau.poisson import poisson
 from abm.engines.tau.single import happen
+from abm.engines.tau.step_size import (
+    before_change,
+    before_conditions,
+    before_relaxation,
+    choose_leapers,
+)
 from abm.engines.tau.switches import before_switches, fluxes_at
 from abm.engines.tau.workspace import (
     END,

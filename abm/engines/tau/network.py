@@ -16,16 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abm.codegen.emit import IGNORE_NAN
+from abm.codegen.fold import ConstantFolder
+from abm.codegen.function import Function, function
 from abm.engines.agenda import FOR_THE_ENGINE, HEADER, STATE
-from abm.engines.mean_field.switches import Switch, find_switches, held, mode
-from abm.engines.native.emit import IGNORE_NAN
-from abm.engines.native.fold import Folder
-from abm.engines.native.function import Function, function
-from abm.model.algebra import NotDifferentiableError, derivative
+from abm.engines.ode.switches import Switch, find_switches, held, mode
+from abm.expressions.algebra import NotDifferentiableError, derivative
+from abm.expressions.graph import ZERO, Expr, combine, make, substitute, total, var, walk, where
+from abm.expressions.intervals import bounds
 from abm.model.callbacks import When
 from abm.model.channels import ROUNDING, effect, failed, revisions, total_rate, valid_offspring
-from abm.model.expr import ZERO, Expr, combine, make, substitute, total, var, walk, where
-from abm.model.intervals import bounds
 from abm.model.process import Process
 from abm.model.resolve import TIME, state
 from abm.model.system import Reaction, System
@@ -211,7 +211,7 @@ def _guards(system: System, fluxes: Sequence[Expr]) -> tuple[list[Switch], list[
 def _checked_fluxes(system: System, fluxes: list[Expr], switches: list[Switch]) -> list[Expr]:
     raw = [total_rate(each) for each in system.reactions]
     roots = held([*raw, *fluxes, failed(system), system.several], switches)
-    folder = Folder()
+    folder = ConstantFolder()
     rates = [folder.rate(each) for each in roots[: len(raw)]]
     # Each rate is folded once, and stands in the fluxes as a plain variable meanwhile.
     names = {each: var("rate", k) for k, each in enumerate(roots[: len(raw)]) if not each.uniform}

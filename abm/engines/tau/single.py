@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from abm.codegen.intrinsics import jit
+from abm.codegen.jit import call
+from abm.codegen.routines import perform
 from abm.engines.agenda import NOW, STATE, Agenda
-from abm.engines.native.intrinsics import jit
-from abm.engines.native.jit import call
-from abm.engines.native.routines import perform
 from abm.engines.streams import uniform
 from abm.engines.tau.network import MOVED, WINDOW_END, Network
 from abm.engines.tau.workspace import ENVELOPE, START, Workspace, jump

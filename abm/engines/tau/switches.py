@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
-from abm.engines.mean_field.switches import ABOVE, BELOW, FREE
-from abm.engines.native.intrinsics import jit
-from abm.engines.native.jit import call
+from abm.codegen.intrinsics import jit
+from abm.codegen.jit import call
+from abm.engines.ode.switches import ABOVE, BELOW, FREE
 from abm.engines.tau.network import FACTOR, FLUX, GRADIENT, GUARD, MOVED, TREND, Network
 from abm.engines.tau.workspace import (
     CORNERS,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.engines.native.intrinsics import jit
+from abm.codegen.intrinsics import jit
 from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, GRADIENT, MOVED, Network
 
 MOST_SLIDING = 4

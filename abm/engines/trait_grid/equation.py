@@ -7,16 +7,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from abm.codegen.fold import ConstantFolder
+from abm.codegen.routines import PERSONAL, Routines, first_row, hoist, perform, row_count
 from abm.engines.agenda import HEADER, STATE
 from abm.engines.individuals.plan import possible, reaction_table, shared_several
 from abm.engines.individuals.world import LITTER, RATE, SEVERAL
-from abm.engines.native.fold import Folder
-from abm.engines.native.routines import PERSONAL, Routines, first_row, hoist, perform, row_count
-from abm.engines.schedule import Segment
+from abm.engines.schedule import Interval
 from abm.engines.trait_grid import nodes
 from abm.engines.trait_grid.flux import Grid, average, march
-from abm.model.algebra import variables
-from abm.model.expr import ZERO, Expr, close_over, combine, make, substitute, var, walk
+from abm.expressions.algebra import variables
+from abm.expressions.graph import ZERO, Expr, close_over, combine, make, substitute, var, walk
 from abm.model.mutation import BINS, chance_and_sd, trait_range
 from abm.model.process import build_process
 from abm.model.resolve import TraitKey, state
@@ -28,7 +28,7 @@ _CALL_COST, _SEARCH_COST, _NODE_COST = 10, 3000, 60
 
 
 class Equation:
-    """`genes` has at most one trait of a population, and `settings` the inputs in each segment."""
+    """`genes` has at most one trait of a population, and `settings` each interval's inputs."""
 
     def __init__(
         self, spec: Spec, genes: Sequence[TraitKey], settings: Sequence[Mapping[Expr, float]]
@@ -38,7 +38,7 @@ class Equation:
         self.sources = possible(system, build_process(spec).ever_present)
         columns = [[name for i, name in genes if i == index] for index in range(system.populations)]
         self._routines = Routines(columns, [*HEADER, *system.states], weighted=True)
-        self._folder = Folder()
+        self._folder = ConstantFolder()
         self.coarse: list[TraitKey] = []
         self.values = [np.zeros(1)] * system.populations
         for key in genes:
@@ -143,8 +143,8 @@ class Equation:
             work=np.zeros((2, count)),
         )
 
-    def enter(self, segment: Segment, values: Mapping[Expr, float], state: np.ndarray) -> None:
-        """Take on a segment's inputs, and make its changes to the state in place."""
+    def enter(self, interval: Interval, values: Mapping[Expr, float], state: np.ndarray) -> None:
+        """Take on an interval's inputs, and make its changes to the state in place."""
         self.grid = grid = self.grid._replace(constants=self._routines.constants(values))
         for key in self.genes:
             mutation = *trait_range(self.spec, key), *chance_and_sd(self.spec, key, values)
@@ -155,7 +155,7 @@ class Equation:
                 reached = np.flatnonzero(chances)[[0, -1]] + (0, 1)
                 grid.reach[node] = first + reached
                 grid.inheritance[node, : np.ptp(reached)] = chances[slice(*reached)]
-        for change in segment.changes:
+        for change in interval.changes:
             densities = state[self.parts[change.population]]
             before = np.maximum(densities, 0, out=densities).sum()
             after = max(change.amount.density + (0 if change.replaces else before), 0)
@@ -163,7 +163,7 @@ class Equation:
                 densities *= after / before
             else:
                 densities[-1] += after - before
-        if segment.start == 0:
+        if interval.start == 0:
             self.march(state, 0.0)
             perform(self._begin, grid.cells, grid.constants)
             state[self.edges[-1] :] = grid.lag_rates

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from abm.codegen.intrinsics import jit
+from abm.codegen.jit import call, entry
 from abm.engines.agenda import NOW, STATE
 from abm.engines.individuals.world import LITTER, NOBODY, RATE
-from abm.engines.native.intrinsics import jit
-from abm.engines.native.jit import call, entry
 
 VALID, INVALID_TRAIT = -1, -2
 """What is wrong with a state, if not the reaction of that number."""

@@ -9,7 +9,7 @@ import numpy as np
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, estimate, provenance, table
-from abm.results.views import sweep
+from abm.results.views.shared import sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

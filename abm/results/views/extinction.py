@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import estimate, facts, number, provenance
-from abm.results.views import sweep
-from abm.results.views.chance import chance, effort_split, estimate_panel, unreliable
+from abm.results.views.shared import sweep
+from abm.results.views.shared.probability import chance, effort_split, estimate_panel, unreliable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

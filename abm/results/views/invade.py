@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import facts, number, provenance
-from abm.results.views import sweep
-from abm.results.views.chance import chance, effort_split, estimate_panel, unreliable
+from abm.results.views.shared import sweep
+from abm.results.views.shared.probability import chance, effort_split, estimate_panel, unreliable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def panels(result: Result) -> style.Panels:
     if "vary" in result.options:
         return sweep.panels(_measures(result))
     # Splitting follows no replicate from start to end.
-    found: style.Panels = {} if result.options["rare"] else {"series": _courses}
+    found: style.Panels = {} if result.options["rare"] else {"series": _trajectories}
     return found | {"probability": _probability}
 
 
@@ -94,8 +94,8 @@ def draw(result: Result, figure: Figure) -> None:
     else:
         figure.set_size_inches(style.WIDTH, 3.7)
         markers = 1 + sum(result.theory.get(key) is not None for key in _THEORY)
-        courses, panel = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
-        _courses(result, courses)
+        trajectories, panel = figure.subplots(1, 2, width_ratios=[2.6, max(0.5 * markers, 1)])
+        _trajectories(result, trajectories)
     _probability(result, panel)
     style.legend_below(figure, columns=5)
 
@@ -125,14 +125,14 @@ def _measures(result: Result) -> dict[str, sweep.Measure]:
     return {"probability": noisy} | ({"fitness": signed} if both else {})
 
 
-def _courses(result: Result, axes: Axes) -> None:
+def _trajectories(result: Result, axes: Axes) -> None:
     colours = {"lost": style.colour(3), "undecided": style.GREY, "established": style.colour(0)}
     table, expected = getattr(result, "trajectories", None), getattr(result, "expected", None)
     starts, ends, top = [], [], max(result.target or 0, result.introduced, 2)
-    for fate, most in _DRAWN.items() if table is not None else ():
-        for _, rows in [*table[table["fate"] == fate].groupby("replicate")][:most]:  # type: ignore[index]
-            look: dict[str, Any] = {"color": colours[fate], "linewidth": 0.7, "alpha": 0.75}
-            axes.plot(rows["time"], rows["count"], **look, drawstyle="steps-post", label=fate)
+    for outcome, most in _DRAWN.items() if table is not None else ():
+        for _, rows in [*table[table["fate"] == outcome].groupby("replicate")][:most]:  # type: ignore[index]
+            look: dict[str, Any] = {"color": colours[outcome], "linewidth": 0.7, "alpha": 0.75}
+            axes.plot(rows["time"], rows["count"], **look, drawstyle="steps-post", label=outcome)
             starts.append(rows["time"].min())
             ends.append(rows["time"].max())
             top = max(top, rows["count"].max())

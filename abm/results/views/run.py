@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, number, provenance, table
-from abm.results.views import courses, phase, sweep
+from abm.results.views.shared import phase, sweep, trajectories
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,14 +67,14 @@ def _spread(name: str, point: Mapping[str, Any]) -> list[float] | None:
 def panels(result: Result) -> style.Panels:
     if "vary" in result.options:
         return sweep.panels(_measures(result))
-    return courses.panels(result) | {"phase": phase.portrait}
+    return trajectories.panels(result) | {"phase": phase.portrait}
 
 
 def draw(result: Result, figure: Figure) -> None:
     if "vary" in result.options:
-        sweep.draw(result, figure, dict([*_measures(result).items()][: courses.MOST_PANELS]))
+        sweep.draw(result, figure, dict([*_measures(result).items()][: trajectories.MOST_PANELS]))
     else:
-        courses.draw(result, figure)
+        trajectories.draw(result, figure)
 
 
 def _measures(result: Result) -> dict[str, sweep.Measure]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abm.model.problems import is_number
+from abm.problems import is_number
 from abm.results import style
 from abm.results.text import facts, number, table
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from abm.codegen.jit import compiled
 from abm.engines import streams
-from abm.engines.native.jit import compiled
 from abm.engines.tau.poisson import poisson
 
 

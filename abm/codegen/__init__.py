@@ -1,0 +1,1 @@
+"""Machine code from expressions. Nothing else imports Numba or llvmlite."""

@@ -1,0 +1,1 @@
+"""Keep compiled code on disk, and know when it is stale."""

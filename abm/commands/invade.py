@@ -1,0 +1,282 @@
+"""`invade`: the chance that mutants establish themselves."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from abm.commands.shared.invasion_goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
+from abm.commands.shared.invasion_mean_field import mean_field_of
+from abm.commands.shared.probability import (
+    ProbabilityStudy,
+    choose_replicates,
+    flat,
+    tally_outcomes,
+)
+from abm.commands.shared.request import Answer, Settings
+from abm.commands.shared.stages import arise_anew, unmarked_stages
+from abm.commands.shared.study import Depth, Experiment
+from abm.engines.job import STOPPED, Batch, Job
+from abm.engines.simulate import simulate
+from abm.errors import InputError
+from abm.execution.checkpoints import Tally
+from abm.execution.workers import Work
+from abm.model.spec import Spec
+from abm.results.kinds import InvadeResult
+from abm.scenario.catalogue import PathLike, ScenarioLike
+from abm.scenario.scenario import Scenario, spec_of
+from abm.theory.prediction import Prediction
+
+_REPLICATES = 10_000
+_EXAMPLES, _EXAMPLE_TIMES, _EXAMPLE_VALUES = 500, 400, 2_000_000
+_EVEN_TIMES, _MEAN_FIELDS = 400, 16
+_LIFETIME = 20.0
+
+
+def invade(
+    scenario: ScenarioLike,
+    *,
+    target: int | None = None,
+    fixation: bool = False,
+    mutant: str | list[str] | None = None,
+    settle: bool = False,
+    phase: float | None = None,
+    precision: float | None = None,
+    rare: bool = False,
+    preset: str | None = None,
+    set: Settings | None = None,
+    vary: Settings | None = None,
+    size: float | None = None,
+    until: float | None = None,
+    points: int | None = None,
+    method: str | None = None,
+    accuracy: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    theory: bool | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    executor: Any = None,
+    out: PathLike | None = None,
+    figure: PathLike | None = None,
+    force: bool = False,
+) -> InvadeResult:
+    """The chance that the mutants number `target`, or with `fixation` replace their species' rest.
+
+    `settle` first puts the residents on their attractor: on a cycle, at a point drawn evenly in
+    time, or at the share `phase` of a period after its peak. `precision` adds replicates until the
+    interval's half-width is that share of `.probability`. `rare` uses multilevel splitting.
+    """
+    experiment = Experiment("invade", locals())
+    if fixation and target is not None:
+        raise InputError("give either --target or --fixation, not both.")
+    if phase is not None and not settle:
+        raise InputError("--phase is a point on the residents' cycle. Add --settle.")
+    choose_replicates(experiment, _REPLICATES)
+    return experiment.run(partial(_Invasion, experiment))
+
+
+def _example_times(spec: Spec, goal: Goal) -> np.ndarray:
+    """Evenly spaced in the logarithm, since a fate may be settled early or late."""
+    from abm.theory.dynamics.dynamics import Dynamics
+
+    span = spec.until - goal.entry
+    if span <= 0:
+        return np.array([spec.until])
+    dynamics = Dynamics(spec)
+    soon = min(1e-4 * span, 0.1 / dynamics.fastest_rate(dynamics.typical(), goal.entry))
+    later = goal.entry + np.geomspace(soon, span, _EXAMPLE_TIMES)
+    return np.unique([goal.entry, *np.minimum(later, spec.until)])
+
+
+def _tally(job: Job, first: int, count: int, examples: int, control: np.ndarray) -> Tally:
+    """Only the first `examples` replicates are sampled at the job's times."""
+    sampled = min(max(examples - first, 0), count)
+    batches, tally = [], {}
+    if sampled:
+        batches.append(simulate(job, first, sampled, control=control))
+        tally["examples"] = _mutant_trajectories(job, batches[0])
+    if sampled < count:
+        batches.append(
+            simulate(replace(job, times=()), first + sampled, count - sampled, control=control)
+        )
+    parts = [tally_outcomes(batch, job) for batch in batches]
+    return tally | {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+
+
+def _mutant_trajectories(job: Job, batch: Batch) -> np.ndarray:
+    """Rows of replicate, stop, time and mutants, each replicate's ending with its last state."""
+    mutants = [*job.stops[LOST].members]
+    counts = np.column_stack([batch.samples[..., mutants].sum(-1), batch.state[:, mutants].sum(-1)])
+    times = np.column_stack([np.tile(job.times, (len(counts), 1)), batch.time])
+    known = times < batch.time[:, None]
+    known[:, -1] = True
+    rows = np.nonzero(known)[0]
+    return np.column_stack([batch.first + rows, batch.stop[rows], times[known], counts[known]])
+
+
+class _Invasion(ProbabilityStudy):
+    def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
+        spec, options, settling = spec_of(scenario), experiment.options, None
+        mutants = mutants_of(spec, options.get("mutant"))
+        if options["settle"]:
+            from abm.theory.attractors.settling import settle
+
+            settling = settle(spec, mutants, options.get("phase"))
+            spec = settling.spec()
+        goal = goal_of(spec, mutants, options.get("target"), options["fixation"])
+        self.goal, self.settling, self.drawn = goal, settling, not experiment.vary
+        self.chosen = goal.target is not None and "target" not in options
+        self.founders = settling.counts if settling and len(settling.counts) > 1 else None
+        # Sampling shapes a leap, and a sweep's point must equal the same run made alone.
+        sampled = not options["rare"] and (self.drawn or experiment.method == "tau")
+        times = tuple(_example_times(spec, goal).tolist()) if sampled else ()
+        examples = min(_EXAMPLES, _EXAMPLE_VALUES // (_EXAMPLE_TIMES * len(spec.names))) * sampled
+        job = experiment.job(spec, times=times, stops=goal.stops, founders=self.founders)
+        super().__init__(job, [ESTABLISHED], options)
+        self.examples = examples
+        self.trajectories: list[np.ndarray] = []
+
+    def work(self, first: int, count: int) -> Work:
+        return partial(_tally, self.job, first, count, self.examples)
+
+    def absorb(self, tally: Tally) -> None:
+        super().absorb(tally)
+        if "examples" in tally:
+            self.trajectories.append(tally["examples"])
+
+    def lifetime(self) -> float:
+        return min(self.job.spec.until, self.job.stops[LOST].after + _LIFETIME)
+
+    @property
+    def undecided(self) -> int:
+        return self.done - int(self.watched.sum())
+
+    def answer(self, depth: Depth) -> Answer:
+        spec, goal = self.spec, self.goal
+        theory, theory_notes = self._theory(depth)
+        field = self._mean_field(depth)
+        found = self._split(theory, field.data) if self.split else self._plain()
+        data = found.data | {
+            "mutants": [spec.names[index] for index in goal.mutants],
+            "introduced": goal.introduced,
+            "target": goal.target,
+            "theory": theory,
+            "mean_field": field.data,
+        }
+        tables: dict[str, Any] = {"summary": [flat(data)]}
+        notes = [*self._setting(), *found.notes, *theory_notes, depth.excuse, *field.notes]
+        if self.drawn:
+            tables |= field.tables
+        if self.drawn and self.trajectories:
+            tables["trajectories"] = partial(_trajectory_table, self.trajectories)
+        if self.drawn and self.examples < self.done:
+            notes.append(f"The trajectories table has the first {self.examples:,} replicates.")
+        return Answer(data, tables, notes, self._doubts() + found.doubts)
+
+    def _setting(self) -> list[str]:
+        goal, notes = self.goal, [*self.settling.notes] if self.settling else []
+        if self.chosen:
+            notes.append(f"No --target was given, so it is {goal.target:,} mutants.")
+        if len(goal.releases) > 1:
+            notes.append(
+                f"{sum(goal.releases.values()):,} mutants are brought in all, the last at "
+                f"t = {max(goal.releases):g}. No replicate counts as lost before then."
+            )
+        if arise_anew(self.spec, goal.mutants):
+            notes.append(
+                "A replicate counts as lost once no mutant lives, though events could make more."
+            )
+        return notes
+
+    def _doubts(self) -> list[str]:
+        goal, doubts = self.goal, self.settling.doubts() if self.settling else []
+        declared = self.settling.declared if self.settling else self.spec
+        doubts += unmarked_stages(declared, goal.mutants, goal.rest if goal.target is None else ())
+        most = max(goal.introduced, *goal.releases.values())
+        if goal.target is not None and goal.target <= most:
+            doubts.append(
+                f"The target of {goal.target:,} is no more than the number introduced "
+                f"({most:,}). Raise --target, or introduce fewer."
+            )
+        return doubts
+
+    def _mean_field(self, depth: Depth) -> Answer:
+        spec, goal = self.spec, self.goal
+        if not depth.slow:
+            return mean_field_of([], goal, np.empty(0))
+        even = np.linspace(goal.entry, spec.until, _EVEN_TIMES)
+        starts = [spec]
+        if self.settling:
+            rows = len(self.settling.counts)
+            chosen = np.unique(np.arange(_MEAN_FIELDS) * rows // _MEAN_FIELDS)
+            starts = [self.settling.spec(row) for row in chosen]
+        return mean_field_of(starts, goal, np.union1d(_example_times(spec, goal), even))
+
+    def _plain(self) -> Answer:
+        data = {
+            "replicates": self.done,
+            "established": self.successes,
+            "lost": int(self.watched[LOST]),
+            "undecided": self.undecided,
+            "probability": self.successes / self.done,
+            "interval": self.interval,
+            "events": self.events,
+        }
+        doubts = self.shortfall() + self.doubts()
+        for count, reason, remedy in (
+            (self.undecided - self.capped, f"at t = {self.spec.until:g}", "--until"),
+            (self.capped, f"at the cap of {self.spec.cap:,.0f} individuals", "run.cap"),
+        ):
+            if count:
+                doubts.append(
+                    f"Some replicates stopped undecided {reason}. They stay in the denominator "
+                    f"and widen the interval's upper limit. Raise {remedy} to decide them."
+                )
+        return Answer(data, {}, [self.suggestion("reached the goal")], doubts)
+
+    def _split(self, theory: dict[str, Any], mean_field: dict[str, Any]) -> Answer:
+        assert self.split is not None
+        # Branching says nothing of a goal beyond where the mutants stop growing.
+        branching = theory["branching"] if mean_field["established"] else None
+        answer = self.split_answer(self.split.undecided, theory["exact"], branching)
+        answer.data |= {"established": None, "lost": None}
+        return answer
+
+    def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
+        spec, goal, settling = self.spec, self.goal, self.settling
+
+        def fitness() -> Prediction[float]:
+            from abm.theory.invasion import fitness as invasion
+
+            return invasion.fitness(settling.declared if settling else spec, goal.mutants)
+
+        def branching() -> Prediction[float]:
+            from abm.theory.invasion.branching import establishment
+
+            if settling and self.founders is not None:
+                return establishment(settling.declared, goal.mutants, settling.phases)
+            return establishment(spec, goal.mutants)
+
+        def exact() -> Prediction[float]:
+            from abm.theory.stochastic.master import stopping
+
+            return stopping(spec, goal.stops, [ESTABLISHED], self.founders)
+
+        return self.predictions(
+            {
+                "fitness": (depth.quick, fitness),
+                "branching": (depth.quick, branching),
+                "exact": (depth.slow, exact),
+            }
+        )
+
+
+def _trajectory_table(trajectories: list[np.ndarray]) -> dict[str, np.ndarray]:
+    replicate, stop, time, count = np.concatenate(trajectories).T
+    decided = [stop == STOPPED + ESTABLISHED, stop == STOPPED + LOST]
+    outcome = np.select(decided, ["established", "lost"], "undecided")
+    return {"replicate": replicate.astype(np.int64), "fate": outcome, "time": time, "count": count}

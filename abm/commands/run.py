@@ -1,0 +1,275 @@
+"""`run`: replicates, with the mean field beside them."""
+
+from __future__ import annotations
+
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from abm.commands.shared import run_tables
+from abm.commands.shared.mean_field import MeanField, attempt, solve_mean_field, try_mean_field
+from abm.commands.shared.request import Answer, Settings
+from abm.commands.shared.study import Depth, Experiment, Study
+from abm.engines.schedule import sampling_times
+from abm.errors import InputError, SimulationError
+from abm.execution.ensemble import require_room
+from abm.execution.lives import modest, replay
+from abm.execution.statistics import mean_and_sd, quantiles
+from abm.execution.trajectories import Trajectories, trait_keys
+from abm.model.history import evolving
+from abm.model.spec import Spec
+from abm.model.system import build_system
+from abm.results.kinds import RunResult
+from abm.scenario.catalogue import PathLike, ScenarioLike
+from abm.scenario.scenario import Scenario, spec_of
+from abm.theory.prediction import Prediction
+
+_REPLICATES = {"exact": 100, "tau": 100, "agents": 1}
+_KEPT_VALUES, _KEPT_REPLICATES, _BAND_REPLICATES = 4_000_000, 100_000, 1000
+_BYTES_PER_KEPT_VALUE, _BYTES_PER_SUMMARY_VALUE = 60, 400
+_QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+
+
+def run(
+    scenario: ScenarioLike,
+    *,
+    preset: str | None = None,
+    set: Settings | None = None,
+    vary: Settings | None = None,
+    size: float | None = None,
+    until: float | None = None,
+    points: int | None = None,
+    method: str | None = None,
+    accuracy: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    keep: int | None = None,
+    lives: bool | None = None,
+    theory: bool | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    executor: Any = None,
+    out: PathLike | None = None,
+    figure: PathLike | None = None,
+    force: bool = False,
+) -> RunResult:
+    """Simulate replicates, and solve the mean field beside them.
+
+    `.summary` has the mean, spread and mean field by time and population. `.trajectories` has the
+    first `keep` replicates: by default all, while that is modest. With method="agents",
+    `.individuals` is the life table, unless `lives` is False.
+    """
+    experiment = Experiment("run", locals())
+    method = experiment.method
+    if lives and method != "agents":
+        raise InputError("--lives needs individuals. Add --method agents.")
+    count = 0 if method == "ode" else replicates or _REPLICATES[method]
+    kept = _kept(experiment, count, keep)
+    if method == "ode":
+        experiment.record(seed=None, replicates=None, keep=None, lives=None)
+        return experiment.run(_MeanFieldAlone)
+    experiment.record(replicates=count, lives=lives if method == "agents" else None)
+    return experiment.run(lambda each: _Run(experiment, each, count, kept, lives))
+
+
+def _width(spec: Spec) -> int:
+    """The values in one replicate's course, at most."""
+    return spec.points * (len(spec.populations) + len(trait_keys(spec)))
+
+
+def _kept(experiment: Experiment, replicates: int, keep: int | None) -> int:
+    """How many replicates of each point go into the table of trajectories."""
+    values = sum(_width(spec_of(scenario)) for scenario in experiment.points)
+    if keep is None:
+        keep = max(min(_KEPT_VALUES // values, _KEPT_REPLICATES), 1)
+    kept = min(keep, replicates)
+    require_room(
+        values * (_BYTES_PER_SUMMARY_VALUE + kept * _BYTES_PER_KEPT_VALUE),
+        f"the output, with {values:,} values in each of {kept:,} trajectories and their summary,",
+        "Lower --points or --keep" + ", or sweep fewer values" * (len(experiment.points) > 1) + ".",
+    )
+    return kept
+
+
+class _MeanFieldAlone(Study):
+    def __init__(self, scenario: Scenario) -> None:
+        self.spec = spec_of(scenario)
+
+    def answer(self, depth: Depth) -> Answer:
+        spec, times = self.spec, sampling_times(self.spec)
+        field = solve_mean_field(spec, times)
+        if field.path is None:
+            raise SimulationError(f"{field.notes[0]} Use --method agents.")
+        columns = {"mean_field": field.path.densities}
+        played = {"mean_field": field.path.traits}
+        changing = [*dict.fromkeys([*build_system(spec).changing_traits, *evolving(spec)])]
+        data = {"time": times, "populations": _populations(spec, columns, played)}
+        tables = {"summary": partial(run_tables.summary, spec, columns, played, changing)}
+        if field.distribution is not None:
+            tables["distribution"] = partial(
+                run_tables.distribution, spec, None, field.distribution
+            )
+        return Answer(data, tables, field.notes, field.doubts)
+
+
+class _Run(Study):
+    def __init__(
+        self,
+        experiment: Experiment,
+        scenario: Scenario,
+        replicates: int,
+        kept: int,
+        lives: bool | None,
+    ) -> None:
+        self.scenario, self.spec, self.kept = scenario, spec_of(scenario), kept
+        self.lives_on_demand = (
+            experiment.method == "agents" and lives is None and not experiment.vary
+        )
+        times = tuple(sampling_times(self.spec).tolist())
+        job = experiment.job(self.spec, times=times, lives=bool(lives))
+        for_band = max(min(_KEPT_VALUES // _width(self.spec), _BAND_REPLICATES), 1)
+        self.trajectories = Trajectories(job, replicates, max(kept, for_band))
+
+    @property
+    def ensembles(self) -> list[Trajectories]:
+        return [self.trajectories]
+
+    def answer(self, depth: Depth) -> Answer:
+        spec, trajectories = self.spec, self.trajectories
+        assert trajectories.moments is not None
+        field, spread = _theory(self.scenario, depth)
+        populations, kept = len(spec.populations), np.concatenate(trajectories.kept)
+        mean, sd = mean_and_sd(trajectories.moments)
+        unknown = np.full((spec.points, populations), np.nan)
+        columns = {
+            "mean": mean[:, :populations] / spec.size,
+            "sd": sd[:, :populations] / spec.size,
+            "mean_field": unknown if field.path is None else field.path.densities,
+            "sd_theory": unknown if spread.value is None else spread.value,
+        }
+        played = {
+            "mean": self._mean_traits(mean),
+            "mean_field": {} if field.path is None else field.path.traits,
+        }
+        running = trajectories.moments[0, :, 0].astype(np.int64)
+        data = {
+            "time": sampling_times(spec),
+            "replicates": trajectories.done,
+            "events": trajectories.events,
+            "stops": {"until": trajectories.done - trajectories.capped, "cap": trajectories.capped},
+            "running": running,
+            "populations": _populations(spec, columns, played),
+        }
+        band = quantiles(kept[..., :populations], tuple(_QUANTILES.values())) / spec.size
+        columns |= dict(zip(_QUANTILES, band, strict=True))
+        columns["running"] = np.broadcast_to(running[:, None], unknown.shape)
+        tables = {
+            "summary": partial(run_tables.summary, spec, columns, played, trajectories.changing)
+        }
+        notes = [*field.notes, spread.note, depth.excuse, *self._truncations(len(kept))]
+        doubts = [*self._stops(), *trajectories.doubts(), *field.doubts]
+        return Answer(data, tables | self._large_tables(kept, field), notes, doubts)
+
+    def _mean_traits(self, mean: np.ndarray) -> dict[Any, np.ndarray]:
+        spec = self.spec
+        found = dict(zip(self.trajectories.changing, mean.T[len(spec.populations) :], strict=True))
+        for index, name in trait_keys(spec):
+            if (index, name) not in found:
+                fixed: Any = spec.populations[index].traits[name]
+                found[index, name] = np.where(mean[:, index] > 0, fixed, np.nan)
+        return found
+
+    def _large_tables(self, kept: np.ndarray, field: MeanField) -> dict[str, Any]:
+        spec, trajectories = self.spec, self.trajectories
+        listed = kept if len(kept) <= self.kept else kept[: self.kept].copy()
+        tables: dict[str, Any] = {
+            "trajectories": partial(run_tables.trajectories, spec, listed, trajectories.changing)
+        }
+        if trajectories.histograms is not None and evolving(spec):
+            counts = trajectories.histograms / trajectories.done
+            tables["distribution"] = partial(
+                run_tables.distribution, spec, counts, field.distribution
+            )
+        if trajectories.job.lives:
+            tables["individuals"] = trajectories.lives.table
+        elif lived := self._lived():
+            tables["individuals"] = partial(replay, trajectories.job, lived)
+        return tables
+
+    def _lived(self) -> int:
+        """How many replicates get a life table that nobody asked for."""
+        trajectories = self.trajectories
+        return (
+            modest(trajectories.job, trajectories.done, trajectories.events)
+            if self.lives_on_demand
+            else 0
+        )
+
+    def _truncations(self, banded: int) -> list[str]:
+        trajectories, notes = self.trajectories, []
+        if self.kept < trajectories.done:
+            band = f", and the quantiles are those of the first {banded:,}" * (
+                banded < trajectories.done
+            )
+            notes.append(
+                f"The trajectories table has the first {self.kept:,} replicates (--keep sets "
+                f"how many){band}. Means and spreads are of all {trajectories.done:,}."
+            )
+        if self.lives_on_demand and (lived := self._lived()) < trajectories.done:
+            notes.append(
+                f"The life table would be large, so it has the first {lived:,} of "
+                f"{trajectories.done:,} replicates. --lives (lives=True) records them all."
+            )
+        return notes
+
+    def _stops(self) -> list[str]:
+        trajectories = self.trajectories
+        if not trajectories.capped:
+            return []
+        return [
+            f"{trajectories.capped:,} of {trajectories.done:,} replicates stopped at the cap of "
+            f"{self.spec.cap:,.0f} individuals. Later means are of those still running, and so "
+            "too low. Raise run.cap, or shorten --until."
+        ]
+
+
+def _theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Prediction[np.ndarray]]:
+    remembered = _width(spec_of(scenario)) < _KEPT_VALUES / 100
+    return (_remembered_theory if remembered else _fresh_theory)(scenario, depth)
+
+
+def _fresh_theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Prediction[np.ndarray]]:
+    spec = spec_of(scenario)
+    times = sampling_times(spec)
+
+    def spread() -> Prediction[np.ndarray]:
+        from abm.theory.stochastic import linear_noise
+
+        return Prediction(*linear_noise.spread(spec, times))
+
+    field = try_mean_field(spec, times) if depth.quick else MeanField()
+    if not depth.slow or field.path is None:
+        return field, Prediction(None)
+    if evolving(spec):
+        return field, Prediction(None, "There is no linear-noise spread where traits mutate.")
+    return field, attempt("The linear-noise spread", spread)
+
+
+_remembered_theory = lru_cache(maxsize=8)(_fresh_theory)  # for loops over seeds
+
+
+def _populations(
+    spec: Spec, columns: dict[str, np.ndarray], played: dict[str, Any]
+) -> dict[str, Any]:
+    unknown = np.full(spec.points, np.nan)
+    return {
+        population.name: {key: values[:, index] for key, values in columns.items()}
+        | {
+            "traits": {
+                name: {key: found.get((index, name), unknown) for key, found in played.items()}
+                for name in spec.species[population.species].traits
+            }
+        }
+        for index, population in enumerate(spec.populations)
+    }

@@ -1,0 +1,383 @@
+"""Follow the mean field under fixed parameters, from any state."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from abm.engines.ode import field as fields
+from abm.engines.ode.lsoda import LSODA
+from abm.engines.ode.probe import Probe
+from abm.engines.ode.regime import Regime, choose_regime
+from abm.engines.ode.switches import FREE
+from abm.errors import SimulationError
+from abm.model.spec import Spec
+from abm.model.system import build_system, inputs
+from abm.model.time_structure import time_structure
+
+_TOLERANCE = 1e-11
+_NEAR_ZERO_TOLERANCE = 1e-17  # this and the next are in a coordinate's own unit
+_BACK_TO_LOGS_ABOVE = 1e-7
+_LARGEST_LOG = 230.0  # a rate can still multiply three such densities
+_HEADROOM = 115.0  # above a start that is larger than that allows
+_STALLED_STEP = 1e-12
+_INSTANT = 1e7  # e-foldings in the time so far
+_STEPS_PER_REVIEW = 600
+_CROSSINGS_PER_REVIEW = {False: 60, True: 8}  # before and after the first small steps
+_MOST_CROSSINGS_AHEAD = 300
+_MOST_STEPS = 3_000_000
+_SMALL_STEP = 1e-5
+_MOST_SMALL_STEPS = {False: 10_000_000, True: 600_000}  # without and with numerical best responses
+_SMALL_STEP_SPELLS = 40
+_UNBOUNDED = "grows without bound"
+_APPROXIMATE = (
+    "The mean field is approximate: a switch could not be tracked, so it was crossed in small "
+    "fixed steps."
+)
+_TOO_RARE = (
+    "The mean field is approximate once a density is below 1e-130: a rate depends on just how "
+    "small it is, and a double cannot hold that."
+)
+
+
+@dataclass
+class Path:
+    """Rows by time. A state is log densities (-inf for nobody), then lagging traits.
+
+    `traits` follow `System.traits`; on a surface they are the average played. Rows after a blow-up
+    (`unbounded`) or any other early end are NaN. `crossings` holds the times at which a switch
+    was crossed, entered or left.
+    """
+
+    states: np.ndarray
+    traits: np.ndarray
+    sliding: np.ndarray
+    crossings: list[float] = field(default_factory=list)
+    several: bool = False
+    unbounded: bool = False
+    steps: int = 0
+    notes: list[str] = field(default_factory=list)
+
+
+class Flow:
+    """The mean field under the scenario's parameters or those given. It ignores the schedule."""
+
+    def __init__(self, spec: Spec, parameters: Mapping[str, float] | None = None) -> None:
+        self.spec, self.system = spec, build_system(spec)
+        self.inputs = inputs(spec, parameters, mean_field=True)
+        self.field = fields.field(self.system)
+        starts = np.log([each.start.density for each in spec.populations if each.start.density])
+        self.usual = math.exp(starts.mean()) if len(starts) else 0.0
+        self.ceiling = max(_LARGEST_LOG, starts.max(initial=0) + _HEADROOM)
+
+    def run(
+        self,
+        state: np.ndarray,
+        start: float,
+        times: np.ndarray,
+        tolerance: float = _TOLERANCE,
+        most_steps: int = _MOST_STEPS,
+    ) -> Path:
+        """The path from `state` at `start`, at increasing times from then on."""
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "lsoda")  # its failures are dealt with here
+            state, times = np.asarray(state, float), np.asarray(times, float)
+            return _Integration(self, state, start, times, tolerance, most_steps).run()
+
+
+class _Integration:
+    def __init__(
+        self,
+        flow: Flow,
+        state: np.ndarray,
+        start: float,
+        times: np.ndarray,
+        tolerance: float,
+        most_steps: int,
+    ) -> None:
+        self.most_steps, self.ceiling = most_steps, flow.ceiling
+        self.layout, self.times, self.tolerance = flow.field, times, tolerance
+        self.populations = flow.system.populations
+        self.probe = Probe(flow.spec, flow.field, flow.inputs)
+        self.in_logs = self.probe.in_logs
+        self.in_logs[:] = state[: self.populations] > -np.inf
+        self.point, self.start, self.time = np.where(state > -np.inf, state, 0.0), start, start
+        self._choose_units(flow.usual)
+        self.path = Path(
+            np.full((len(times), len(state)), np.nan),
+            np.full((len(times), len(flow.system.traits)), np.nan),
+            np.zeros(len(times), bool),
+        )
+        self.recorded = self.steps = self.close_calls = 0
+        self.review = (start, 0, 0.0)  # time, crossings and distance moved at the last review
+        self.ended = False
+        self.timing = time_structure(flow.system, flow.inputs)
+        self.knots = self.timing.knots(start, times[-1])
+
+    def run(self) -> Path:
+        self._choose_regime(None, [])
+        self._check(self.point, self.time)
+        self._record(self.time, lambda _: self.point)
+        for end, longest in self.timing.stages(self.start, self.times[-1]):
+            if not longest and not self.ended:
+                self.time = end
+                self._choose_regime(None, [])
+                self._record(end, lambda _: self.point)
+            limit = longest
+            while self.time < end and not self.ended:
+                limit = self._solve(end, min(longest, limit))
+        self.path.steps = self.steps
+        return self.path
+
+    def _choose_units(self, usual: float) -> None:
+        """The usual density, or less for an empty population that fills more slowly."""
+        self.probe.measure_in(units := np.full(self.populations, usual or 1.0))
+        empty = self.in_logs == 0
+        if (empty & self.layout.fed).any():
+            rate = self.probe.rate(self.point, self.time)[: self.populations]
+            span = min(self.times[-1] - self.start, 1 / np.abs(rate[~empty]).max(initial=0))
+            filled = rate * units * span * empty
+            usual = usual or filled.max() or 1.0
+            self.probe.measure_in(np.where(filled > 0, filled.clip(1e-30 * usual, usual), usual))
+
+    def _check(self, point: np.ndarray, time: float) -> None:
+        rows = self.probe.corners(point, time)
+        self.path.several |= bool(rows[:, self.layout.several].any())
+        if _TOO_RARE not in self.path.notes and self.probe.feels_floors(point, time):
+            self.path.notes.insert(0, _TOO_RARE)
+        if rows[:, self.layout.invalid].any():
+            self.probe.fail_if_invalid(point, time)
+
+    # Stepping
+
+    def _solve(self, end: float, longest: float) -> float:
+        """Step until `end` or until a fresh start is called for. Gives a limit for its steps."""
+        origin = self.time  # counting from here lets steps be far smaller than the time's rounding
+        absolute = np.full(len(self.point), self.tolerance)
+        absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
+        fastest_rate = max(1 / (end - origin), self.probe.fastest_rate(self.point, origin))
+        unit = 2.0 ** math.floor(math.log2(end - origin))  # the solver's own products can underflow
+        solver = LSODA(
+            lambda share, point: unit * self.probe.rate(point, min(origin + share * unit, end)),
+            0.0,
+            self.point,
+            (end - origin) / unit,
+            first_step=min(longest, 1e-6 / fastest_rate) / unit,
+            max_step=longest / unit,
+            rtol=self.tolerance / 10,
+            atol=absolute,
+        )
+        crawling = 0
+        while solver.status == "running":
+            self.probe.undefined_at, before = None, solver.t
+            solver.step()
+            if self.probe.undefined_at:
+                return self._back_off(self.probe.undefined_at)
+            crawling = crawling + 1 if solver.t - before <= _STALLED_STEP * solver.t else 0
+            if solver.status == "failed" or crawling > 20 or not np.isfinite(solver.y).all():
+                if not (crawling > 20 and self._only_plunging()):
+                    self._rescue()
+                break
+            reached = end if solver.status == "finished" else min(origin + solver.t * unit, end)
+            past_trouble = solver.t * unit > 8 * longest > 0 and not len(self.knots)
+            if not self._accept(reached, solver, origin, unit) or past_trouble:
+                break
+        return np.inf
+
+    def _accept(self, reached: float, solver: LSODA, origin: float, unit: float) -> bool:
+        """Take a finished step as far as the regime holds. False if the solver must restart."""
+        curve: list[Callable[[float], np.ndarray]] = []
+
+        def at(time: float) -> np.ndarray:
+            if time == reached:
+                return solver.y
+            curve[:] = curve or [solver.dense_output()]
+            return curve[0]((time - origin) / unit)
+
+        if self._too_large(solver.y):
+            self._end_at_the_ceiling(at, reached)
+            return False
+        stop = self._first_exit(at, reached) if self.layout.switches else None
+        time = reached if stop is None else stop
+        point = np.array(at(time))
+        if (stop is None and self.steps % 4 == 0) or time >= self.times[-1]:
+            self._check(point, time)
+        self._record(time, at)
+        moved = np.abs(point - self.point)[: self.populations].max()
+        self.review = (*self.review[:2], self.review[2] + moved)
+        self.point, self.time, self.steps = point, time, self.steps + 1
+        if stop is not None:
+            self.path.crossings.append(time)
+            crossed = np.flatnonzero(self.probe.margins(point, time)[: self.layout.switches] < 0)
+            self._choose_regime(self.probe.regime, crossed.tolist())
+        elif self.probe.regime.surfaces and self.steps % 4 == 0 and self._strayed():
+            self._take_small_steps()
+            return False
+        carry_on = not self._change_coordinates() and stop is None
+        recent = len(self.path.crossings) - self.review[1]
+        busy = recent >= _CROSSINGS_PER_REVIEW[_APPROXIMATE in self.path.notes]
+        due = busy or self.steps % _STEPS_PER_REVIEW == 0
+        return not (due and self._review()) and carry_on
+
+    def _first_exit(self, at: Callable[[float], np.ndarray], reached: float) -> float | None:
+        """The first time in this step that is just outside the regime."""
+
+        def outside(time: float) -> bool:
+            return bool(self.probe.margins(at(time), time).min() < 0)
+
+        inside, passed = self.time, slice(0)
+        if len(self.knots):
+            passed = slice(*np.searchsorted(self.knots, [inside, reached]))
+        for time in (*self.knots[passed], reached):
+            if outside(time):
+                return _first(outside, inside, time, 1e-12 * (reached - self.time))
+            inside = time
+        return None
+
+    def _record(
+        self, time: float, at: Callable[[float], np.ndarray], surveyed: np.ndarray | None = None
+    ) -> None:
+        while self.recorded < len(self.times) and self.times[self.recorded] <= time:
+            moment = self.times[self.recorded]
+            point = at(moment)
+            row = self.probe.mixed(point, moment) if surveyed is None else surveyed
+            state = self.path.states[self.recorded]
+            state[:] = point
+            coordinates = point[: self.populations]
+            sliding = bool(self.probe.regime.surfaces)
+            plain = np.where(coordinates > _NEAR_ZERO_TOLERANCE * sliding, coordinates, 0)
+            logs = np.log(plain) + np.log(self.probe.units)
+            state[: self.populations] = np.where(self.in_logs, coordinates, logs)
+            self.path.traits[self.recorded] = row[self.layout.traits]
+            self.path.sliding[self.recorded] = sliding or surveyed is not None
+            self.recorded += 1
+
+    def _choose_regime(self, before: Regime | None, crossed: list[int]) -> None:
+        if not self.layout.switches:
+            return
+
+        survey = partial(self.probe.survey, self.point, self.time)
+        trapped = self.close_calls > 6
+        self.probe.enter(choose_regime(self.layout, survey, before, crossed, trapped=trapped))
+        near_several = np.count_nonzero(self.probe.regime.slack) > 1
+        self.close_calls = self.close_calls + 1 if near_several else 0
+
+    # Trouble
+
+    def _too_large(self, point: np.ndarray) -> bool:
+        return bool((point[: self.populations] * self.in_logs).max() > self.ceiling)
+
+    def _end_at_the_ceiling(self, at: Callable[[float], np.ndarray], reached: float) -> None:
+        self.time = _first(lambda time: self._too_large(at(time)), self.time, reached, 0)
+        self._record(self.time, at)
+        self._give_up(_UNBOUNDED)
+
+    def _strayed(self) -> bool:
+        return self.probe.regime.strayed(self.layout, self.probe.corners(self.point, self.time))
+
+    def _change_coordinates(self) -> bool:
+        """Return to logs what has left zero."""
+        coordinates = self.point[: self.populations]
+        grown = (self.in_logs == 0) & (coordinates > _BACK_TO_LOGS_ABOVE)
+        if not grown.any():
+            return False
+        coordinates[grown], self.in_logs[grown] = np.log(coordinates * self.probe.units)[grown], 1
+        self._choose_regime(None, [])
+        return True
+
+    def _back_off(self, where: tuple[np.ndarray, float]) -> float:
+        """A trial step met an undefined rate. Come closer, to see whether the path does too."""
+        distance = where[1] - self.time
+        if distance > 1e-9 * abs(self.time) + 1e-100 * (self.times[-1] - self.start) + 1e-300:
+            return distance / 4
+        if not self._too_large(where[0]):
+            self.probe.fail_if_invalid(*where)
+        self._rescue()
+        return np.inf
+
+    def _only_plunging(self) -> bool:
+        """Whether a fall too fast for the clock levels off. A fresh start can follow that."""
+        rate = self.probe.rate(self.point, self.time)[: self.populations] * self.in_logs
+        fastest = int(np.abs(rate).argmax())
+        plunging = -rate[fastest] * (self.time - self.start) > _INSTANT
+        return plunging and not self.probe.runs_out(self.point, self.time, fastest)
+
+    def _rescue(self) -> None:
+        """Steps have shrunk to nothing: a density is reaching zero or infinity, or leaving zero."""
+        self._check(self.point, self.time)
+        rate = self.probe.rate(self.point, self.time)[: self.populations] * self.in_logs
+        logs = self.point[: self.populations]
+        instant = np.abs(rate) * (self.time - self.start) > _INSTANT
+        in_units = np.exp(logs) / self.probe.units
+        leaving_logs = (self.in_logs != 0) & (in_units < _BACK_TO_LOGS_ABOVE) & self.layout.fed
+        vanishing = instant & (rate < 0)
+        if (instant & (rate > 0) & (in_units > 1)).any():
+            self._give_up(_UNBOUNDED)
+        elif vanishing.any() or leaving_logs.any():
+            logs[leaving_logs] = in_units[leaving_logs]
+            logs[vanishing], self.in_logs[vanishing | leaving_logs] = 0, 0
+            self._choose_regime(None, [])
+        elif self.layout.switches or self.layout.searches:
+            self._take_small_steps()
+        else:
+            self._give_up("changes too abruptly to follow")
+
+    def _review(self) -> bool:
+        """See whether the last steps got anywhere. True if that led to a change of method."""
+        since, crossings, moved = self.review
+        self.review = (self.time, len(self.path.crossings), 0.0)
+        crossed = len(self.path.crossings) - crossings
+        ahead = (self.times[-1] - self.time) / max(self.time - since, 1e-300)
+        unseen = self.layout.searches or (self.probe.regime.modes == FREE).any()
+        crawling = unseen and moved < 0.1 and ahead > 30
+        # A lag turns sliding into ever faster swings about the surface, which never end.
+        swinging = (
+            crossed >= 8 and moved < 0.1 * crossed and ahead * crossed > _MOST_CROSSINGS_AHEAD
+        )
+        if crawling or swinging:
+            self._take_small_steps()
+            return True
+        if self.steps >= self.most_steps:
+            self._give_up(f"needs more than {self.most_steps:,} steps")
+        return self.ended
+
+    def _take_small_steps(self) -> None:
+        span = self.times[-1] - self.start
+        step = span / _MOST_SMALL_STEPS[self.layout.searches]
+        fastest_rate = np.abs(self.probe.rate(self.point, self.time)).max()
+        step = max(step, min(_SMALL_STEP / fastest_rate, 10 * step))
+        if step * fastest_rate > 0.05:
+            self._give_up("keeps switching faster than can be followed over so long a run")
+            return
+        end = min(self.time + span / _SMALL_STEP_SPELLS, self.times[-1])
+        for time in np.union1d(self.times[(self.times > self.time) & (self.times < end)], [end]):
+            point, average = self.probe.march(self.point, self.time, time, step)
+            if not np.isfinite(point).all():
+                self.probe.fail_if_invalid(self.point, self.time)
+                raise SimulationError(
+                    f"the mean field met an undefined rate just after t = {self.time:.6g}."
+                )
+            self.point, self.time = point, time
+            self.probe.fail_if_invalid(point, time)
+            self._record(time, lambda _: self.point, average)
+        self.path.notes = list(dict.fromkeys([*self.path.notes, _APPROXIMATE]))
+        self.review = (self.time, len(self.path.crossings), 0.0)
+        self._choose_regime(None, [])
+
+    def _give_up(self, reason: str) -> None:
+        self.ended, self.path.unbounded = True, reason == _UNBOUNDED
+        self.path.notes.append(
+            f"The mean field {reason} at t = {self.time:.6g}, and has no values after that."
+        )
+
+
+def _first(holds: Callable[[float], bool], before: float, after: float, within: float) -> float:
+    """By halving, the first time at which something holds that does at `after`."""
+    while after - before > within and before < (middle := 0.5 * (before + after)) < after:
+        before, after = (before, middle) if holds(middle) else (middle, after)
+    return after

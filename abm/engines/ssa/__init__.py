@@ -1,0 +1,1 @@
+"""The exact engine: Gillespie's stochastic simulation algorithm, on vector lanes."""

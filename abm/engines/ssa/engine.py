@@ -1,0 +1,172 @@
+"""The exact engine: Gillespie's (1977) direct method, with thinning where rates read the time.
+
+The generated kernel makes the routine steps, for many replicates side by side. This loop hands a
+lane that needs more to the driver, and refills it when its replicate has ended.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from abm.codegen.intrinsics import jit
+from abm.codegen.jit import call, entry, lowest_bit
+from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
+from abm.engines.diagnosis import require_valid
+from abm.engines.driver import Counts, Replicates, attend, pause, take_sample
+from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, Job
+from abm.engines.ssa import lanes, step
+from abm.engines.ssa.lanes import LANES, ROW, EntryPoints, kernel
+from abm.engines.streams import WORDS
+
+_CACHE_LINE_DOUBLES = 8
+_ROUNDS_PER_REPORT = 256
+
+
+def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
+    process = job.process
+    code = kernel(process.system, process.symbols, process.alert)
+    agenda, cells, _loaded = prepare(process, job.times, Layout())
+    constants = code.constants(process.inputs() | {step.UNTIL: agenda.until})
+    size = code.rows * ROW
+    memory = np.zeros(size + _CACHE_LINE_DOUBLES)
+    skip = -(memory.ctypes.data // memory.itemsize) % _CACHE_LINE_DOUBLES
+    table = memory[skip : skip + size].reshape(-1, ROW)
+    engine, held = Counts(cells.copy(), all_of.stream[0].copy()), np.zeros(LANES, np.int64)
+    _drive(
+        code.entry, constants, table, table.view(np.uint64), held, engine, agenda, all_of, control
+    )
+    require_valid(job, all_of)
+    return {}
+
+
+@entry
+def _drive(
+    code: EntryPoints,
+    constants: np.ndarray,
+    table: np.ndarray,
+    words: np.ndarray,
+    held: np.ndarray,
+    engine: Counts,
+    agenda: Agenda,
+    all_of: Replicates,
+    control: np.ndarray,
+) -> None:
+    """`held` has the row of the replicate in each lane, and `words` is the table as integers."""
+    cells, records, width = engine.cells, all_of.records, all_of.state.shape[1]
+    busy = taken = rounds = reported = waiting = fresh = 0
+    finished = control[DONE]
+    while not control[CANCELLED]:
+        while busy < LANES and taken < len(records):
+            held[busy], table[lanes.NOW, busy] = taken, records[taken].time
+            for variable in range(width):
+                table[lanes.STATE + variable, busy] = all_of.state[taken, variable]
+            for word in range(WORDS):
+                words[lanes.STREAM + word, busy] = all_of.stream[taken, word]
+            table[lanes.WINDOW, busy], table[lanes.NULL_EVENTS, busy] = agenda.until, rounds
+            table[lanes.BLIND, busy] = table[lanes.SEVERAL, busy] = 0
+            if records[taken].stop == RUNNING:
+                finished -= records[taken].time / agenda.until
+                fresh |= 1 << busy
+                busy += 1
+            taken += 1
+        if busy == 0:
+            break
+        waiting, vacated = fresh, 0
+        if not fresh:
+            address = code.narrow if busy <= code.narrow_lanes else code.wide
+            outcome = call(address, (table, constants, busy, code.rounds))
+            rounds, waiting = rounds + (outcome >> LANES), outcome & ((1 << LANES) - 1)
+        while waiting:
+            lane = lowest_bit(waiting)
+            waiting &= waiting - 1
+            replicate = records[held[lane]]
+            if not fresh and not _settle_step(code, table, lane, engine, agenda, replicate, all_of):
+                replicate.stop = INVALID
+            cells[NOW] = table[lanes.NOW, lane]
+            for variable in range(width):
+                cells[STATE + variable] = table[lanes.STATE + variable, lane]
+            if replicate.stop == RUNNING:
+                for word in range(WORDS):
+                    engine.stream[word] = words[lanes.STREAM + word, lane]
+                replicate.stop = attend(engine, agenda, replicate, all_of.samples)
+                for word in range(WORDS):
+                    words[lanes.STREAM + word, lane] = engine.stream[word]
+            if replicate.stop == RUNNING:
+                table[lanes.NOW, lane], table[lanes.PAUSE, lane] = (
+                    cells[NOW],
+                    pause(agenda, replicate),
+                )
+                for variable in range(width):
+                    table[lanes.STATE + variable, lane] = cells[STATE + variable]
+                continue
+            for variable in range(width):
+                all_of.state[replicate.row, variable] = cells[STATE + variable]
+            for word in range(WORDS):
+                all_of.stream[replicate.row, word] = words[lanes.STREAM + word, lane]
+            replicate.time = cells[NOW]
+            replicate.several |= table[lanes.SEVERAL, lane] != 0
+            replicate.events += rounds - int(table[lanes.NULL_EVENTS, lane])
+            if replicate.stop == INVALID:
+                return
+            finished, vacated = finished + 1, vacated | 1 << lane
+        busy, fresh = _close_gaps(words, held, busy, vacated), 0
+        if rounds - reported >= _ROUNDS_PER_REPORT:
+            reported, control[DONE] = rounds, finished
+            for lane in range(busy):
+                control[DONE] += table[lanes.NOW, lane] / agenda.until
+    control[DONE] = finished
+
+
+@jit(inline="early")
+def _settle_step(
+    code: EntryPoints,
+    table: np.ndarray,
+    lane: int,
+    engine: Counts,
+    agenda: Agenda,
+    replicate: Any,
+    all_of: Replicates,
+) -> bool:
+    """Take the samples that the last step passed, and undo it if it passed a callback's time.
+
+    False, with the step undone, if it was invalid.
+    """
+    cells, before, valid = (
+        engine.cells,
+        lanes.STATE + all_of.state.shape[1],
+        table[lanes.VALID, lane],
+    )
+    # Rates that read the time are checked when the step ends, others when it begins.
+    now = table[lanes.NOW, lane] if valid or code.timed else table[lanes.BEFORE, lane]
+    while pause(agenda, replicate) < min(now, replicate.due):
+        for variable in range(all_of.state.shape[1]):
+            row = before if variable < code.moving else lanes.STATE
+            cells[STATE + variable] = table[row + variable, lane]
+        cells[NOW] = pause(agenda, replicate)
+        take_sample(engine, agenda, replicate, all_of.samples)
+    if valid and now <= replicate.due:
+        return True
+    jumped = not code.timed  # or else it may have been counted as idle already
+    for variable in range(code.moving):
+        jumped |= table[lanes.STATE + variable, lane] != table[before + variable, lane]
+        table[lanes.STATE + variable, lane] = table[before + variable, lane]
+    table[lanes.NULL_EVENTS, lane] += jumped
+    table[lanes.NOW, lane] = min(now, replicate.due)
+    table[lanes.WINDOW, lane], table[lanes.BLIND, lane] = agenda.until, 0
+    return now > replicate.due
+
+
+@jit(inline=True)
+def _close_gaps(words: np.ndarray, held: np.ndarray, busy: int, vacated: int) -> int:
+    """Move the last lanes into the vacated ones, and give the number still busy."""
+    while vacated:
+        busy -= 1
+        if vacated >> busy & 1:
+            vacated ^= 1 << busy
+            continue
+        lane = lowest_bit(vacated)
+        vacated &= vacated - 1
+        held[lane] = held[busy]
+        for row in range(words.shape[0]):
+            words[row, lane] = words[row, busy]
+    return busy

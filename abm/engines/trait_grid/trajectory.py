@@ -1,0 +1,233 @@
+"""Follow the mutation-selection equation through a whole run."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import RK45
+
+from abm.engines.individuals.world import SEVERAL
+from abm.engines.ode import Trajectory
+from abm.engines.schedule import intervals
+from abm.engines.trait_grid.equation import Equation
+from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
+from abm.model.history import evolving
+from abm.model.mutation import BINS
+from abm.model.process import build_process
+from abm.model.spec import Spec
+from abm.model.system import inputs
+from abm.model.time_structure import time_structure
+
+_TOLERANCE = 1e-8
+_SMALLEST, _LARGEST = 1e-280, 1e140
+_MOST_NODES = 20_000
+_OPERATIONS = 6e9
+"""What a whole run in small steps may cost, which is several seconds."""
+_MOST_SMALL_STEPS, _SMALL_STEP_SPELLS = 1_000_000, 25
+_SMALL_STEPS_PER_STEP = 2
+_STEPS_PER_REVIEW = 100
+_AVERAGED_STEPS = 200
+_LARGEST_SMALL_CHANGE = 0.02
+_BISECTIONS = 60
+
+
+class _NoSolutionError(Exception):
+    """The equation does not exist for this model. The message says why."""
+
+
+class _LostError(Exception):
+    """The solution cannot be followed any further. The message completes "The mean field ..."."""
+
+
+def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, np.ndarray | None, str]:
+    """The mean field with its mean traits; the density by evolving trait, time and bin; a note.
+
+    Without a solution, the first two are None and the note says why.
+    """
+    try:
+        grid_solver = _GridSolver(spec, np.asarray(times, float))
+        with np.errstate(all="ignore"):
+            trajectory = grid_solver.run()
+    except _NoSolutionError as reason:
+        return None, None, f"There is no mean field: {reason}."
+    note = (
+        "The mean field solves the mutation-selection equation on a grid of trait values. A finite "
+        "population lacks its rarest mutants, and may evolve more slowly."
+    )
+    return trajectory, grid_solver.distributions, note
+
+
+class _GridSolver:
+    def __init__(self, spec: Spec, times: np.ndarray) -> None:
+        self.spec, self.times, self.intervals = spec, times, intervals(spec)
+        self.settings = [inputs(spec, each.parameters, mean_field=True) for each in self.intervals]
+        self.keys, present = evolving(spec), build_process(spec).ever_present
+        genes = [key for key in self.keys if key[0] in present]
+        for population in dict.fromkeys(index for index, _ in genes):
+            if len(names := [name for index, name in genes if index == population]) > 1:
+                raise _NoSolutionError(
+                    f"{' and '.join(names)} of {spec.populations[population].species} mutate, and "
+                    "the mutation-selection equation is solved for one evolving trait per species"
+                )
+        if len(genes) * BINS > _MOST_NODES:
+            raise _NoSolutionError(
+                f"{len(genes)} evolving populations are too many for a trait grid"
+            )
+        self.equation = equation = Equation(spec, genes, self.settings)
+        self.small_step = spec.until / min(_OPERATIONS / equation.cost, _MOST_SMALL_STEPS)
+        self.state, self.time = np.zeros(equation.rates.shape[1]), 0.0
+        self.fault, self.several, self.largest = VALID, False, 0.0
+        self.faded: set[int] = set()
+        self.waiting: list[tuple[float, int]] = []  # the interval's samples, the next one last
+        system = equation.system
+        self.states = np.full((len(times), len(system.states)), np.nan)
+        self.traits = np.full((len(times), len(system.traits)), np.nan)
+        self.distributions = np.full((len(self.keys), len(times), BINS), np.nan)
+        self.sliding = np.zeros(len(times), bool)
+        self.notes = [
+            f"The mean field is approximate: mutations of {name} are smaller than its grid's cells."
+            for name in dict.fromkeys(name for _, name in equation.coarse)
+        ]
+
+    def run(self) -> Trajectory:
+        try:
+            for interval, values in zip(self.intervals, self.settings, strict=True):
+                self.equation.enter(interval, values, self.state)
+                rows = np.arange(len(self.times))[interval.sampled(self.times)][::-1]
+                moments = np.clip(self.times[rows], interval.start, interval.end)
+                self.waiting = list(zip(moments, rows, strict=True))
+                while self.waiting and self.waiting[-1][0] == self.time:
+                    self._record(self.state)
+                timing = time_structure(self.equation.system, values)
+                for end, longest in timing.stages(interval.start, interval.end):
+                    self.time = self.time if longest else end
+                    while self.waiting and self.waiting[-1][0] <= self.time:
+                        self._record(self.state)
+                    while self.time < end:
+                        if not self._solve(end, longest):
+                            self._take_small_steps(end)
+        except _LostError as reason:
+            self.notes.append(
+                f"The mean field {reason} at t = {self.time:.6g}, and has no values after that."
+            )
+        if self.faded:
+            names = ", ".join(self.spec.names[index] for index in sorted(self.faded))
+            self.notes.append(
+                f"In the mean field the density of {names} falls below {_SMALLEST:g}, where the "
+                "trait grid cannot follow it. A recovery from there would be missed."
+            )
+        system = self.equation.system
+        return Trajectory(
+            logs=np.log(self.states[:, : system.populations]),
+            lags=self.states[:, system.populations :],
+            traits=dict(zip(system.traits, self.traits.T, strict=True)),
+            sliding=self.sliding,
+            crossings=[],
+            several=self.several,
+            notes=list(dict.fromkeys(self.notes)),
+        )
+
+    def _rate(self, time: float, state: np.ndarray) -> np.ndarray:
+        self.fault = self.equation.march(state, time)
+        return self.equation.rates[0].copy()
+
+    def _check(self, time: float) -> None:
+        """Judge the state that was last evaluated."""
+        self.several |= bool(self.equation.grid.cells[SEVERAL])
+        self.largest = np.maximum(self.largest, np.abs(self.state).sum())
+        if not self.largest < _LARGEST:
+            raise _LostError("grows without bound")
+        if self.fault != VALID:
+            what = "a trait is outside its range, or has no best response,"
+            if self.fault != INVALID_TRAIT:
+                event = self.equation.sources[self.fault].event
+                what = f"the rate or offspring of {event} is negative or undefined"
+            raise _NoSolutionError(
+                f"at t = {time:.6g} {what} for trait values that mutation reaches in an infinite "
+                "population"
+            )
+
+    def _absolute_tolerance(self) -> np.ndarray:
+        """Relative to each population's own density, which may dip very low and come back."""
+        equation = self.equation
+        densities = equation.densities(self.state)
+        self.faded.update(np.flatnonzero((densities > 0) & (densities < _SMALLEST)))
+        scales = np.repeat(densities, np.diff(equation.edges))
+        scales = np.where(scales > 0, scales / BINS, _TOLERANCE)
+        lags = np.ones(len(self.state) - len(scales))
+        return _TOLERANCE * np.maximum(np.concatenate([scales, lags]), _SMALLEST / BINS)
+
+    def _solve(self, end: float, longest: float) -> bool:
+        """Adaptive steps to `end`. False if they become nearly as short as the fixed ones."""
+        self._rate(self.time, self.state)
+        self._check(self.time)
+        limits = {"max_step": longest, "rtol": _TOLERANCE, "atol": self._absolute_tolerance()}
+        solver = RK45(self._rate, self.time, self.state, end, **limits)
+        reviewed, steps = self.time, 0
+        while solver.status == "running":
+            solver.step()
+            if solver.status == "failed":
+                return False
+            self.state, self.time, steps = solver.y.copy(), solver.t, steps + 1
+            self._check(self.time)
+            while self.waiting and self.waiting[-1][0] <= self.time:
+                self._record(solver.dense_output()(self.waiting[-1][0]))
+            solver.atol = self._absolute_tolerance()
+            if steps % _STEPS_PER_REVIEW == 0:
+                mean_step = (self.time - reviewed) / _STEPS_PER_REVIEW
+                if mean_step < min(_SMALL_STEPS_PER_STEP * self.small_step, longest / 2):
+                    return False
+                reviewed = self.time
+        return True
+
+    def _take_small_steps(self, limit: float) -> None:
+        """Chatter across a switch, which converges to sliding along it."""
+        end = min(self.time + self.spec.until / _SMALL_STEP_SPELLS, limit)
+        self.notes.append(
+            "The mean field is approximate: it meets a switch, or changes very fast, and was "
+            f"followed there in fixed steps of {self.small_step:.2g}."
+        )
+        while self.time < end:
+            sampled = bool(self.waiting) and self.waiting[-1][0] <= end
+            pause = self.waiting[-1][0] if sampled else end
+            steps = max(math.ceil((pause - self.time) / self.small_step), 1)
+            step = (pause - self.time) / steps
+            averaged = min(steps, _AVERAGED_STEPS) if sampled else 0
+            self._march(step, steps - averaged)
+            played = [self._march(step, 1) for _ in range(averaged)]
+            self.time = pause
+            if sampled:
+                row = self.waiting[-1][1]
+                self._record(self.state)
+                chattering = np.abs(np.diff(played, 2, axis=0)).max(axis=0, initial=0) > 1e-4
+                self.traits[row] = np.where(chattering, np.mean(played, axis=0), self.traits[row])
+                self.sliding[row] = chattering.any()
+
+    def _march(self, step: float, steps: int) -> np.ndarray:
+        """Gives the mean traits afterwards."""
+        equation = self.equation
+        for moved in (0, steps):
+            self.fault = equation.march(self.state, self.time, step, moved)
+            change = step * np.abs(equation.rates[0]).sum()
+            if not change <= _LARGEST_SMALL_CHANGE * (self.largest or math.inf):
+                raise _LostError("changes too fast to follow over so long a run")
+        self.time += step * steps
+        return self._mean_traits(self.time)
+
+    def _mean_traits(self, time: float) -> np.ndarray:
+        means = self.equation.mean_traits()
+        self.fault = INVALID_TRAIT if means is None else self.fault
+        self._check(time)
+        assert means is not None
+        return means
+
+    def _record(self, state: np.ndarray) -> None:
+        equation, (time, row) = self.equation, self.waiting.pop()
+        self._rate(time, state)
+        self.traits[row] = self._mean_traits(time)
+        self.states[row] = [*equation.densities(state), *state[equation.edges[-1] :]]
+        found = dict(zip(equation.genes, equation.distributions(state), strict=True))
+        for place, key in enumerate(self.keys):
+            self.distributions[place, row] = found.get(key, 0)

@@ -1,0 +1,1 @@
+"""Run many replicates: in chunks, on workers, with checkpoints and statistics."""

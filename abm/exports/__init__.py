@@ -1,0 +1,1 @@
+"""A scenario written out for people (`show`) and for other programs (SBML)."""

@@ -1,0 +1,214 @@
+"""`abm show`: what a scenario declares, in words, and what is derived from it."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from abm.exports.show_equations import derive
+from abm.expressions.graph import ZERO
+from abm.expressions.parser import tidy
+from abm.expressions.printing import number_text
+from abm.model.history import mutating
+from abm.model.spec import SET, Amount, Event, Intervention, Spec
+from abm.problems import printable
+from abm.scenario.catalogue import ScenarioLike, resolve
+from abm.scenario.scenario import spec_of
+
+_WIDTH = 100
+_SECTION_LINES = 200
+_LINE_CHARACTERS = 1500
+
+
+class _Text(str):
+    """Text that a REPL or notebook displays as it would be printed."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def show(
+    scenario: ScenarioLike,
+    *,
+    preset: str | None = None,
+    set: Mapping[str, Any] | None = None,
+    size: float | None = None,
+) -> str:
+    """A scenario's populations and events, its mean-field equations and its best responses."""
+    about = describe(resolve(scenario, preset, set, size))
+    sections = {
+        "Parameters": _parameters(about["parameters"], about["parameter_details"]),
+        "Populations": _columns((k, _population(v)) for k, v in about["populations"].items()),
+        "Mutation": _columns(about["mutation"].items()),
+        "Events": _columns(about["events"].items()),
+        "Interventions": about["interventions"],
+        "Mean field, in densities" + ", without mutation" * bool(about["mutation"]): [
+            line for name, terms in about["equations"].items() for line in _equation(name, terms)
+        ],
+        "Best responses": list(_rules(about["rules"], about["equations"])),
+        "Where": _where(about),
+        "Run": _wrapped(f"{key} {_value(value)}" for key, value in about["run"].items()),
+        "Presets": _wrapped(about["presets"]),
+    }
+    heading = [
+        line
+        for key in ("title", "citation", "description")
+        for line in textwrap.wrap(printable(" ".join(about[key].split()), 5000), _WIDTH)
+    ]
+    blocks = [heading, *([title, *_bounded(lines)] for title, lines in sections.items() if lines)]
+    return _Text("\n\n".join("\n".join(block) for block in blocks if block))
+
+
+def describe(scenario: ScenarioLike) -> dict[str, Any]:
+    """What `show` prints, as plain data and with nothing left out."""
+    resolved = resolve(scenario)
+    spec, data = spec_of(resolved), resolved.to_dict()
+    populations = {
+        each.name: {
+            "species": each.species,
+            "density": each.start.density,
+            "count": each.start.count,
+            "enters": each.enters,
+            "mutant": each.mutant,
+            "traits": {trait: data["populations"][each.name][trait] for trait in each.traits},
+        }
+        for each in spec.populations
+    }
+    return {
+        **{key: data.get(key, "") for key in ("title", "citation", "description")},
+        "parameters": dict(spec.parameters),
+        "parameter_details": {
+            name: {"range": given.get("range"), "about": given.get("about", "")}
+            for name, given in data.get("parameters", {}).items()
+            if isinstance(given, dict)
+        },
+        "populations": populations,
+        "mutation": dict(_mutation(spec, data)),
+        "events": {each.name: _event(each, data["events"][each.name]) for each in spec.events},
+        "interventions": [_intervention(each) for each in spec.interventions],
+        **derive(spec),
+        "run": {"size": spec.size, "until": spec.until, "points": spec.points, "cap": spec.cap},
+        "presets": list(resolved.presets),
+    }
+
+
+def _value(given: Any) -> str:
+    return tidy(given) if isinstance(given, str) else number_text(given)
+
+
+def _listed(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def _event(event: Event, table: Mapping[str, Any]) -> str:
+    litter = _value(table.get("offspring", 1))
+    litter = f"({litter})" if " " in litter else litter
+    births = event.offspring is not ZERO
+    per = [f"per unit density of {event.victim}"] if event.victim else []
+    if event.actor is None:
+        subject, per = "", ["per unit of size", *per]
+        outcomes = {
+            f"one {event.victim} dies": event.victim,
+            f"{event.into} gains {litter}": births,
+        }
+    else:
+        subject = f"each {event.actor} "
+        outcomes = {
+            f"kills one {event.victim}": event.victim,
+            f"has {litter} offspring" + (f" into {event.into}" if event.into else ""): births,
+            f"becomes {event.becomes}": event.becomes,
+            "dies": event.dies,
+        }
+    happens = _listed([words for words, applies in outcomes.items() if applies])
+    return f"{subject}{happens}, at rate {_value(table['rate'])} {_listed(per)}".rstrip()
+
+
+def _mutation(spec: Spec, data: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for name, trait in mutating(spec):
+        given = data["species"][name]["mutation"][trait]
+        low, high = map(number_text, spec.species[name].traits[trait])
+        yield (
+            f"{name}.{trait}",
+            f"changes at birth with chance {_value(given['chance'])} and sd {_value(given['sd'])}, "
+            f"within [{low}, {high}]",
+        )
+
+
+def _intervention(each: Intervention) -> str:
+    changes = []
+    for action in each.actions:
+        value = action.value
+        amount = f"count {value.count:,}" if isinstance(value, Amount) else _value(value)
+        name = action.target
+        changes.append(
+            f"set {name} to {amount}" if action.verb == SET else f"add {amount} to {name}"
+        )
+    return f"at t = {', '.join(map(_value, each.at))}, {_listed(changes)}"
+
+
+def _population(about: Mapping[str, Any]) -> str:
+    parts = ["mutant " * about["mutant"] + about["species"]]
+    parts.append(f"density {_value(about['density'])} (count {about['count']:,})")
+    if about["enters"]:
+        parts.append(f"enters at t = {_value(about['enters'])}")
+    parts += [f"{trait} = {_value(value)}" for trait, value in about["traits"].items()]
+    return ", ".join(parts)
+
+
+def _equation(name: str, terms: list[dict[str, str]]) -> list[str]:
+    texts = [term["term"] for term in terms]
+    signed = [f"- {text[1:]}" if text[0] == "-" else f"+ {text}" for text in texts]
+    width = max((len(text) for text in signed if len(text) < _WIDTH), default=0)
+    rows = [f"    {t:{width}}  # {term['event']}" for t, term in zip(signed, terms, strict=True)]
+    return [f"d({name})/dt =" + " 0" * (not rows), *rows]
+
+
+def _rules(rules: Mapping[str, Any], equations: Mapping[str, Any]) -> Iterator[str]:
+    for name, rule in rules.items():
+        best = f"best({name})" if name in equations else name
+        yield f"{best} is the {name.partition('.')[2]} that maximises {rule['fitness']}"
+        yield f"    rule: {rule['method']}"
+        if rule["formula"] is not None:
+            yield f"    {best} = {rule['formula']}"
+
+
+def _where(about: Mapping[str, Any]) -> list[str]:
+    lines = [f"{name} = {formula}" for name, formula in about["definitions"].items()]
+    if any(
+        "jump(" in text for text in [*lines, *(r["formula"] or "" for r in about["rules"].values())]
+    ):
+        lines.append(
+            "jump(x) is 1 if x > 0 and 0 if x < 0; at 0 it is 1/2, and the mean field slides"
+        )
+    return lines
+
+
+def _parameters(values: Mapping[str, float], details: Mapping[str, Any]) -> list[str]:
+    stated = {name: f"{name} = {_value(value)}" for name, value in values.items()}
+    rows = []
+    for name, each in details.items():
+        ends = "({} to {})".format(*map(_value, each["range"])) if each["range"] else ""
+        rows.append((stated.pop(name), " ".join([*each["about"].split(), ends]).strip()))
+    return [*map(str.rstrip, _columns(rows)), *_wrapped(stated.values())]
+
+
+def _columns(rows: Iterable[tuple[str, str]]) -> list[str]:
+    rows = list(rows)
+    width = min(max((len(name) for name, _ in rows), default=0), 30)
+    return [f"{name:{width}}  {text}" for name, text in rows]
+
+
+def _wrapped(items: Iterable[str]) -> list[str]:
+    unbroken = ", ".join(item.replace(" ", "\0") for item in items)
+    lines = textwrap.wrap(unbroken, _WIDTH - 2, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
+
+
+def _bounded(lines: list[str]) -> list[str]:
+    kept = ["  " + printable(line, _LINE_CHARACTERS) for line in lines[:_SECTION_LINES]]
+    if len(lines) > len(kept):
+        kept.append(f"  ... and {len(lines) - len(kept):,} more lines, which --json gives.")
+    return kept

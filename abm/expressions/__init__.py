@@ -1,0 +1,1 @@
+"""Formulas as graphs: parsing, algebra, bounds and printing."""

@@ -1,0 +1,1 @@
+"""What optimal traits mean: games, and their best responses as formulas."""

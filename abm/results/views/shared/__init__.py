@@ -1,0 +1,1 @@
+"""The panels and tables that several commands' views use."""

@@ -1,0 +1,1 @@
+"""Read, check and change scenarios, and find them in the catalogue."""

@@ -1,0 +1,1 @@
+"""The checks of a scenario's names, populations and size, and its warnings."""

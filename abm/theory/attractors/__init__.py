@@ -1,0 +1,1 @@
+"""Where the mean field goes in the long run, and how stable that is."""

@@ -1,0 +1,1 @@
+"""The mean field under fixed parameters, as the rest of theory reads it."""

@@ -1,0 +1,1 @@
+"""Whether rare mutants grow, and with what probability they last."""

@@ -1,0 +1,1 @@
+"""What finite size adds to the mean field: noise and the master equation."""

@@ -1,0 +1,246 @@
+"""Exact chances and mean times from the master equation, where the state space is small.
+
+The counts are confined to a box, and whatever leaves it is set aside. That much is all the answer
+can be missing (Munsky and Khammash 2006), and the box grows until it no longer matters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abm.engines.job import Job
+from abm.engines.schedule import Interval, intervals
+from abm.expressions.graph import ONE, ZERO
+from abm.model.callbacks import StopCondition
+from abm.model.channels import effect
+from abm.model.history import evolving
+from abm.model.spec import Spec
+from abm.model.system import System, build_system, inputs
+from abm.theory.prediction import Prediction
+from abm.theory.stochastic.master_solvers import NEGLIGIBLE, Budget, evolve, finish
+from abm.theory.stochastic.master_space import (
+    BROKEN,
+    CLOCK,
+    MOST_STATES,
+    OUTSIDE,
+    WANTED,
+    DeclinedError,
+    explore,
+    too_large,
+)
+
+_AIM = 1e-8
+_COSTLY, _ENOUGH = 10_000, 1e-6
+_ACCEPTABLE = 1e-4
+"""Relative errors: the aim, the aim from so many states on, and the most that is ever reported."""
+
+_MOST_POPULATIONS = 40
+_COST_PER_STATE = 1500
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """`cut` and `inexact` are the relative errors from the box and from the solution in time."""
+
+    value: float
+    cut: float
+    inexact: float
+    states: int
+    gone: np.ndarray
+
+
+def stopping(
+    spec: Spec,
+    stops: Sequence[StopCondition],
+    which: Sequence[int],
+    founders: np.ndarray | None = None,
+) -> Prediction[float]:
+    """The chance that one of the stops numbered in `which` is the first to be met, by `until`.
+
+    It is the mean over the rows of `founders`, which are as in a `Job`.
+    """
+    try:
+        problem = _Problem(spec, stops, which, founders)
+        found = problem.grow(problem.chance)
+    except DeclinedError as reason:
+        return Prediction(None, str(reason))
+    note = f"From the master equation on {found.states:,} states"
+    if found.value == 0:
+        return Prediction(0.0, f"{note}: it is impossible, or its chance is below {NEGLIGIBLE:g}.")
+    if found.cut == 0:
+        return Prediction(found.value, f"{note}, without truncation error.")
+    bound = f"the truncation error is at most {found.cut:.1e} of the value"
+    return Prediction(found.value, f"{note}; {bound}.")
+
+
+def mean_time(spec: Spec, stops: Sequence[StopCondition]) -> Prediction[float]:
+    """The mean time until any watch is met, with neither a time limit nor the cap."""
+    changes = [time for each in spec.interventions for time in each.at] + [
+        each.enters for each in spec.populations
+    ]
+    latest = max([spec.until, *changes, *(watch.after for watch in stops)])
+    try:
+        problem = _Problem(replace(spec, until=latest, cap=np.inf), stops, range(len(stops)))
+        found = problem.grow(problem.time)
+    except DeclinedError as reason:
+        return Prediction(None, str(reason))
+    note = f"From the master equation on {found.states:,} states"
+    if found.cut == 0:
+        return Prediction(found.value, f"{note}, without truncation error.")
+    return Prediction(found.value, f"{note}; truncation cuts short {found.cut:.1e} of the runs.")
+
+
+class _Problem:
+    def __init__(
+        self,
+        spec: Spec,
+        stops: Sequence[StopCondition],
+        which: Sequence[int],
+        founders: np.ndarray | None = None,
+    ) -> None:
+        if len(spec.populations) > _MOST_POPULATIONS:
+            raise too_large()
+        self._system = system = build_system(spec)
+        if system.timed:
+            raise DeclinedError("The master equation is not solved for rates that read the time.")
+        if system.lags or evolving(spec):
+            raise DeclinedError("Traits that lag or mutate have no finite master equation.")
+        self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)
+        self._intervals = intervals(spec, (watch.after for watch in stops))
+        self._budget = Budget()
+        self._founders = self._job.starting_counts()
+        if np.ptp(self._founders, axis=0)[[each.enters > 0 for each in spec.populations]].any():
+            raise DeclinedError("The master equation is not averaged over late entrants' numbers.")
+        self._brought = _most_brought(self._intervals, self._founders.max(axis=0))
+        self._steps = _steps(system, self._brought > 0)
+        self._free = int(np.linalg.matrix_rank(self._steps))
+        self._highest = np.full(system.populations, np.inf)
+        for watch in stops:
+            members = list(watch.members)
+            self._highest[members] = np.minimum(self._highest[members], watch.high)
+
+    def grow(self, solve: Callable[[np.ndarray], _Answer]) -> _Answer:
+        """Solve in ever larger boxes, until the truncation is slight or the effort is spent."""
+        box = np.ceil(self._brought + 5 * np.sqrt(self._brought) + 10)
+        box = np.where(np.isfinite(self._highest), np.maximum(box, self._highest), box)
+        found = before = None
+        try:
+            while found is None or found.cut > (_AIM if found.states < _COSTLY else _ENOUGH):
+                self._check_size(box)
+                before, found = found, solve(box)
+                if found.cut > _AIM and found.gone[BROKEN] >= found.gone[OUTSIDE:].sum():
+                    raise DeclinedError("The process can reach a state with an invalid rate.")
+                box = self._widened(box, found)
+        except DeclinedError:
+            # An infinite mean time can leak little, but it goes on growing with the box.
+            if found is None or before is None or found.cut > _ACCEPTABLE:
+                raise
+            if abs(found.value - before.value) > 100 * _ACCEPTABLE * found.value:
+                raise
+        if found.inexact > _ACCEPTABLE:
+            raise too_large()
+        return found
+
+    def chance(self, box: np.ndarray) -> _Answer:
+        gone, error, states = self._solve(box, endless=False)
+        value, unknown = min(gone[WANTED], 1.0), gone[BROKEN:].sum()
+        if unknown > _AIM * value and self._reflection_bounds(box):
+            most, more_error, _ = self._solve(box, endless=False, reflecting=True)
+            unknown = min(unknown, abs(most[WANTED] - value) + most[BROKEN] + more_error[WANTED])
+        return _Answer(
+            float(value), _share(unknown, value), _share(error[WANTED], value), states, gone
+        )
+
+    def time(self, box: np.ndarray) -> _Answer:
+        gone, error, states = self._solve(box, endless=True)
+        inexact = _share(error[CLOCK], gone[CLOCK]) + error[WANTED]
+        return _Answer(float(gone[CLOCK]), gone[BROKEN:].sum(), inexact, states, gone)
+
+    def _widened(self, box: np.ndarray, found: _Answer) -> np.ndarray:
+        """Move the sides that leak. With several sides, every state too many costs dearly."""
+        lost = found.gone[OUTSIDE:]
+        factor = 2.0 if self._free == 1 else 1.5 if found.cut > 0.1 else 1.25
+        return np.ceil(np.where(lost >= 0.01 * lost.max(), factor * box, box))
+
+    def _check_size(self, box: np.ndarray) -> None:
+        """Refuse before enumerating. Each conserved quantity takes one side off the box."""
+        sides = np.minimum(box, self._highest)[self._steps.any(axis=0)]
+        if np.prod(np.sort(sides)[: self._free]) > MOST_STATES:
+            raise too_large()
+
+    def _reflection_bounds(self, box: np.ndarray) -> bool:
+        """Whether skipping the time beyond the box can only make the wanted stop come sooner.
+
+        So it is for one changing population, which must come back down through the box's side.
+        """
+        alone = self._steps.any(axis=0).sum() == 1 and self._steps.min() >= -1
+        return alone and len(self._intervals) == 1 and bool(np.isinf(self._highest).all())
+
+    def _solve(
+        self, box: np.ndarray, *, endless: bool, reflecting: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """What has gone into each way out, its error, and the largest number of states."""
+        states = np.zeros_like(self._founders)
+        chances = np.full(len(states), 1 / len(states))
+        gone, error, largest = np.zeros(OUTSIDE + len(box)), np.zeros(OUTSIDE + len(box)), 0
+        for interval in self._intervals:
+            interval.apply(states, founders=self._founders[0] if interval.start else self._founders)
+            values = inputs(self._job.spec, interval.parameters)
+            space = explore(
+                self._job.process, values, interval.start, self._which, states, box, reflecting
+            )
+            size = len(space.states)
+            self._budget.spend(_COST_PER_STATE * size + 2e6)
+            distribution = space.entry @ chances
+            duration = interval.end - interval.start
+            fastest_rate, doubt = (
+                space.fastest_rate or 1 / (duration or 1),
+                np.zeros_like(distribution),
+            )
+            if interval.last and endless:
+                distribution = finish(space, distribution, self._budget)
+            else:
+                distribution, doubt = evolve(
+                    space, distribution, duration * fastest_rate, self._budget
+                )
+            distribution[size + CLOCK] /= fastest_rate
+            doubt[size + CLOCK] /= fastest_rate
+            error += doubt[size:]
+            error[WANTED] += 0 if interval.last else doubt[:size].sum()
+            gone, largest = gone + distribution[size:], max(largest, size)
+            possible = distribution[:size] > 0
+            states, chances = space.states[possible], distribution[:size][possible]
+        return gone, error, largest
+
+
+def _share(part: float, whole: float) -> float:
+    return 0.0 if part <= NEGLIGIBLE else float(part / whole) if whole > 0 else np.inf
+
+
+def _most_brought(schedule: Sequence[Interval], founders: np.ndarray) -> np.ndarray:
+    """The largest counts that entries and interventions alone lead to."""
+    counts, most = np.zeros_like(founders), np.zeros_like(founders)
+    for interval in schedule:
+        interval.apply(counts, founders=founders)
+        most = np.maximum(most, counts)
+    return most
+
+
+def _steps(system: System, present: np.ndarray) -> np.ndarray:
+    """Rows that span the changes made by events whose parties can ever be there."""
+    while True:
+        steps = [np.zeros(system.populations)]
+        for each in system.reactions:
+            if all(party is None or present[party] for party in (each.actor, each.victim)):
+                fixed = each.offspring.op == "const" and each.offspring.data % 1 == 0
+                for newborns in [each.offspring] if fixed else [ZERO, ONE]:
+                    steps.append(np.zeros(system.populations))
+                    for index, amount in effect(each, newborns).items():
+                        steps[-1][index] = amount.data
+        reached = present | (np.max(steps, axis=0) > 0)
+        if (reached == present).all():
+            return np.array(steps)
+        present = reached
