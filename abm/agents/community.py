@@ -64,7 +64,7 @@ class Community:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"rates": None, "_rules": {}}  # they hold generated functions
 
-    def members(self, name: Any) -> AgentPopulation:
+    def population(self, name: Any) -> AgentPopulation:
         if not isinstance(name, str) or name not in self._named:
             raise InputError(
                 f"unknown population {shown(name)}. {suggestion(str(name), self._named)}"
@@ -191,7 +191,7 @@ class Community:
             chance, sd = (number(self.spec, e, values) for e in (mutation.chance, mutation.sd))
             if not (0 <= chance <= 1 and 0 <= sd < float("inf")):
                 raise InputError(
-                    f"{self.spec.locate(f'species.{population.species.name}.mutation.{trait}')}: the "
+                    f"{self.spec.locate(f'species.{members.species.name}.mutation.{trait}')}: the "
                     f"chance has become {chance:g} and the sd {sd:g}. Keep the chance from 0 to 1, "
                     "and the sd at 0 or more."
                 )
@@ -216,8 +216,8 @@ def _checked(members: AgentPopulation, name: str, value: Any) -> float:
         )
     if name not in members.values:
         raise InputError(
-            f"{members.name}.{name} follows a rule or a best response, so one animal cannot set it. "
-            "Move the animal to a population in which the trait is a number."
+            f"{members.name}.{name} follows a rule or a best response, so one animal cannot set "
+            "it. Move the animal to a population in which the trait is a number."
         )
     low, high = traits[name]
     if not is_number(value) or not low <= value <= high:

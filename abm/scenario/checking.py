@@ -9,7 +9,8 @@ from abm.expressions.graph import ONE, ZERO
 from abm.model.history import ending_on_time
 from abm.model.spec import Event, Population, Spec
 from abm.problems import Problems, is_number, shown
-from abm.scenario.overrides import RUN_KEYS, flatten
+from abm.scenario.decoding import flatten
+from abm.scenario.overrides import RUN_KEYS
 from abm.scenario.validation.interventions import check_interventions
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.populations import check_population, check_species, declare_groups

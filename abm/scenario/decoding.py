@@ -7,7 +7,7 @@ import numbers
 import re
 import tomllib
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -172,3 +172,12 @@ def plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, int):
         return float(value)
     return value
+
+
+def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested tables as dotted keys."""
+    for key, value in table.items():
+        if isinstance(value, dict) and value:
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key.strip(), value

@@ -7,7 +7,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -16,21 +16,12 @@ from abm.errors import InputError
 from abm.expressions.parser import DECIMAL_COMMA, parse, raised_point, split_commas, tidy, value_of
 from abm.model.spec import Spec
 from abm.problems import Problems, is_number, printable, shown
-from abm.scenario.decoding import plain
+from abm.scenario.decoding import flatten, plain
 from abm.scenario.validation.populations import POPULATION_KEYS
 
 RUN_KEYS = ("size", "until", "points", "cap")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SPAN = re.compile(r"-?[0-9.]{1,30} ?(-|\.\.+) ?[0-9.]{1,30}")
-
-
-def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Nested tables as dotted keys."""
-    for key, value in table.items():
-        if isinstance(value, dict) and value:
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key.strip(), value
 
 
 def read_value(value: Any) -> Any:

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from abm.problems import printable
-from abm.scenario.overrides import flatten
+from abm.scenario.decoding import flatten
 
 _WITHOUT_EFFECT = ("title", "description", "citation", "group", "presets", "format")
 _LISTED = 3

@@ -10,7 +10,7 @@ from abm.expressions.parser import value_of
 from abm.model.history import TIME_ROUNDING
 from abm.model.spec import ADD, SET, SURVIVE, Action, Amount, Intervention
 from abm.problems import is_number, shown
-from abm.scenario.overrides import flatten
+from abm.scenario.decoding import flatten
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.populations import check_amount
 
