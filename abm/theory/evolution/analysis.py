@@ -11,8 +11,9 @@ import numpy as np
 from abm.errors import InputError, SimulationError
 from abm.model.history import mutating
 from abm.model.spec import Spec
-from abm.theory.attractor import CYCLE, IRREGULAR
-from abm.theory.dynamics import Dynamics
+from abm.theory.attractors.attractor import CYCLE, IRREGULAR
+from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.seasons import steady_from
 from abm.theory.evolution import canonical
 from abm.theory.evolution.community import Community
 from abm.theory.evolution.genes import Gene, genes, is_number
@@ -20,8 +21,7 @@ from abm.theory.evolution.landscape import Landscape
 from abm.theory.evolution.search import Search
 from abm.theory.evolution.singular import Singular, classify
 from abm.theory.evolution.twins import Twins
-from abm.theory.invasion import caveats
-from abm.theory.seasons import steady_from
+from abm.theory.invasion.fitness import caveats
 
 
 @dataclass(frozen=True)

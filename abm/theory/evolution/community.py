@@ -8,12 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import expm
 
-from abm.theory.attractor import CYCLE, EQUILIBRIUM, IRREGULAR
-from abm.theory.course import Course
-from abm.theory.dynamics import Dynamics
+from abm.theory.attractors.attractor import CYCLE, EQUILIBRIUM, IRREGULAR
+from abm.theory.dynamics.cells import CellTrajectory
+from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.lineages import Lineages, growth_rate, lineages
 from abm.theory.evolution.differences import slope
 from abm.theory.evolution.twins import Twins
-from abm.theory.lineages import Lineages, growth_rate, lineages
 
 ACCURACY = {EQUILIBRIUM: 1e-11, CYCLE: 2e-6, IRREGULAR: 1e-3}
 """Of an average over the attractor, beside the gross rates."""
@@ -32,7 +32,7 @@ class Community:
     dynamics: Dynamics = field(repr=False)
     kind: str
     state: np.ndarray
-    course: Course = field(repr=False)
+    trajectory: CellTrajectory = field(repr=False)
 
     @cached_property
     def lineages(self) -> list[Lineage]:
@@ -72,13 +72,13 @@ class Lineage:
     """One lineage's mutants in a community. Mutants are points, of which its `genes` count."""
 
     def __init__(self, community: Community, number: int) -> None:
-        twins, dynamics, course = community.twins, community.dynamics, community.course
+        twins, dynamics, trajectory = community.twins, community.dynamics, community.trajectory
         self.point, self.genes = community.point, twins.owned[number]
         self.populations, self.twins = twins.originals[number], twins.twins[number]
-        self._projections = partial(twins.projections, dynamics, course, number)
-        self._lives: Lineages = lineages(dynamics, self.twins, course)
-        self._shares = course.widths / course.widths.sum()
-        self._densities = course.by_cell(course.states)[:, self.populations]
+        self._projections = partial(twins.projections, dynamics, trajectory, number)
+        self._lives: Lineages = lineages(dynamics, self.twins, trajectory)
+        self._shares = trajectory.widths / trajectory.widths.sum()
+        self._densities = trajectory.by_cell(trajectory.states)[:, self.populations]
         self._values = _reproductive_values(self._lives, self._densities)
         gross = self._lives.turnover(np.arange(len(self.twins))) + np.abs(self._lives.means).max()
         self._rounding = gross * _ROUNDING[dynamics.tolerance <= _NEUTRAL]

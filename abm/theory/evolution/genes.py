@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from abm.errors import InputError
-from abm.model.expr import ZERO, evaluate
+from abm.expressions.graph import ZERO, evaluate
 from abm.model.history import mutating
-from abm.model.problems import shown, suggestion
 from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.model.system import Reaction, build_system, inputs
+from abm.problems import shown, suggestion
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from abm.errors import SimulationError
-from abm.theory.attractor import EQUILIBRIUM, UNBOUNDED, Attractor, follow
-from abm.theory.conservation import conserved
-from abm.theory.dynamics import Dynamics
+from abm.theory.attractors.attractor import EQUILIBRIUM, UNBOUNDED, Attractor, follow
+from abm.theory.attractors.eigenvalues import Equilibrium, distance, linearise
+from abm.theory.dynamics.conservation import conserved
+from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.lineages import lineages
+from abm.theory.dynamics.newton import rest_points
+from abm.theory.dynamics.surfaces import unmixed
 from abm.theory.evolution.community import Community
 from abm.theory.evolution.twins import Twins
-from abm.theory.invasion import obstacle
-from abm.theory.lineages import lineages
-from abm.theory.newton import rest_points
-from abm.theory.spectrum import Equilibrium, distance, linearise
-from abm.theory.surfaces import unmixed
+from abm.theory.invasion.fitness import obstacle
 
 _FEW = 1e-3
 _NEIGHBOURS = 0.2  # of the ranges
@@ -67,9 +67,9 @@ class Landscape:
             return "the residents grow without bound"
         self.pursuits += attractor.kind != EQUILIBRIUM
         for originals, twins in zip(self.twins.originals, self.twins.twins, strict=True):
-            if not attractor.course.states[:, originals].any(axis=1).all():
+            if not attractor.trajectory.states[:, originals].any(axis=1).all():
                 return f"{dynamics.spec.names[originals[0]]} dies out"
-            lives = lineages(dynamics, twins, attractor.course)
+            lives = lineages(dynamics, twins, attractor.trajectory)
             if reason := obstacle(dynamics, twins, attractor, lives):
                 return reason
         return self._usable(point, dynamics, attractor.kind, attractor)
@@ -78,7 +78,7 @@ class Landscape:
         self, point: np.ndarray, dynamics: Dynamics, kind: str, on: Attractor | Equilibrium
     ) -> Community | str:
         state = on.state if isinstance(on, Equilibrium) else dynamics.plain(on.logs)
-        community = Community(self.twins, point, dynamics, kind, state, on.course)
+        community = Community(self.twins, point, dynamics, kind, state, on.trajectory)
         try:
             defined = bool(np.isfinite(community.gradient).all())
         except np.linalg.LinAlgError:

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import brentq
 
-from abm.theory.attractor import EQUILIBRIUM, IRREGULAR
+from abm.theory.attractors.attractor import EQUILIBRIUM, IRREGULAR
 from abm.theory.evolution.community import ACCURACY, Community
 from abm.theory.evolution.landscape import Landscape
 

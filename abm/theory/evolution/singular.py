@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abm.theory.attractor import EQUILIBRIUM, follow
+from abm.theory.attractors.attractor import EQUILIBRIUM, follow
 from abm.theory.evolution.community import Community, Lineage
 from abm.theory.evolution.landscape import Landscape
 from abm.theory.evolution.search import grid, jacobian
+from abm.theory.invasion.second_order import INVADABLE, RESISTS, invasion
 from abm.theory.prediction import Prediction
-from abm.theory.second_order import INVADABLE, RESISTS, invasion
 
 _KINDS = {
     (True, True): "css",

@@ -11,18 +11,18 @@ from functools import cached_property
 
 import numpy as np
 
-from abm.engines.mean_field.switches import held, mode
-from abm.engines.native.function import Function
+from abm.codegen.function import Function
+from abm.engines.ode.switches import held, mode
 from abm.errors import InputError
+from abm.expressions.graph import substitute, var
 from abm.model.channels import drift
-from abm.model.expr import substitute, var
 from abm.model.resolve import TIME
 from abm.model.spec import Amount, Optimal, Spec
 from abm.model.system import Reaction, build_system
-from abm.theory.course import Course
-from abm.theory.dynamics import Dynamics, switches_of
+from abm.theory.dynamics.cells import CellTrajectory
+from abm.theory.dynamics.dynamics import Dynamics, switches_of
+from abm.theory.dynamics.lineages import RARE
 from abm.theory.evolution.genes import Gene, connected
-from abm.theory.lineages import RARE
 
 _ROWS_AT_ONCE = 200_000
 
@@ -90,13 +90,13 @@ class Twins:
         return [Function([drifts[each] for each in twins], arguments) for twins in self.twins]
 
     def projections(
-        self, dynamics: Dynamics, course: Course, lineage: int, mutants: np.ndarray
+        self, dynamics: Dynamics, trajectory: CellTrajectory, lineage: int, mutants: np.ndarray
     ) -> np.ndarray:
-        """By mutant and cell of the course, the matrix M of rare mutants' dn/dt = M n."""
+        """By mutant and cell of the trajectory, the matrix M of rare mutants' dn/dt = M n."""
         drifts, twins = self._drifts[lineage], self.twins[lineage]
-        densities = course.states[:, : dynamics.populations]
+        densities = trajectory.states[:, : dynamics.populations]
         trace = np.maximum(RARE * np.where(densities > 0, densities, 1).min(axis=1), 1e-290)
-        rows = np.column_stack([course.states, course.times, course.modes])
+        rows = np.column_stack([trajectory.states, trajectory.times, trajectory.modes])
         rows = np.tile(rows, (len(twins), 1, 1))
         rows[np.arange(len(twins)), :, twins] = trace
         found = []
@@ -106,9 +106,10 @@ class Twins:
             arguments[..., : rows.shape[2]] = rows
             arguments[..., rows.shape[2] :] = some[:, None, None]
             rates = (
-                drifts(arguments, dynamics.constants(drifts)) * (course.weights / trace)[:, None]
+                drifts(arguments, dynamics.constants(drifts))
+                * (trajectory.weights / trace)[:, None]
             )
-            found.append(np.add.reduceat(rates, course.first, axis=2).transpose(0, 2, 3, 1))
+            found.append(np.add.reduceat(rates, trajectory.first, axis=2).transpose(0, 2, 3, 1))
         return np.concatenate(found)
 
 
