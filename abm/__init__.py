@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from abm.experiments.extinction import extinction as extinction
     from abm.experiments.invade import invade as invade
     from abm.experiments.run import run as run
+    from abm.experiments.spectrum import spectrum as spectrum
     from abm.experiments.stability import stability as stability
     from abm.model.catalogue import list as list
     from abm.model.catalogue import load as load

@@ -27,6 +27,13 @@ def positives(option: str, given: Any) -> list[float]:
     return [positive(option, each) for each in listed(option, given)]
 
 
+def time(option: str, given: Any) -> float:
+    value = read_value(given)
+    if not is_number(value) or not 0 <= value < math.inf:
+        raise InputError(f"--{option}: expected a time from 0, not {_quoted(value)}")
+    return float(value)
+
+
 def share(option: str, given: Any) -> float:
     value = read_value(given)
     if not is_number(value) or not 0 <= value <= 1:

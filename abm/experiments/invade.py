@@ -261,11 +261,19 @@ class _Invasion(ChanceStudy):
 
             return stopping(spec, goal.stops, [ESTABLISHED], self.founders)
 
+        def diffusion() -> Prediction[float]:
+            from abm.theory.diffusion import fixation
+
+            if self.founders is not None:
+                return Prediction(None, "There is no diffusion approximation: the residents cycle.")
+            return fixation(spec, goal.mutants, goal.rest, goal.target)
+
         return self.predictions(
             {
                 "fitness": (depth.quick, fitness),
                 "branching": (depth.quick, branching),
                 "exact": (depth.slow, exact),
+                "diffusion": (depth.slow, diffusion),
             }
         )
 

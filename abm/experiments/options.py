@@ -68,6 +68,7 @@ OPTIONS = {
     ),
     "rare": _asked(bool, None, "Estimate a tiny chance by multilevel splitting.", "flag"),
     "sizes": _asked(list, "A,B,C", "The sizes to compare. By default 100,1000,10000.", "positives"),
+    "skip": _asked(float, "TIME", "Leave out the start. By default a fifth of the run.", "time"),
     "workers": Option(int, "N", "Local cores to use. By default, all.", ("whole", 1, 4096)),
     "scheduler": Option(str, "ADDRESS", "Run on this Dask cluster."),
     "executor": Option(object, None, "Run on this concurrent.futures executor or Dask client."),
@@ -131,6 +132,11 @@ COMMANDS = {
         "Measure the distance from replicates to the mean field, against size.",
         "scenario sizes preset set vary until points method accuracy replicates seed "
         "workers scheduler executor out figure force",
+    ),
+    "spectrum": Command(
+        "abm.experiments.spectrum",
+        "Measure the power spectrum of fluctuations, with their period and lags.",
+        f"scenario skip {_SIMULATING}",
     ),
     "stability": Command(
         "abm.experiments.stability",

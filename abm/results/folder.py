@@ -37,7 +37,7 @@ UNFINISHED = "abm-unfinished"
 _EXPERIMENT, _PLACING = "experiment.json", "placing.json"
 _USUAL_FILES = (RESULT, SUMMARY, FIGURE, "summary.parquet", "trajectories.parquet")
 _LIBRARIES = ("numpy", "numba", "scipy", "pandas")
-_COMMANDS = ("run", "invade", "extinction", "converge", "stability", "bifurcate")
+_COMMANDS = ("run", "invade", "extinction", "converge", "spectrum", "stability", "bifurcate")
 _NAME = re.compile(r"[a-z_]+")
 _FILE_ENDINGS = re.compile(r"\.(pdf|png|svg|eps|jpe?g|tiff?|[ct]sv|xlsx?|json|parquet|txt)$", re.I)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -71,6 +71,15 @@ class ConvergeResult(SimulationResult):
     slope_interval: list[float] | None
 
 
+class SpectrumResult(SimulationResult):
+    frequency: list[float]
+    populations: dict[str, dict[str, Any]]
+    skip: float
+    used: int
+    events: int
+    spectra: DataFrame
+
+
 class StabilityResult(Result):
     equilibria: list[dict[str, Any]]
     resident: dict[str, Any]

@@ -22,7 +22,7 @@ from abm.theory.dynamics import Dynamics
 from abm.theory.surfaces import mixture
 
 _TOLERANCE = 1e-8
-_MOST_STATES = 40
+MOST_STATES = 40
 _MOST_STIFF_STATES = 10
 _MOST_EVALUATIONS, _EVALUATIONS_PER_STAGE = 60_000, 30
 _FEW = 5  # individuals
@@ -63,8 +63,8 @@ def _moments(spec: Spec, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, str
     mutations = [each for species in spec.species.values() for each in species.mutation.values()]
     if any(number(spec, each.chance, inputs(spec)) > 0 for each in mutations):
         raise _NoSpreadError("traits mutate")
-    if width > _MOST_STATES:
-        raise _NoSpreadError(f"it is limited to {_MOST_STATES} populations")
+    if width > MOST_STATES:
+        raise _NoSpreadError(f"it is limited to {MOST_STATES} populations")
     state, covariance = np.zeros(width), np.zeros((width, width))
     found = np.full((len(times), width + width**2), np.nan)
     note, evaluations = "", 0
@@ -90,7 +90,7 @@ def _apply(segment: Segment, state: np.ndarray, covariance: np.ndarray) -> None:
             covariance[change.population] = covariance[:, change.population] = 0
 
 
-def _drift_and_noise(system: System) -> list[Expr]:
+def drift_and_noise(system: System) -> list[Expr]:
     width = len(system.states)
     terms: list[list[Expr]] = [[] for _ in range(width**2)]
     for channel in channels(system):
@@ -110,7 +110,7 @@ class _Equations:
 
     def __init__(self, dynamics: Dynamics, evaluations: int) -> None:
         self.dynamics, self.width, self.evaluations = dynamics, dynamics.width, evaluations
-        self.noise = dynamics.repeatedly(_drift_and_noise)
+        self.noise = dynamics.repeatedly(drift_and_noise)
         self.slopes = dynamics.slopes_repeatedly(drift)
         self.fed = np.array([each is not ZERO for each in growth_and_inflow(dynamics.system)[1]])
         self.sizes = dynamics.typical()

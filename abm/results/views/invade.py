@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _TAKEOVER = 0.999
 _DRAWN = {"lost": 100, "undecided": 15, "established": 8}
-_THEORY = {"branching": "branching process", "exact": "master equation"}
+_THEORY = {"branching": "branching process", "exact": "master equation", "diffusion": "diffusion"}
 
 
 def _goal(target: int | None) -> str:
@@ -42,7 +42,7 @@ def text(result: Result) -> str:
         ("Replicates", f"{effort} ({provenance(result)})"),
         ("Mean field", _mean_field(result.mean_field)),
         ("Invasion fitness", result.theory["fitness"]),
-        *((label.capitalize(), result.theory[key]) for key, label in _THEORY.items()),
+        *((label.capitalize(), result.theory.get(key)) for key, label in _THEORY.items()),
     ]
     return f"{question}\n\n{facts(lines)}"
 
@@ -71,6 +71,7 @@ def _sweep_text(result: Result) -> str:
         "fitness": lambda point: point["theory"]["fitness"],
         "branching": lambda point: point["theory"]["branching"],
         "exact": lambda point: point["theory"]["exact"],
+        "diffusion": lambda point: point["theory"].get("diffusion"),
     }
     goal = _goal(*targets) if len(targets) == 1 else "reach their target"
     return f"Do the mutants {goal}? ({provenance(result)})\n\n{sweep.listing(result, columns)}"
@@ -117,6 +118,7 @@ def _measures(result: Result) -> dict[str, sweep.Measure]:
         {
             _THEORY["branching"]: lambda point: point["theory"]["branching"],
             _THEORY["exact"]: lambda point: point["theory"]["exact"],
+            _THEORY["diffusion"]: lambda point: point["theory"].get("diffusion"),
         },
         title="Under noise" * both,
     )

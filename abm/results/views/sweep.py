@@ -23,6 +23,7 @@ Reader = Callable[[Mapping[str, Any]], Any]
 
 _WIDE_RANGE = 50
 _MOST_LABELS = 8
+_DASHES = ("--", ":", "-.")
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ def _curves(axes: Axes, result: Result, measure: Measure) -> None:
         if np.isfinite(y).any():
             axes.plot(x, y, "o-", color=colour, markersize=3.5, linewidth=1, label=label)
             axes.vlines(x, low, high, color=colour, linewidth=1.2)
-        for (source, read), dashes in zip(measure.references.items(), ("--", ":"), strict=False):
+        for (source, read), dashes in zip(measure.references.items(), _DASHES, strict=False):
             expected = np.array([read(point) for point in points], float)
             if np.isfinite(expected).any():
                 look = style.theory(linestyle=dashes, color=colour if others else style.ink())
