@@ -120,6 +120,9 @@ class _Spectra(Periodograms, Study):
             },
         }
         notes = [prediction.note, depth.excuse, self._blurring(theory)]
+        faint = [row["period"] is None and row["period_theory"] is not None for row in rows]
+        if self.used and any(faint):
+            notes.append(f"No peak of {self._named(faint)} stands out in the simulated spectrum.")
         doubts = [*self._left_out(), *self._drifting(), *self._folding(power, peaks)]
         return Answer(data, tables, notes, doubts + self.doubts())
 
@@ -199,9 +202,9 @@ class _Spectra(Periodograms, Study):
             ]
         folded = power[-len(power) // 4 :].mean(axis=0) > _FOLDED * power.mean(axis=0)
         return [
-            f"Much of the power of {self._named(folded)} is at the highest frequencies that samples "
-            f"{self.step:.3g} apart can show, so faster ones are aliased into the spectrum (and "
-            "into its theory). Raise --points."
+            f"Much of the power of {self._named(folded)} is at the highest frequencies that "
+            f"samples {self.step:.3g} apart can show, so faster ones are aliased into the spectrum "
+            "(and into its theory). Raise --points."
         ] * bool(folded.any())
 
     def _blurring(self, theory: Fluctuations | None) -> str:

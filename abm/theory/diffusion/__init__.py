@@ -100,9 +100,12 @@ class _Approximation:
         kinks = self._with_bias(2 * (reduced.coarse_drift - reduced.drift) / reduced.variance)
         tries = np.nan_to_num(self.recovery, posinf=0).max() / reduced.variance.max()
         dying_out = tries * math.exp(-0.5 / fluctuation)
+        # Noise makes drift at the next order too. The factor is from trials on master equations.
+        induced = reduced.drift - [each.speed for each in reduced.points]
+        small = fluctuation + self._with_bias(6 * fluctuation * 2 * induced / reduced.variance)
         return chance, {
             "selection is too strong": delay + jumps,
-            "some populations are too small beside their fluctuations": fluctuation + dying_out,
+            "some populations are too small beside their fluctuations": small + dying_out,
             "the rates have a kink or a switch near the line of equilibria": kinks,
             "fluctuations about the line of equilibria, not drift, reach the target": touch,
             "too much is decided on the way to the line of equilibria": self._scatter(),
