@@ -154,8 +154,7 @@ def combination_is_invadable(gallery: Gallery) -> None:
 def chance_to_quadruple(scenario, mutant: str, size: int, replicates: int) -> pd.DataFrame:
     """From density 0.05 to 0.2."""
     start = scenario.set({f"{mutant}.density": 0.05, "run.size": size, "run.until": 1e6})
-    options = {"replicates": replicates, "seed": 1, "theory": False}
-    return abm.invade(start, mutant=mutant, target=size // 5, **options).summary
+    return abm.invade(start, mutant=mutant, target=size // 5, replicates=replicates, seed=1).summary
 
 
 def second_order_under_noise(gallery: Gallery) -> None:
@@ -176,11 +175,17 @@ def second_order_under_noise(gallery: Gallery) -> None:
         runs = [chance_to_quadruple(scenario, mutant, size, replicates[size]) for size in sizes]
         found = pd.concat(runs).set_axis(sizes)
         errors = abs(found[["low", "high"]].T - found.probability)
-        panel.errorbar(sizes, found.probability, errors, fmt="o-", markersize=3, label=label)
-        print(found[["probability", "low", "high", "undecided"]].round(3))
+        bars = panel.errorbar(sizes, found.probability, errors, fmt="o-", markersize=3, label=label)
+        panel.plot(sizes, found.theory_diffusion, "D", color=bars[0].get_color(), fillstyle="none")
+        print(found[["probability", "low", "high", "undecided", "theory_diffusion"]].round(3))
+        if len(known := found.dropna(subset="theory_diffusion")):
+            chance = known.theory_diffusion
+            within = 0.05 * chance + ERRORS * np.sqrt(chance * (1 - chance) / known.replicates)
+            gallery.value(f"{label}, against diffusion", known.probability, chance, within)
         excess = (found.probability.iloc[-1] - 0.25) / np.sqrt(0.25 * 0.75 / replicates[sizes[-1]])
         agrees = excess * np.sign(j) > 2 if j else abs(excess) < ERRORS
         gallery.claim(f"{label}: {excess:+.1f} standard errors from 1/4 at the last size", agrees)
+    panel.plot([], [], "kD", fillstyle="none", label="diffusion")
     panel.set(xscale="log", xlabel="size", ylabel="chance that the mutants quadruple")
     panel.legend(ncols=2)
     gallery.save(figure, "drift")

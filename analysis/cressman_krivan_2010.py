@@ -119,10 +119,10 @@ def at_capacity(share: float) -> dict[str, float]:
 def fixation_under_noise(gallery: Gallery) -> None:
     """A neutral mutant fixes with a chance equal to its starting share."""
     shares, replicates = np.array([1, 3, 6, 9, 11]) / 12, gallery.effort(4000, 300)
-    options = {"size": 10, "until": 1e6, "replicates": replicates, "seed": 1, "theory": False}
+    options = {"size": 10, "until": 1e6, "replicates": replicates, "seed": 1}
     figure, panel = gallery.panels()
     panel.plot([0, 1], [0, 1], color="0.7")
-    chances = {}
+    chances, diffusion = {}, {}
     for (name, settings), style in zip(CASES.items(), STYLES, strict=True):
         found = pd.concat(
             abm.invade(
@@ -131,15 +131,22 @@ def fixation_under_noise(gallery: Gallery) -> None:
             for share in shares
         )
         chances[name] = found.probability.to_numpy()
+        diffusion[name] = found.theory_diffusion.to_numpy(float)
         errors = abs(found[["low", "high"]].to_numpy().T - chances[name])
         panel.errorbar(shares, chances[name], errors, fmt=style, ms=4, label=name)
+    predicted = np.tile(shares, len(CASES)), np.concatenate([*diffusion.values()])
+    panel.plot(*predicted, "kD", fillstyle="none", ms=7, mew=0.6, label="diffusion")
     panel.set(xlabel="mutants' starting share", ylabel="chance of fixation", title="120 foragers")
     panel.legend()
     gallery.save(figure, "fixation")
 
-    print(pd.DataFrame(chances, shares.round(3)))
+    print(
+        pd.DataFrame(chances, shares.round(3)), pd.DataFrame(diffusion, shares.round(3)), sep="\n"
+    )
     within = ERRORS * np.sqrt(shares * (1 - shares) / replicates)
     gallery.value("neutral fixation", chances["neutral"], shares, within)
+    for name in ("neutral", "optimal, mutant u = 2/3"):
+        gallery.value(f"{name}, against diffusion", chances[name], diffusion[name], within + 0.01)
     for name in ("optimal residents", "lagged residents"):
         gallery.claim(f"{name} keep it far below that", (chances[name] < shares - within).all())
 

@@ -14,8 +14,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
 from abm.engines import mean_field
-from abm.engines.counts import starting_lags
-from abm.engines.schedule import segments
+from abm.engines.schedule import segments, starting_lags
 from abm.model.channels import drift
 from abm.model.history import mutating
 from abm.model.spec import Spec

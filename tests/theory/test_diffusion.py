@@ -4,6 +4,7 @@ import math
 import re
 
 import pytest
+from scipy.optimize import brentq
 
 import abm
 from tests.sampling import STANDARD_ERRORS, births, deaths, model
@@ -106,6 +107,17 @@ def test_a_neutral_copy_fixes_with_its_share_when_it_enters():
     capacity = 1.3 / (0.25 * 2 / 8 + 0.25 * 0.6 / 4)
     found = diffusion("ideal-free", set=same, until=1e9)
     assert found == pytest.approx(2 / (2 + 1000 * capacity), rel=1e-3)
+
+
+@pytest.mark.parametrize("turnover", [1, 2])
+def test_a_start_far_below_the_line_follows_the_flow_to_it(turnover):
+    size, mutants, residents = 20_000, 40, 1000
+    # The flow keeps m / r^turnover, and ends where m + r = size.
+    landed = brentq(lambda r: mutants * (r / residents) ** turnover + r - size, 0, size)
+    share = 1 - landed / size
+    expected = share - share * (1 - share) * (turnover - 1) / (turnover + 1)
+    found = diffusion(rivals(size, mutants, turnover, residents=residents))
+    assert found == pytest.approx(expected, rel=1e-3)
 
 
 def staged(size, **settings):

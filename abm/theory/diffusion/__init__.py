@@ -42,8 +42,8 @@ def _fixation(
 ) -> Prediction[float]:
     if len(spec.populations) > _MOST_POPULATIONS:
         raise NoLineError(f"it is limited to {_MOST_POPULATIONS} populations")
-    process, state, last = entry(spec, mutants)
-    landing = land(process, state, mutants, rest, target)
+    chain, state, last = entry(spec, mutants)
+    landing = land(chain, state, mutants, rest, target)
     reduced = landing.line.reduce(landing.point)
     if max(each.state @ landing.line.counted for each in reduced.points) > spec.cap:
         raise NoLineError("replicates would stop at the cap")

@@ -7,23 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import LSODA
 
-from abm.engines.counts import starting_lags
-from abm.engines.schedule import Segment, segments
+from abm.engines.schedule import Segment, segments, starting_lags
 from abm.model.spec import Spec
-from abm.theory.diffusion.line import Line, NoLineError, Point, Process, Reduced
+from abm.theory.diffusion.line import Chain, Line, NoLineError, Point, Reduced
 from abm.theory.seasons import steady_from
 
 _NEAR, _GONE = 3e-3, 1e-3
 _SPELLS, _MOST_STEPS, _TIME_STEPS = 20, 2000, 100
 
 
-def entry(spec: Spec, mutants: list[int]) -> tuple[Process, np.ndarray, Segment]:
+def entry(spec: Spec, mutants: list[int]) -> tuple[Chain, np.ndarray, Segment]:
     """The process from the mutants' entry on, the counts then, and that last part of the run."""
     *earlier, last = segments(spec)
-    process = Process(spec, last.parameters)
-    system, state = process.dynamics.system, np.zeros(process.dynamics.width)
+    chain = Chain(spec, last.parameters)
+    system, state = chain.dynamics.system, np.zeros(chain.dynamics.width)
     for segment in (*earlier, last):
-        now = process if segment.last else Process(spec, segment.parameters)
+        now = chain if segment.last else Chain(spec, segment.parameters)
         if steady_from(now.dynamics) != (0, 0):
             raise NoLineError("the rates change with time")
         segment.apply(state)
@@ -34,16 +33,16 @@ def entry(spec: Spec, mutants: list[int]) -> tuple[Process, np.ndarray, Segment]
         if state[mutants].any():
             raise NoLineError("an entry or an intervention comes after the mutants' own")
         state = _path(now, state, segment.end - segment.start)[-1]
-    return process, state, last
+    return chain, state, last
 
 
-def _path(process: Process, state: np.ndarray, span: float) -> np.ndarray:
+def _path(chain: Chain, state: np.ndarray, span: float) -> np.ndarray:
     """The flow's states at each step of the solver. It runs in units of the span."""
-    solver = LSODA(lambda _, x: span * process.flow(x), 0, state, 1, rtol=1e-7, atol=1e-9)
+    solver = LSODA(lambda _, x: span * chain.flow(x), 0, state, 1, rtol=1e-7, atol=1e-9)
     path = [state]
     while solver.status == "running" and len(path) < _MOST_STEPS and path[-1].max() < 1e30:
         solver.step()
-        path.append(np.where(process.counted, np.maximum(solver.y, 0), solver.y))
+        path.append(np.where(chain.counted, np.maximum(solver.y, 0), solver.y))
     if solver.status != "finished" or not np.isfinite(path[-1]).all():
         raise _unsettled()
     return np.array(path)
@@ -52,7 +51,7 @@ def _path(process: Process, state: np.ndarray, span: float) -> np.ndarray:
 def _unsettled() -> NoLineError:
     return NoLineError(
         "the flow does not settle on a smooth line of near equilibria, as when selection is "
-        "strong, or populations cycle, grow without bound or rest on a switch"
+        "strong, or populations cycle, grow without bound, rest on a switch or drift in two ways"
     )
 
 
@@ -67,30 +66,33 @@ class Landing:
 
 
 def land(
-    process: Process, state: np.ndarray, mutants: list[int], rest: list[int], target: int | None
+    chain: Chain, state: np.ndarray, mutants: list[int], rest: list[int], target: int | None
 ) -> Landing:
     """Follow the flow in spells of growing length, until it is near the line."""
-    path, time, pace = state[None], 0.0, process.pace(state)
+    path, time, pace = state[None], 0.0, chain.pace(state)
     if not pace:
         raise NoLineError("nothing happens")
     for _ in range(_SPELLS):
-        gone = process.counted & (path[-1] < _GONE * np.minimum(path.max(axis=0), 1))
+        gone = chain.counted & (path[-1] < _GONE * np.minimum(path.max(axis=0), 1))
         state = np.where(gone, 0, path[-1])
-        for members, who in [(mutants, "mutants"), (rest, "their rivals")][: 1 if target else 2]:
+        for members, who in [(mutants, "the mutants"), (rest, "their rivals")][
+            : 1 if target else 2
+        ]:
             without = np.where(np.isin(np.arange(len(state)), members), 0, state)
-            if (process.flow(without)[members] > 0).any():
+            if (chain.flow(without)[members] > 0).any():
                 raise NoLineError(f"{who} keep arriving, or arising from others")
             if not state[members].any():
                 raise NoLineError(f"the flow alone leaves none of {who}, so selection is strong")
         if target and path[:, mutants].sum(axis=1).max() >= target:
             raise NoLineError("the flow alone takes the mutants to the target")
-        if not process.flow(state)[process.counted & (state == 0)].any():
-            line = Line(process, state, mutants, rest, target)
+        if not chain.flow(state)[chain.counted & (state == 0)].any():
+            line = Line(chain, state, mutants, rest, target)
             point = line.point(line.place(line.start), line.start)
-            if point and (np.abs(point.state - line.start) < _NEAR * line.units(line.start)).all():
+            near = _NEAR * line.units(line.start)
+            if point and line.attracts(point) and (np.abs(point.state - line.start) < near).all():
                 return Landing(line, point, path[:, line.free], time)
         span = max(time, 1 / pace)
-        path, time = np.vstack([path, _path(process, state, span)]), time + span
+        path, time = np.vstack([path, _path(chain, state, span)]), time + span
     raise _unsettled()
 
 

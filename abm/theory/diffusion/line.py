@@ -38,7 +38,7 @@ def nodes(count: int) -> np.ndarray:
     return np.sin(np.pi / 2 * (np.arange(count) + 0.5) / count) ** 2
 
 
-class Process:
+class Chain:
     """The flow and the jumps of the counts, under fixed parameters."""
 
     def __init__(self, spec: Spec, parameters: Mapping[str, float]) -> None:
@@ -126,23 +126,23 @@ class Line:
 
     def __init__(
         self,
-        process: Process,
+        chain: Chain,
         state: np.ndarray,
         mutants: Sequence[int],
         rest: Sequence[int],
         target: int | None,
     ) -> None:
-        self.process, self.target, self._whole = process, target, state
+        self.chain, self.target, self._whole = chain, target, state
         self.free = state > 0
-        for lag in process.dynamics.system.lags:
+        for lag in chain.dynamics.system.lags:
             self.free[lag.index] = state[lag.population] > 0
         indices = np.flatnonzero(self.free)
-        self.counted, self.start = process.counted[self.free], state[self.free]
+        self.counted, self.start = chain.counted[self.free], state[self.free]
         self.mutants, self.rest = np.isin(indices, mutants), np.isin(indices, rest)
-        rates, changes = process.jumps(state)
+        rates, changes = chain.jumps(state)
         moves = np.vstack([changes[rates != 0][:, self.free], np.diag(~self.counted)])
         self.conserved = null_space(moves)
-        self._pace = process.pace(state)
+        self._pace = chain.pace(state)
         self._restoring = _AT_ONCE * self._pace * self.conserved @ self.conserved.T
 
     def place(self, state: np.ndarray) -> float:
@@ -158,10 +158,10 @@ class Line:
         return found
 
     def flow(self, states: np.ndarray) -> np.ndarray:
-        return self.process.flow(self._filled(states))[..., self.free]
+        return self.chain.flow(self._filled(states))[..., self.free]
 
     def jumps(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rates, changes = self.process.jumps(self._filled(state))
+        rates, changes = self.chain.jumps(self._filled(state))
         return rates, changes[:, self.free]
 
     def point(self, place: float, state: np.ndarray) -> Point | None:

@@ -123,9 +123,9 @@ def _solve(
     for before, here, after in zip(grid, grid[1:], grid[2:], strict=False):
         drift, slopes, curvature, noise, noise_slopes = (each(here) for each in coefficients)
         flows = np.multiply.outer(drift, one) + np.tensordot(slopes, times, 1)
-        flows += np.tensordot(curvature, squares, [(0, 1), (0, 1)]) / 2
-        kicks = np.multiply.outer(noise, one) + np.tensordot(noise_slopes, times, [0, 0])
-        mixed = np.tensordot(kicks[:, 1:], lower, [(1, 3), (0, 1)])
+        flows += np.tensordot(curvature, squares, ((0, 1), (0, 1))) / 2
+        kicks = np.multiply.outer(noise, one) + np.tensordot(noise_slopes, times, (0, 0))
+        mixed = np.tensordot(kicks[:, 1:], lower, ((1, 3), (0, 1)))
         first, second = flows[0] + mixed[0], kicks[0, 0]
         still = ((flows[1:] + mixed[1:] / 2) @ lower).sum(axis=0)
         left, right = here - before, after - here
