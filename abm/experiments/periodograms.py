@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from abm.engines.job import CAP, Job
-from abm.engines.schedule import segments
+from abm.engines.schedule import Segment, UnforeseenError, opening, segments
 from abm.engines.simulate import simulate
 from abm.experiments.checkpoints import Tally
 from abm.experiments.ensemble import Ensemble, counters
@@ -25,6 +25,13 @@ def window_length(samples: int) -> int:
     return samples // 4 * 2
 
 
+def _foreseen(spec: Spec) -> list[Segment]:
+    try:
+        return segments(spec)
+    except UnforeseenError:
+        return [opening(spec)]
+
+
 def lasting(spec: Spec, counts: np.ndarray) -> np.ndarray:
     """For each row of counts, the populations that are there or can still arise."""
     there = counts > 0
@@ -33,7 +40,7 @@ def lasting(spec: Spec, counts: np.ndarray) -> np.ndarray:
     from abm.theory.conservation import conserved
     from abm.theory.dynamics import Dynamics
 
-    dynamics = Dynamics(spec, segments(spec)[-1].parameters)
+    dynamics = Dynamics(spec, _foreseen(spec)[-1].parameters)
     kinds, rows = np.unique(there, axis=0, return_inverse=True)
     states = np.pad(kinds, [(0, 0), (0, len(dynamics.system.lags))]).astype(float)
     return np.array([conserved(dynamics, each).among for each in states])[rows.ravel()]
@@ -75,7 +82,7 @@ class Periodograms(Ensemble):
     def __init__(self, job: Job, wanted: int) -> None:
         super().__init__(job, wanted)
         brought = np.zeros(len(job.spec.populations))
-        for segment in segments(job.spec):
+        for segment in _foreseen(job.spec):
             segment.apply(brought)
         (self.expected,) = lasting(job.spec, brought[None])
         self.lost = np.zeros(len(brought), np.int64)

@@ -69,14 +69,15 @@ def _lag(cross: complex) -> float | None:
 class _Spectra(Periodograms, Study):
     def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
         self.spec = spec = spec_of(scenario)
-        self.skip = experiment.options.get("skip", _SKIPPED_SHARE * spec.until)
+        skipped = experiment.options.get("skip", _SKIPPED_SHARE * (spec.until - spec.start))
+        self.skip = spec.start + skipped
         if self.skip >= spec.until:
             raise InputError(
-                f"--skip: {self.skip:g} leaves nothing of a run that ends at t = {spec.until:g}. "
+                f"--skip: {skipped:g} leaves nothing of a run that ends at t = {spec.until:g}. "
                 "Lower it, or raise --until."
             )
         times = sampling_times(spec)
-        times = times[times >= self.skip * (1 - 1e-12)]
+        times = times[times >= self.skip - 1e-9 * (times[1] - times[0])]
         if len(times) < _FEWEST_SAMPLES:
             raise InputError(
                 f"a spectrum needs {_FEWEST_SAMPLES} sampling times from t = {self.skip:g} on, and "
@@ -195,10 +196,11 @@ class _Spectra(Periodograms, Study):
     def _folding(self, power: np.ndarray, peaks: list[float | None]) -> list[str]:
         """Power beyond half the sampling frequency shows at lower ones."""
         if unseen := [peak for peak in peaks if peak and peak > self.frequency[-1]]:
+            span = self.spec.until - self.spec.start
             return [
                 f"Samples {self.step:.3g} apart cannot show the period of {1 / max(unseen):.3g} "
                 "that theory gives: it is aliased, and the simulated period is left out. Raise "
-                f"--points to {math.ceil(8 * max(unseen) * self.spec.until) + 1:,}."
+                f"--points to {math.ceil(8 * max(unseen) * span) + 1:,}."
             ]
         folded = power[-len(power) // 4 :].mean(axis=0) > _FOLDED * power.mean(axis=0)
         return [

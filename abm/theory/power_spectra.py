@@ -14,7 +14,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
 from abm.engines import mean_field
-from abm.engines.schedule import segments, starting_lags
+from abm.engines.schedule import UnforeseenError, segments, starting_lags
 from abm.model.channels import drift
 from abm.model.history import mutating
 from abm.model.spec import Spec
@@ -116,7 +116,10 @@ def fluctuations(spec: Spec, skip: float) -> Prediction[Fluctuations]:
 
 def _equilibrium(spec: Spec, skip: float) -> Equilibrium | str:
     """Or the reason why there is none that attracts."""
-    last = segments(spec)[-1]
+    try:
+        last = segments(spec)[-1]
+    except UnforeseenError as reason:
+        return str(reason)
     dynamics = Dynamics(spec, last.parameters)
     if mutating(spec):
         return "traits mutate"
@@ -128,7 +131,7 @@ def _equilibrium(spec: Spec, skip: float) -> Equilibrium | str:
     if steady > skip or season:
         return "the rates change with time"
     state = dynamics.start()
-    if last.start:
+    if last.start > spec.start:
         state[: dynamics.populations] = mean_field.solve(spec, np.array([last.start])).densities[0]
         state[dynamics.populations :] = starting_lags(dynamics.system, dynamics.inputs, state)
     found = follow(dynamics, dynamics.logs(state), last.start)

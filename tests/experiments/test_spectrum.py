@@ -100,6 +100,14 @@ def test_theory_follows_an_early_intervention():
     assert_near_theory(result, "x")
 
 
+def test_random_interventions_have_a_spectrum_but_no_theory():
+    tables = turnover().to_dict() | {"interventions": [{"rate": 0.5, "add": {"x.count": 10}}]}
+    result = abm.spectrum(tables, replicates=20, **ONE)
+    # Each batch adds 10 * 9 / 2 to the variance of a Poisson count, at half the rate of deaths.
+    assert result.populations["x"]["variance"] == pytest.approx((55 + 22.5) / 100, rel=0.1)
+    assert any("spectrum: the environment is random" in note for note in result.notes)
+
+
 def test_a_sweep_s_point_is_the_run_alone_on_any_workers_and_is_saved(tmp_path):
     options = {"size": 2000, "until": 60, "points": 241, "replicates": 70, "seed": 1}
     scenario = abm.load("quasi-cycles").set({"K": 2, "predator.density": 0.75})

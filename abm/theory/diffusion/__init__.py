@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaincinv
 
+from abm.engines.schedule import UnforeseenError
 from abm.model.spec import Spec
 from abm.theory.diffusion.landing import Landing, entry, land, starting_place
 from abm.theory.diffusion.line import NoLineError, Reduced
@@ -33,7 +34,7 @@ def fixation(
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # solvers' failures are reported here
             return _fixation(spec, [*mutants], [*rest], target)
-    except NoLineError as reason:
+    except (NoLineError, UnforeseenError) as reason:
         return Prediction(None, f"There is no diffusion approximation: {reason}.")
 
 

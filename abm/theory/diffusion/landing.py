@@ -23,10 +23,11 @@ def entry(spec: Spec, mutants: list[int]) -> tuple[Chain, np.ndarray, Segment]:
     system, state = chain.dynamics.system, np.zeros(chain.dynamics.width)
     for segment in (*earlier, last):
         now = chain if segment.last else Chain(spec, segment.parameters)
-        if steady_from(now.dynamics) != (0, 0):
+        steady = steady_from(now.dynamics)
+        if steady is None or steady.period or steady.start > max(segment.start, 0):
             raise NoLineError("the rates change with time")
         segment.apply(state)
-        if segment.start == 0:
+        if segment.start == spec.start:
             state[system.populations :] = starting_lags(system, now.dynamics.inputs, state)
         if segment.last:
             break
