@@ -50,6 +50,7 @@ def spectrum(
     scheduler: Any = None,
     executor: Any = None,
     out: PathLike | None = None,
+    figure: PathLike | None = None,
     force: bool = False,
 ) -> SpectrumResult:
     """Each density's power spectrum, with its period and its lag behind the first population.

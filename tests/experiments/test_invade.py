@@ -30,7 +30,8 @@ def test_a_lineage_establishes_with_the_gamblers_chance(method):
     result = abm.invade(lineage(), target=20, method=method, seed=1)
     assert_chance(result, 0.5000005)
     assert result.established + result.lost == result.replicates
-    assert result.theory == pytest.approx({"fitness": 1, "branching": 0.5, "exact": 0.5000005})
+    expected = {"fitness": 1, "branching": 0.5, "exact": 0.5000005, "diffusion": None}
+    assert result.theory == pytest.approx(expected)
     assert result.mean_field["time"] == pytest.approx(np.log(20), rel=1e-3)
     ends = result.trajectories.groupby("replicate").last()
     assert (ends["count"] == ends.fate.map({"lost": 0, "established": 20})).all()

@@ -23,6 +23,7 @@ from abm.theory.prediction import Prediction
 
 _MOST_POPULATIONS = 40
 _MOST_ERROR, _MOST_LATE = 0.1, 0.02
+_MOST_BIAS = 0.25  # over one event: the log of the odds of a step up
 _QUANTILES = (np.arange(200) + 0.5) / 200
 
 
@@ -98,6 +99,8 @@ class _Approximation:
                 chance, delay, touch = finer, error, 0.0
         third, fourth = reduced.cumulants.T / reduced.variance
         jumps = self._with_bias(bias**2 * (third / 3 - bias * fourth / 12))
+        if np.interp(self.start, reduced.places, np.abs(bias) * np.sqrt(fourth)) > _MOST_BIAS:
+            jumps = math.inf
         kinks = self._with_bias(2 * (reduced.coarse_drift - reduced.drift) / reduced.variance)
         tries = np.nan_to_num(self.recovery, posinf=0).max() / reduced.variance.max()
         dying_out = tries * math.exp(-0.5 / fluctuation)
