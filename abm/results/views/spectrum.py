@@ -10,7 +10,7 @@ import numpy as np
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, provenance, table
-from abm.results.views import sweep
+from abm.results.views.shared import sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,33 +7,33 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import LSODA
 
-from abm.engines.schedule import Segment, segments, starting_lags
+from abm.engines.schedule import Interval, intervals, starting_lags
 from abm.model.spec import Spec
 from abm.theory.diffusion.line import Chain, Line, NoLineError, Point, Reduced
-from abm.theory.seasons import steady_from
+from abm.theory.dynamics.seasons import steady_from
 
 _NEAR, _GONE = 3e-3, 1e-3
 _SPELLS, _MOST_STEPS, _TIME_STEPS = 20, 2000, 100
 
 
-def entry(spec: Spec, mutants: list[int]) -> tuple[Chain, np.ndarray, Segment]:
+def entry(spec: Spec, mutants: list[int]) -> tuple[Chain, np.ndarray, Interval]:
     """The process from the mutants' entry on, the counts then, and that last part of the run."""
-    *earlier, last = segments(spec)
+    *earlier, last = intervals(spec)
     chain = Chain(spec, last.parameters)
     system, state = chain.dynamics.system, np.zeros(chain.dynamics.width)
-    for segment in (*earlier, last):
-        now = chain if segment.last else Chain(spec, segment.parameters)
+    for interval in (*earlier, last):
+        now = chain if interval.last else Chain(spec, interval.parameters)
         steady = steady_from(now.dynamics)
-        if steady is None or steady.period or steady.start > max(segment.start, 0):
+        if steady is None or steady.period or steady.start > max(interval.start, 0):
             raise NoLineError("the rates change with time")
-        segment.apply(state)
-        if segment.start == spec.start:
+        interval.apply(state)
+        if interval.start == spec.start:
             state[system.populations :] = starting_lags(system, now.dynamics.inputs, state)
-        if segment.last:
+        if interval.last:
             break
         if state[mutants].any():
             raise NoLineError("an entry or an intervention comes after the mutants' own")
-        state = _path(now, state, segment.end - segment.start)[-1]
+        state = _path(now, state, interval.end - interval.start)[-1]
     return chain, state, last
 
 

@@ -15,12 +15,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import eig, null_space, solve_continuous_lyapunov
 
+from abm.expressions.graph import Expr, make, substitute
 from abm.model.channels import Channel, channels, drift, failed, revisions
-from abm.model.expr import Expr, make, substitute
 from abm.model.resolve import SELF
 from abm.model.spec import Spec
 from abm.model.system import System, inputs
-from abm.theory.dynamics import Dynamics
+from abm.theory.dynamics.dynamics import Dynamics
 
 _NODES = 64
 _ITERATIONS, _SOLVED = 40, 1e-7
