@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from abm.commands.extinction import extinction as extinction
     from abm.commands.invade import invade as invade
     from abm.commands.run import run as run
+    from abm.commands.spectrum import spectrum as spectrum
     from abm.commands.stability import stability as stability
     from abm.exports.sbml import export as export
     from abm.exports.show import show as show
