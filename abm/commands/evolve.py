@@ -86,7 +86,7 @@ def _answer(spec: Spec, named: list[str] | None, pictured: bool) -> Answer:
 
 def _singular(found: Singular, names: list[str], residents: dict[str, int]) -> dict[str, Any]:
     community = found.community
-    densities = community.trajectory.mean(community.course.states)
+    densities = community.trajectory.mean(community.trajectory.states)
     return {
         "traits": dict(zip(names, community.twins.values(community.point).tolist(), strict=True)),
         "densities": {name: float(densities[index]) for name, index in residents.items()},
