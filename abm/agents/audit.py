@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from abm.agents.formulas import formula
+from abm.engines.diagnosis import first_problem
 from abm.errors import SimulationError
 from abm.model.channels import ROUNDING, valid_offspring
 
@@ -58,10 +59,7 @@ def _reactions(community: Community, most: int | None) -> list[list[Row]]:
 
 
 def _error(community: Community, checks: list[Row], reactions: list[Row]) -> SimulationError:
-    from abm.engines.diagnosis import failure, first_problem
-
     path, problem = first_problem(
         community.system, np.reshape(checks, (-1, 2)), np.reshape(reactions, (-1, 4))
     )
-    densities = np.array(community.state) / community.spec.size
-    return failure(community.spec, path, problem, densities, community.time, community.label)
+    return community.failure(path, problem)

@@ -148,7 +148,7 @@ class Happening(AgentChannel):
                 actor.on_death(reaction.event, None)
             elif self._becomes:
                 community.move(actor, self._becomes, self._becomes.values)
-        if community.total > community.limit:
+        if community.total > community.limit and not (community.alerted and community.alerted()):
             community.check_room()
 
     def _litter(self, actor: Animal | None, victim: Animal | None) -> int:

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from abm.agents.audit import audit
 from abm.agents.formulas import Formula, formula
 from abm.agents.population import AgentPopulation, Values, reflected
 from abm.agents.rates import FAILED, Rates
+from abm.engines.diagnosis import failure
 from abm.errors import InputError, ModelWarning, SimulationError
+from abm.expressions.graph import Expr
 from abm.machine import free_memory
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs, number
+from abm.model.triggers import RUN_SIZE
 from abm.problems import is_number, shown, suggestion
 from abm.scenario.decoding import plain
 
@@ -39,7 +44,8 @@ class Community:
 
     Any change sets `disturbed`, and a trait beyond its span sets `widened`. The event loops clear
     these flags, to learn whether what they worked out earlier still holds. `rates` is None when
-    the formulas must be bound afresh. `label` names the run in messages.
+    the formulas must be bound afresh. `label` names the run in messages. If there is an `alerted`,
+    the loops ask it after each event, and hand over to the interventions when it says so.
     """
 
     def __init__(
@@ -53,12 +59,13 @@ class Community:
         self._named = {members.name: members for members in self.populations}
         self.system = build_system(spec)
         self.state = [0.0] * len(self.system.states)
-        self.time, self.total, self.events = 0.0, 0, 0
+        self.time, self.total, self.events = spec.start, 0, 0
         self._room = free_memory() // _BYTES_PER_AGENT
         self.limit = min(spec.cap, self._room)
         self.disturbed = self.widened = self.several = False
         self.rates: Rates | None = None
-        self._rules: dict[TraitKey, Formula] = {}
+        self.alerted: Callable[[], bool] | None = None
+        self._rules: dict[TraitKey | Expr | tuple[Expr, ...], Formula] = {}
         self.set_parameters(spec.parameters)
 
     def __getstate__(self) -> dict[str, object]:
@@ -76,7 +83,7 @@ class Community:
         return self.rates
 
     def set_parameters(self, parameters: Mapping[str, float]) -> None:
-        values = inputs(self.spec, parameters)
+        values = inputs(self.spec, parameters) | {RUN_SIZE: self.spec.size}
         mutations = [self._mutations(members, values) for members in self.populations]
         self._let_vary({(i, each[0]) for i, listed in enumerate(mutations) for each in listed})
         self.parameters, self.inputs = dict(parameters), values
@@ -156,6 +163,16 @@ class Community:
         if key not in self._rules:
             self._rules[key] = formula(self, self.system.traits[key], "time", "actor")
         return self._rules[key](self.time, animal._values)
+
+    def value(self, outputs: Expr | tuple[Expr, ...], **more: Any) -> Any:
+        """Of formulas that are nobody's own, now. `more` are further kinds of variable."""
+        if outputs not in self._rules:
+            self._rules[outputs] = formula(self, outputs, "time", "horizon=None", "memory=None")
+        return self._rules[outputs](self.time, **more)
+
+    def failure(self, path: str, problem: str) -> SimulationError:
+        densities = np.array(self.state) / self.spec.size
+        return failure(self.spec, path, problem, densities, self.time, self.label)
 
     def revised(
         self, members: AgentPopulation, values: Values, changes: Mapping[str, Any]

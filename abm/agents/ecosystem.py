@@ -16,19 +16,18 @@ from abm.agents.animal import Animal, expose_traits
 from abm.agents.audit import audit
 from abm.agents.community import CapPassedError, Community
 from abm.agents.gillespie import Gillespie
+from abm.agents.interventions import Interventions
 from abm.agents.leaping import AgentLeaper
-from abm.agents.population import AgentPopulation
 from abm.engines.poles import check_integrable
 from abm.errors import InputError, ModelWarning
 from abm.model.history import too_late
-from abm.model.spec import SET, Amount, Intervention, Population, Spec
+from abm.model.spec import Spec
 from abm.problems import is_number, shown, suggestion
 from abm.scenario.catalogue import ScenarioLike, draft
 from abm.scenario.decoding import plain
 from abm.scenario.scenario import Scenario, spec_of, with_settings
 
 METHODS: dict[str, type[Gillespie | AgentLeaper]] = {"exact": Gillespie, "tau": AgentLeaper}
-_SAME_TIME = 1 + 1e-14
 
 
 class Ecosystem(mesa_versions.Model):
@@ -68,15 +67,14 @@ class Ecosystem(mesa_versions.Model):
         label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
         self._community = Community(self, spec, _classes(spec, agent_class), label)
         self._loop = METHODS[checked_method(method)](self._community)
-        self._agenda, self._sample = _agenda(spec), 0
+        self._interventions, self._sample = Interventions(self._community, rng), 0
         self.stop_reason: str | None = None
         self.datacollector = mesa.DataCollector(
             model_reporters=_reporters(spec) | dict(model_reporters or {}),
             agent_reporters=agent_reporters,
         )
         self._expose_traits()
-        self._go_to(0.0)
-        self._community.start_lags()
+        self._go_to(spec.start)
         self._warn_of_unused_step()
         self.datacollector.collect(self)
 
@@ -133,6 +131,7 @@ class Ecosystem(mesa_versions.Model):
             for animal in animals:
                 if animal.died is None:
                     animal.step()
+            self._go_to(self.now)  # what they did may set off a trigger
 
     def _warn_of_unused_step(self) -> None:
         if self.step_agents or self._told_of_step:
@@ -162,14 +161,10 @@ class Ecosystem(mesa_versions.Model):
     def _go_to(self, time: float) -> None:
         community = self._community
         try:
-            community.check_room()
-            while self._agenda and self._agenda[-1][0] <= time * _SAME_TIME:
-                at = self._agenda[-1][0]
-                self._loop.advance(min(at, time))
-                while self._agenda and self._agenda[-1][0] == at:
-                    self._apply(self._agenda.pop()[1])
-                community.check_room()
-            self._loop.advance(time)
+            self._interventions.attend()
+            while community.time < time:
+                self._loop.advance(self._interventions.pause(time))
+                self._interventions.attend()
         except CapPassedError:
             self.running, self.stop_reason = False, "cap"
             warnings.warn(
@@ -180,40 +175,9 @@ class Ecosystem(mesa_versions.Model):
             )
             return
         # An animal whose rate is negative, or whose rule is out of range, may never be drawn.
-        if time and community.system.varying and community.prepared().doubt(time):
+        begun = time > community.spec.start
+        if begun and community.system.varying and community.prepared().doubt(time):
             audit(community, most=2 * community.total)
-
-    def _apply(self, change: Population | Intervention) -> None:
-        community = self._community
-        if isinstance(change, Population):
-            self._add(community.population(change.name), change.start.count)
-            return
-        values = dict(community.parameters)
-        for each in change.actions:
-            if isinstance(each.value, Amount):
-                population = community.population(each.target)
-                self._add(
-                    population,
-                    each.value.count - (len(population.animals) if each.verb == SET else 0),
-                )
-            elif isinstance(each.value, float) and each.unit == "parameter":
-                values[each.target] = each.value + (0 if each.verb == SET else values[each.target])
-        if values != community.parameters:
-            community.set_parameters(values)
-
-    def _add(self, population: AgentPopulation, count: int) -> None:
-        """Bring in that many animals or, if it is negative, remove some at random."""
-        if count > 0:
-            self._community.check_memory(count)
-        for _ in range(count):
-            population.agent_class(self, population.name)
-        if count < 0:
-            for animal in self.random.sample(
-                population.animals, min(-count, len(population.animals))
-            ):
-                if animal.died is None:
-                    animal.remove()
-                    animal.on_death("intervention", None)
 
 
 class Parameters(Mapping[str, float]):
@@ -282,14 +246,6 @@ def _classes(spec: Spec, given: Any) -> list[type[Animal]]:
         if not (isinstance(each, type) and issubclass(each, Animal)):
             raise InputError(f"agent_class: expected a subclass of Animal, not {shown(each)}.")
     return [chosen.get(each.name, chosen.get(each.species, Animal)) for each in spec.populations]
-
-
-def _agenda(spec: Spec) -> list[tuple[float, Population | Intervention]]:
-    """Entries and interventions, with the next one last. At equal times, entries come first."""
-    listed: list[tuple[float, Population | Intervention]] = []
-    listed += [(population.enters, population) for population in spec.populations]
-    listed += [(time, each) for each in spec.interventions for time in each.at]
-    return sorted(listed, key=lambda item: item[0])[::-1]
 
 
 def column(population: str) -> str:

@@ -42,6 +42,7 @@ _TEMPLATES = {
     "abs": "abs({0})",
     "floor": "{0} // 1.0 if abs({0}) < inf else {0}",
     "mod": "ieee('mod', {0}, {1})",
+    "random": "ieee('random', {0}, {1}, {2})",
     "gt": "1.0 if {0} > {1} else 0.0",
     "ge": "1.0 if {0} >= {1} else 0.0",
     "eq": "1.0 if {0} == {1} else 0.0",
@@ -61,6 +62,7 @@ _READINGS = {
     "actor": "actor[{}]",
     "victim": "victim[{}]",
     "member": "member[{}]",
+    "memory": "memory[{}]",
 }
 
 
@@ -151,6 +153,8 @@ def _supply(community: Community, part: Expr) -> Any:
     kind, key = part.data
     if kind == "input":
         return community.inputs[part]
+    if kind == "memory":
+        return part
     if kind == "moment":
         return community.populations[key[0]].moment(key[1], formula(community, key[1], "member"))
     if kind in ("lowest", "highest"):

@@ -37,13 +37,13 @@ class Gillespie:
 
     def __init__(self, community: Community) -> None:
         self.community = community
-        self._window = self._widest = community.spec.until / _WINDOWS_PER_RUN
-        self._narrowest = community.spec.until * _NARROWEST_WINDOW
+        self._window = self._widest = community.spec.duration / _WINDOWS_PER_RUN
+        self._narrowest = community.spec.duration * _NARROWEST_WINDOW
         self._misses = self._stalls = self._fewest = 0
         self._pending: Proposal | None = None
 
     def advance(self, end: float, proposals: int = sys.maxsize) -> None:
-        """Go on to the time `end`, or until that many proposals have been made."""
+        """Go on to the time `end`, or for that many proposals, or until a trigger is alerted."""
         community, random = self.community, self.community.model.random.random
         # Keeping the event that lay past the last pause makes a run the same however it is sampled.
         kept = None if community.disturbed else self._pending
@@ -64,6 +64,8 @@ class Gillespie:
                 else:
                     self._misses = 0
                     channel.fire(actor, victim)
+                    if community.alerted and community.alerted():
+                        return
 
     def _propose(self, rates: Rates, random: Callable[[], float]) -> Proposal:
         now = self.community.time

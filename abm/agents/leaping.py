@@ -5,8 +5,9 @@ at twice the rates of the middle less those of the start, which makes it second 
 spreads. Each event has its own time and animals, so nobody dies twice and no count is clipped.
 
 A leap is taken only if interval arithmetic shows that the rates are nearly steady, and cross no
-switch, over its whole length and over a box of counts. It ends early if a count leaves that box.
-Everywhere else, as while a population is small, the exact loop runs.
+switch, over its whole length and over a box of counts. It ends early if a count leaves that box,
+or at the very event that sets off a trigger. Everywhere else, as while a population is small, the
+exact loop runs.
 """
 
 from __future__ import annotations
@@ -85,6 +86,8 @@ class AgentLeaper:
                 self._bound.take(leap)
             else:
                 self._exact.advance(end, _EXACT_PROPOSALS)
+            if community.alerted and community.alerted():
+                return
 
 
 class _Bound:
@@ -173,6 +176,8 @@ class _Bound:
                 actor, victim, random() * scales[index] * self._pairs[index]()
             ):
                 channel.fire(actor, victim)
+                if community.alerted and community.alerted():
+                    break
         return False
 
 

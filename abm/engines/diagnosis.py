@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from abm.engines.driver import LOOP_BITS, Replicates
 from abm.engines.job import INVALID, Job
 from abm.errors import SimulationError
 from abm.expressions.graph import Expr
-from abm.model.callbacks import At
+from abm.model.callbacks import Allowed, At
 from abm.model.channels import ROUNDING, total_rate, valid_offspring
 from abm.model.process import Process
 from abm.model.resolve import SIZE, TIME
@@ -39,28 +39,33 @@ def blame_callbacks(
     """Raise the error, if it was a callback that stopped the replicate."""
     if replicate["refused"]:
         assignments = [each for callback in process.callbacks for each in callback.assignments]
-        path, rule, _, _ = assignments[replicate["refused"] - 1].allowed
-        problem = (
-            f"{rule}, but it came to {replicate['value']:.6g}. Mend the formula, or bound it with "
-            "clip(...)"
-        )
+        allowed = assignments[replicate["refused"] - 1].allowed
+        path, problem = refusal(allowed, replicate["value"])
     elif replicate["looping"]:
-        path, *others = dict.fromkeys(
+        path, problem = endless_loop(
             each.path
             for number, each in enumerate(process.callbacks)
             if replicate["looping"] >> number % LOOP_BITS & 1 and not isinstance(each.trigger, At)
-        )
-        who_fires = (
-            f"this and {', '.join(others)} set one another" if others else "this sets itself"
-        )
-        problem = (
-            f"{who_fires} off for ever at one instant. Leave a gap between the thresholds, add "
-            "once = true, or bound the rate"
         )
     else:
         return
     spec = process.spec
     raise failure(spec, path, problem, state / (size or spec.size), replicate["time"], who)
+
+
+def refusal(allowed: Allowed, value: float) -> tuple[str, str]:
+    return allowed.path, (
+        f"{allowed.rule}, but it came to {value:.6g}. Mend the formula, or bound it with clip(...)"
+    )
+
+
+def endless_loop(paths: Iterable[str]) -> tuple[str, str]:
+    path, *others = dict.fromkeys(paths)
+    who_fires = f"this and {', '.join(others)} set one another" if others else "this sets itself"
+    return path, (
+        f"{who_fires} off for ever at one instant. Leave a gap between the thresholds, add "
+        "once = true, or bound the rate"
+    )
 
 
 def named(job: Job, replicate: np.void) -> str:

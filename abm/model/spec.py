@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -90,7 +91,7 @@ class Intervention:
     """It has one trigger: the times `at`, a condition `when`, or a `rate`.
 
     One that repeats lists its times up to the run's end, and has their spacing as `every`. It is
-    `endless` if it would go on after that. `number` is its place in the file, from 1.
+    `endless` if it would go on after that, up to `last`. `number` is its place in the file, from 1.
     """
 
     number: int
@@ -98,6 +99,7 @@ class Intervention:
     at: tuple[float, ...] = ()
     every: float | None = None
     endless: bool = False
+    last: float = math.inf
     when: Expr | None = None
     once: bool = False
     rate: Expr | None = None
@@ -133,6 +135,10 @@ class Spec:
     start: float = 0.0
     source: str = "scenario"
     lines: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def duration(self) -> float:
+        return self.until - self.start
 
     @property
     def names(self) -> list[str]:

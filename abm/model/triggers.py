@@ -73,12 +73,14 @@ class Lowered:
     """One intervention's callbacks. Its memory starts at 0.
 
     Those in `arming` only look after the trigger, and must come before any that act.
+    `values` has each action's formula with its draws, before it is rounded to a count.
     """
 
     def __init__(self, spec: Spec, system: System, intervention: Intervention) -> None:
         self._spec, self._system, self._source = spec, system, intervention
         self._draws, self._drawn = 0, self._memory("draws")
         self.arming: list[Callback] = []
+        self.values: list[Expr] = []
         actions = self._completed([self._assignment(each) for each in intervention.actions])
         trigger: At | When = At(intervention.at)
         if intervention.when is not None:
@@ -118,7 +120,7 @@ class Lowered:
         names = ("clock", "ceiling", "pending", "fired", "end", "window", "rate")
         clock, ceiling, pending, fired, end, window, seen = map(self._memory, names)
         timed, moving = "time" in rate.kinds, reads_populations(rate)
-        least = 1 / (self._spec.until - self._spec.start) if moving else 0
+        least = 1 / self._spec.duration if moving else 0
 
         def highest(until: Expr) -> Expr:
             return bounds([rate], {TIME: (TIME, until)})[0][1]
@@ -161,6 +163,7 @@ class Lowered:
             (formula,) = substitute([formula], draws)
         else:
             formula = _either_unit(value) if isinstance(value, Amount) else const(value)
+        self.values.append(formula)
         if action.unit == "parameter":
             allowed = Allowed(path, "a parameter must be a finite number", -_LARGEST, _LARGEST)
             return Assignment(parameter(action.target), action.verb, formula, allowed=allowed)

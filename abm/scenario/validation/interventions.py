@@ -109,7 +109,8 @@ def _repeating(
         )
         return {}
     times = tuple(first + k * every for k in range(math.floor(max(later, 0)) + 1))
-    return {"at": times, "every": every, "endless": last > times[-1] + every * (1 - 1e-9)}
+    endless = last > times[-1] + every * (1 - 1e-9)
+    return {"at": times, "every": every, "endless": endless, "last": last}
 
 
 def _actions(
