@@ -135,7 +135,7 @@ COMMANDS = {
         "workers scheduler executor out figure force",
     ),
     "spectrum": Command(
-        "abm.experiments.spectrum",
+        "abm.commands.spectrum",
         "Measure the power spectrum of fluctuations, with their period and lags.",
         f"scenario skip {_SIMULATING}",
     ),
@@ -152,7 +152,7 @@ COMMANDS = {
         until={"help": "Follow each value to this time, not for a fixed effort."},
     ),
     "evolve": Command(
-        "abm.experiments.evolve",
+        "abm.commands.evolve",
         "Find the strategies at which evolution stops, and its path there.",
         "scenario trait preset set vary size until points out figure force",
     ),
