@@ -184,17 +184,17 @@ def _moved(part: Expr, args: list[_Motion]) -> _Motion | None:
             repeat = abs(right / first.slope)
         case _:
             return None
-    period = _common([repeat, first.period, last.period])
+    period = common_period([repeat, first.period, last.period])
     return None if period is None or not math.isfinite(slope) else _Motion(slope, period)
 
 
 def _together(motions: Sequence[_Motion | None]) -> _Motion | None:
     periods = [each.period for each in motions if each and not each.slope]
-    period = _common(periods) if len(periods) == len(motions) else None
+    period = common_period(periods) if len(periods) == len(motions) else None
     return None if period is None else _Motion(0.0, period)
 
 
-def _common(periods: Sequence[float]) -> float | None:
+def common_period(periods: Sequence[float]) -> float | None:
     """The least common multiple of those that are not 0."""
     common = 0.0
     for period in sorted(set(periods) - {0.0}, reverse=True):

@@ -200,6 +200,7 @@ class Equation:
             densities = state[self.parts[change.population]]
             before = np.maximum(densities, 0, out=densities).sum()
             after = max(change.amount.density + (0 if change.replaces else before), 0)
+            after *= change.chance
             if after < before:
                 densities *= after / before
             else:

@@ -11,7 +11,7 @@ from scipy.integrate import RK45
 
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.ode import Trajectory
-from abm.engines.schedule import intervals
+from abm.engines.schedule import UnforeseenError, intervals
 from abm.engines.trait_grid.equation import Equation
 from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
 from abm.model.history import evolving
@@ -56,7 +56,7 @@ def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, np.ndarray |
         with np.errstate(all="ignore"):
             trajectory = grid_solver.run()
             tails = _tails(grid_solver)
-    except _NoSolutionError as reason:
+    except (_NoSolutionError, UnforeseenError) as reason:
         return None, None, f"There is no mean field: {reason}."
     note = (
         f"The mean field solves the mutation-selection equation on a grid of trait values. {tails}"

@@ -7,15 +7,18 @@ That is solved on the residents' attractor, then backwards along their path to e
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from itertools import chain, islice
 
 import numpy as np
 from scipy.special import xlog1py
 
 from abm.codegen.jit import compiled
-from abm.engines.schedule import Interval, intervals
+from abm.engines.recurrence import recurrence
+from abm.engines.schedule import Change, Interval, UnforeseenError, intervals
 from abm.errors import SimulationError
-from abm.model.spec import Spec
+from abm.model.spec import ADD, SURVIVE, Spec
 from abm.theory.attractors.attractor import (
     EQUILIBRIUM,
     IRREGULAR,
@@ -29,7 +32,14 @@ from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.lineages import Lineages, lineages
 from abm.theory.dynamics.motion import Motion
 from abm.theory.dynamics.seasons import NEVER_REPEAT, steady_from
-from abm.theory.invasion.fitness import fitnesses, obstacle, supplied
+from abm.theory.invasion.fitness import (
+    fitnesses,
+    growth_in_rhythm,
+    obstacle,
+    repeats_for_ever,
+    supplied,
+)
+from abm.theory.invasion.transfers import NoRhythmError, Residents, rhythm
 from abm.theory.prediction import Prediction
 
 _CELLS_PER_EVENT = 20
@@ -37,7 +47,9 @@ _FEWEST_CELLS, _MOST_CELLS = 200, 20_000
 _STEP = 0.2  # in units of the fastest rate
 _MOST_STEPS = 2e7
 _NEARLY_ONE = 1 - 1e-15
+_MOST_INTERVALS = 600
 _FORGOTTEN = 30  # e-foldings of the mutants, after which the residents no longer matter
+_DOOMED = "The mutants' fitness is not positive, so as a branching process they surely die out."
 
 
 class _NoBranchingError(Exception):
@@ -52,22 +64,50 @@ def establishment(
     With `phases`, it is the mean over starts at those times along the residents' attractor.
     """
     try:
-        schedule = intervals(spec)
+        if repeats_for_ever(spec) and phases is None:
+            return _through_transfers(spec, list(mutants))
+        endless = any(each.endless for each in spec.interventions)
+        schedule = recurrence(spec).lead if endless else intervals(spec)
         if steady_from(Dynamics(spec, schedule[-1].parameters)) is None:
             raise _NoBranchingError(NEVER_REPEAT)
         if phases is None:
             return _from_start(spec, schedule, list(mutants))
         return _from_attractor(spec, schedule, list(mutants), phases)
-    except _NoBranchingError as reason:
+    except (_NoBranchingError, NoRhythmError, UnforeseenError) as reason:
         return Prediction(None, f"There is no branching value: {reason}.")
     except SimulationError as error:
         return Prediction(None, f"There is no branching value, as the mean field fails: {error}")
 
 
-def _from_start(spec: Spec, schedule: list[Interval], mutants: list[int]) -> Prediction[float]:
-    motions = [Motion(Dynamics(spec, interval.parameters)) for interval in schedule]
-    starts = _resident_starts(schedule, motions, mutants)
-    lasting, note = _after_last_change(motions[-1], starts[-1], schedule[-1].start, mutants)
+def _through_transfers(spec: Spec, mutants: list[int]) -> Prediction[float]:
+    """Through bottlenecks that go on for ever (Wahl and Gerrish 2001)."""
+    found = rhythm(spec, mutants)
+    lives, schedule = found.lives, found.schedule
+    growth = growth_in_rhythm(found, mutants)
+    _require_bounded(lives)
+    if growth <= 0 and _mortal(lives):
+        return Prediction(0.0, _DOOMED)
+    forgotten = math.ceil(_FORGOTTEN / (growth * schedule.period)) if growth > 0 else found.cycles
+    cycles = min(found.cycles, forgotten, _MOST_INTERVALS // len(schedule.cycle))
+    note = "The branching value is for interventions that go on for ever."
+    if cycles < min(found.cycles, forgotten / 3):
+        note += " The residents do not settle soon, so it is approximate."
+    followed = [*schedule.lead, *chain(*islice(schedule.cycles(), cycles))]
+    return _from_start(spec, followed, mutants, (_periodic(lives), note))
+
+
+def _from_start(
+    spec: Spec,
+    schedule: list[Interval],
+    mutants: list[int],
+    ending: tuple[np.ndarray, str] | None = None,
+) -> Prediction[float]:
+    """The `ending` is q at the schedule's end, and a note. Without one, nothing changes later."""
+    course = Residents(spec, mutants)
+    motions, starts = [*map(course.motion, schedule)], course.starts(schedule)
+    lasting, note = ending or _after_last_change(
+        motions[-1], starts[-1], schedule[-1].start, mutants
+    )
     all_lost = 0.0  # as a log
     entries = [any(c.population in mutants and c.amount.count for c in s.changes) for s in schedule]
     if not any(entries):
@@ -84,8 +124,7 @@ def _from_start(spec: Spec, schedule: list[Interval], mutants: list[int]) -> Pre
             if change.amount.count < 0:
                 raise _NoBranchingError("an intervention removes some of the mutants")
             all_lost += xlog1py(change.amount.count, -lasting[kind])
-            if change.replaces:
-                lasting[kind] = 0
+            lasting[kind] *= 0 if change.replaces else change.chance
     return Prediction(float(-np.expm1(all_lost)) + 0.0, note)
 
 
@@ -95,9 +134,12 @@ def _from_attractor(
     """While the residents keep to their attractor, one pass along it serves every start."""
     dynamics = Dynamics(spec)
     changes = [(each.start, change) for each in schedule for change in each.changes]
+    changes = [(time, c) for time, c in changes if not _makes_room(spec, mutants, time, c)]
     releases = [(time, c) for time, c in changes if c.population in mutants and c.amount.count]
     if (
         dynamics.system.lags
+        or repeats_for_ever(spec)
+        or any(c.verb == SURVIVE for _, c in changes)
         or any(each.parameters != dynamics.parameters for each in schedule)
         or any(time or not c.founding for time, c in changes if c.population not in mutants)
         or any(c.amount.count < 0 or (c.replaces and time > releases[0][0]) for time, c in changes)
@@ -122,30 +164,12 @@ def _from_attractor(
     return Prediction(float(-np.expm1(all_lost.sum(axis=0)).mean()) + 0.0, note)
 
 
-def _resident_starts(
-    schedule: list[Interval], motions: list[Motion], mutants: list[int]
-) -> list[np.ndarray]:
-    """The residents' log densities just after each interval's changes."""
-    starts: list[np.ndarray] = []
-    for place, (interval, motion) in enumerate(zip(schedule, motions, strict=True)):
-        dynamics = motion.dynamics
-        if place:
-            logs = (
-                motions[place - 1]
-                .run(starts[-1], schedule[place - 1].start, np.array([interval.start]))
-                .states[-1]
-            )
-            if np.isnan(logs).any():
-                raise _NoBranchingError("the residents grow without bound")
-        else:
-            logs = dynamics.logs(dynamics.start(without=mutants))
-            logs[: dynamics.populations] = -np.inf
-        state = dynamics.plain(logs)
-        interval.apply(state, densities=True)
-        changed = [c.population for c in interval.changes if c.population not in mutants]
-        logs[changed] = dynamics.logs(state)[changed]
-        starts.append(logs)
-    return starts
+def _makes_room(spec: Spec, mutants: list[int], time: float, change: Change) -> bool:
+    """Whether it removes the residents whom rare mutants replace, which leaves them on course."""
+    made = spec.names[change.population], time, ADD, -change.amount.count
+    entrants = (spec.populations[each] for each in mutants)
+    replaced = [(each.replaces, each.enters, change.verb, each.start.count) for each in entrants]
+    return change.population not in mutants and made in replaced
 
 
 def _after_last_change(
@@ -187,10 +211,7 @@ def _on_attractor(
     growth = max(each.value or 0.0 for each in fitnesses(dynamics, mutants, attractor))
     edges = len(lives.widths) + 1
     if growth <= 0 and _mortal(lives):
-        note = (
-            "The mutants' fitness is not positive, so as a branching process they surely die out."
-        )
-        return np.zeros((edges, len(mutants))), growth, note
+        return np.zeros((edges, len(mutants))), growth, _DOOMED
     if attractor.kind in (EQUILIBRIUM, UNBOUNDED):
         return np.tile(_constant(lives), (edges, 1)), growth, ""
     return _backwards(lives, _periodic(lives)), growth, ""

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from abm.engines.schedule import UnforeseenError
 from abm.errors import SimulationError
 from abm.expressions.graph import ZERO, Expr
 from abm.model.history import mutating
@@ -24,15 +25,21 @@ from abm.theory.dynamics.cells import CellTrajectory
 from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.lineages import Lineages, lineages
 from abm.theory.dynamics.seasons import NEVER_REPEAT, steady_from
+from abm.theory.invasion.transfers import NoRhythmError, Rhythm, rhythm
 from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
 
 _AVERAGING_ERROR = 2e-6  # of the midpoint rule over a cycle, beside the swings of the rates
 _CLOSING_ERROR = 1e-7  # of the residents on a cycle
 _BLOCKS = 8
+_SUPPLIED = "they keep arriving, or arising from others, so they are never absent"
+_MIXED = "rare mutants' rates depend on their own mix"
+_NO_LIMIT = "a rate per head has no limit as they become rare"
 
 
 def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
     """Of the fastest growing mutant, at the attractor that the residents' start leads to."""
+    if repeats_for_ever(spec) or not all(e.timed or e.once for e in spec.interventions):
+        return _under_schedule(spec, mutants)
     dynamics = Dynamics(spec)
     if steady_from(dynamics) is None:
         return Prediction(None, f"There is no invasion fitness: {NEVER_REPEAT}.")
@@ -42,6 +49,46 @@ def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
         return Prediction(None, f"There is no invasion fitness, as the mean field fails: {error}")
     best = max(each, key=lambda one: np.inf if one.value is None else one.value)
     return Prediction(best.value, " ".join(filter(None, [best.note, *caveats(spec)])))
+
+
+def repeats_for_ever(spec: Spec) -> bool:
+    return any(each.endless and each.last == np.inf for each in spec.interventions)
+
+
+def _under_schedule(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
+    try:
+        for each in spec.interventions:
+            if each.when is not None and not each.once:
+                raise UnforeseenError(f"{each.path} may fire again at any time")
+        if not repeats_for_ever(spec):
+            raise UnforeseenError("the environment is random")
+        found = rhythm(spec, mutants)
+        if found.wiped_out:
+            raise NoRhythmError("an intervention removes every mutant of one kind, time and again")
+        growth = growth_in_rhythm(found, mutants)
+    except SimulationError as reason:
+        return Prediction(None, f"There is no invasion fitness: {str(reason).rstrip('.')}.")
+    period = found.schedule.period
+    return Prediction(
+        growth, f"Invasion fitness is the average over the interventions' period, {period:.6g}."
+    )
+
+
+def growth_in_rhythm(found: Rhythm, mutants: Sequence[int]) -> float:
+    """Of the fastest growing mutants, with their losses in bottlenecks."""
+    for dynamics, course in found.courses:
+        if supplied(dynamics, mutants, course):
+            raise NoRhythmError(_SUPPLIED)
+        if _nonlinear(dynamics, mutants, course, lineages(dynamics, mutants, course)):
+            raise NoRhythmError(_MIXED)
+    lives, rates = found.lives, []
+    for group in lives.groups():
+        if not lives.bounded(group):
+            raise NoRhythmError(_NO_LIMIT)
+        value = lives.exponent(group)
+        error = lives.error(group, max(dynamics.tolerance, _AVERAGING_ERROR), 0)
+        rates.append(0.0 if abs(value) <= error else value)
+    return max(rates)
 
 
 def caveats(spec: Spec, *, mutation: bool = True) -> list[str]:
@@ -106,7 +153,7 @@ def obstacle(
     if attractor.kind == IRREGULAR and attractor.time < steady.start:
         return f"the rates change until t = {steady.start:.4g}, too late to follow the residents to"
     if attractor.involved[list(mutants)].any() or supplied(dynamics, mutants, trajectory):
-        return "they keep arriving, or arising from others, so they are never absent"
+        return _SUPPLIED
     if attractor.kind == UNBOUNDED:
         constant = all(np.allclose(each, each[0], atol=0) for each in (lives.rates, lives.litters))
         return "" if constant and not dynamics.timing.timed else "the residents grow without bound"
@@ -114,11 +161,7 @@ def obstacle(
         return "the residents slide along a switch in a best response that is found numerically"
     if not np.isfinite(trajectory.states).all():
         return "the residents' mean field could not be followed"
-    return (
-        "rare mutants' rates depend on their own mix"
-        if _nonlinear(dynamics, mutants, trajectory, lives)
-        else ""
-    )
+    return _MIXED if _nonlinear(dynamics, mutants, trajectory, lives) else ""
 
 
 def supplied(dynamics: Dynamics, mutants: Sequence[int], trajectory: CellTrajectory) -> bool:
@@ -145,10 +188,7 @@ def _growth(
     dynamics: Dynamics, lives: Lineages, group: np.ndarray, attractor: Attractor
 ) -> Prediction[float]:
     if not lives.bounded(group):
-        return Prediction(
-            None,
-            "There is no invasion fitness: a rate per head has no limit as they become rare.",
-        )
+        return Prediction(None, f"There is no invasion fitness: {_NO_LIMIT}.")
     value, note = lives.exponent(group), ""
     error = lives.error(group, dynamics.tolerance, 0)
     if attractor.kind == CYCLE:

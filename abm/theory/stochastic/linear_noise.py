@@ -7,6 +7,7 @@ C = size * covariance obeys dC/dt = J C + C J' + D along the mean field's path.
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,8 +85,12 @@ def _moments(spec: Spec, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, str
 
 
 def _apply(interval: Interval, state: np.ndarray, covariance: np.ndarray) -> None:
-    interval.apply(state, densities=True)
     for change in interval.changes:
+        own, kept = change.population, change.chance
+        covariance[own] *= kept
+        covariance[:, own] *= kept
+        covariance[own, own] += kept * (1 - kept) * state[own]  # survivors are binomial
+        replace(interval, changes=(change,)).apply(state, densities=True)
         if change.replaces or state[change.population] == 0:
             covariance[change.population] = covariance[:, change.population] = 0
 

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abm.engines.job import Job
-from abm.engines.schedule import Interval, intervals
+from abm.engines.recurrence import Recurrence, recurrence
+from abm.engines.schedule import Interval, UnforeseenError, intervals
 from abm.expressions.graph import ONE, ZERO
 from abm.model.callbacks import StopCondition
 from abm.model.channels import effect
@@ -20,6 +21,7 @@ from abm.model.history import evolving
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
 from abm.theory.prediction import Prediction
+from abm.theory.stochastic.master_changes import changed
 from abm.theory.stochastic.master_solvers import NEGLIGIBLE, Budget, evolve, finish
 from abm.theory.stochastic.master_space import (
     BROKEN,
@@ -37,6 +39,7 @@ _COSTLY, _ENOUGH = 10_000, 1e-6
 _ACCEPTABLE = 1e-4
 """Relative errors: the aim, the aim from so many states on, and the most that is ever reported."""
 
+_SPENT = 1e-14  # a chance that adds nothing more to a mean time
 _MOST_POPULATIONS = 40
 _COST_PER_STATE = 1500
 
@@ -50,6 +53,21 @@ class _Answer:
     inexact: float
     states: int
     gone: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """The chance of each state, and what has `gone` into each way out, with its `error`.
+
+    `leaving` is the share that went in the last cycle, and `largest` the most states so far.
+    """
+
+    states: np.ndarray
+    chances: np.ndarray
+    gone: np.ndarray
+    error: np.ndarray
+    largest: int
+    leaving: float = np.nan
 
 
 def stopping(
@@ -78,12 +96,8 @@ def stopping(
 
 def mean_time(spec: Spec, stops: Sequence[StopCondition]) -> Prediction[float]:
     """The mean time until any watch is met, with neither a time limit nor the cap."""
-    changes = [time for each in spec.interventions for time in each.at] + [
-        each.enters for each in spec.populations
-    ]
-    latest = max([spec.until, *changes, *(watch.after for watch in stops)])
     try:
-        problem = _Problem(replace(spec, until=latest, cap=np.inf), stops, range(len(stops)))
+        problem = _Problem(replace(spec, cap=np.inf), stops, range(len(stops)), endless=True)
         found = problem.grow(problem.time)
     except DeclinedError as reason:
         return Prediction(None, str(reason))
@@ -100,6 +114,8 @@ class _Problem:
         stops: Sequence[StopCondition],
         which: Sequence[int],
         founders: np.ndarray | None = None,
+        *,
+        endless: bool = False,
     ) -> None:
         if len(spec.populations) > _MOST_POPULATIONS:
             raise too_large()
@@ -109,7 +125,14 @@ class _Problem:
         if system.lags or evolving(spec):
             raise DeclinedError("Traits that lag or mutate have no finite master equation.")
         self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)
-        self._intervals = intervals(spec, (watch.after for watch in stops))
+        wakings = [watch.after for watch in stops]
+        try:
+            self._schedule = (
+                recurrence(spec, wakings) if endless else Recurrence(intervals(spec, wakings), [])
+            )
+        except UnforeseenError as reason:
+            raise DeclinedError(f"The master equation is not solved, because {reason}.") from None
+        self._intervals = self._schedule.lead + self._schedule.cycle
         self._budget = Budget()
         self._founders = self._job.starting_counts()
         if np.ptp(self._founders, axis=0)[[each.enters > 0 for each in spec.populations]].any():
@@ -183,37 +206,72 @@ class _Problem:
         self, box: np.ndarray, *, endless: bool, reflecting: bool = False
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """What has gone into each way out, its error, and the largest number of states."""
-        states = np.zeros_like(self._founders)
-        chances = np.full(len(states), 1 / len(states))
-        gone, error, largest = np.zeros(OUTSIDE + len(box)), np.zeros(OUTSIDE + len(box)), 0
-        for interval in self._intervals:
-            interval.apply(states, founders=self._founders[0] if interval.start else self._founders)
-            values = inputs(self._job.spec, interval.parameters)
-            space = explore(
-                self._job.process, values, interval.start, self._which, states, box, reflecting
+        states, ways = np.zeros_like(self._founders), np.zeros(OUTSIDE + len(box))
+        now = _Spread(states, np.full(len(states), 1 / len(states)), ways, ways, 0)
+        for interval in self._schedule.lead:
+            now = self._through(interval, now, box, endless and interval.last, reflecting)
+        if self._schedule.cycle:
+            now = self._for_ever(now, box)
+        return now.gone, now.error, now.largest
+
+    def _for_ever(self, now: _Spread, box: np.ndarray) -> _Spread:
+        """Once the chances keep their proportions, the remaining cycles are a geometric series."""
+        while len(now.states):
+            before, now = now, replace(now, gone=0 * now.gone, error=0 * now.error)
+            for interval in self._schedule.cycle:
+                now = self._through(interval, now, box, False, False)
+            left, leaving, cycles = now.chances.sum(), np.delete(now.gone, CLOCK).sum(), 1.0
+            ended = left < _SPENT
+            if not ended and np.array_equal(now.states, before.states):
+                shares = now.chances / left, before.chances / before.chances.sum()
+                rates = leaving / before.chances.sum(), before.leaving
+                ended = np.abs(shares[0] - shares[1]).sum() < _AIM
+                ended &= abs(rates[0] - rates[1]) <= _AIM * rates[0]
+                if ended and leaving < NEGLIGIBLE:
+                    raise DeclinedError("The mean time is infinite, or too long to be represented.")
+                cycles += left / leaving if ended else 0
+            now = replace(
+                now,
+                gone=before.gone + cycles * now.gone,
+                error=before.error + cycles * now.error,
+                leaving=leaving / before.chances.sum(),
             )
-            size = len(space.states)
-            self._budget.spend(_COST_PER_STATE * size + 2e6)
-            distribution = space.entry @ chances
-            duration = interval.end - interval.start
-            fastest_rate, doubt = (
-                space.fastest_rate or 1 / (duration or 1),
-                np.zeros_like(distribution),
-            )
-            if interval.last and endless:
-                distribution = finish(space, distribution, self._budget)
-            else:
-                distribution, doubt = evolve(
-                    space, distribution, duration * fastest_rate, self._budget
-                )
-            distribution[size + CLOCK] /= fastest_rate
-            doubt[size + CLOCK] /= fastest_rate
-            error += doubt[size:]
-            error[WANTED] += 0 if interval.last else doubt[:size].sum()
-            gone, largest = gone + distribution[size:], max(largest, size)
-            possible = distribution[:size] > 0
-            states, chances = space.states[possible], distribution[:size][possible]
-        return gone, error, largest
+            if ended:
+                break
+        return now
+
+    def _through(
+        self, interval: Interval, now: _Spread, box: np.ndarray, endless: bool, reflecting: bool
+    ) -> _Spread:
+        if not len(now.states):
+            return now
+        founders = self._founders if interval is self._intervals[0] else self._founders[0]
+        states, chances = changed(interval, now.states, now.chances, founders, self._budget)
+        values = inputs(self._job.spec, interval.parameters)
+        space = explore(
+            self._job.process, values, interval.start, self._which, states, box, reflecting
+        )
+        size = len(space.states)
+        self._budget.spend(_COST_PER_STATE * size + 2e6)
+        distribution = space.entry @ chances
+        duration = interval.end - interval.start
+        fastest_rate, doubt = space.fastest_rate or 1 / (duration or 1), np.zeros_like(distribution)
+        if endless:
+            distribution = finish(space, distribution, self._budget)
+        else:
+            distribution, doubt = evolve(space, distribution, duration * fastest_rate, self._budget)
+        distribution[size + CLOCK] /= fastest_rate
+        doubt[size + CLOCK] /= fastest_rate
+        doubt[size + WANTED] += 0 if interval.last else doubt[:size].sum()
+        order = np.lexsort(space.states.T)
+        possible = order[distribution[order] > 0]
+        return _Spread(
+            space.states[possible],
+            distribution[possible],
+            now.gone + distribution[size:],
+            now.error + doubt[size:],
+            max(now.largest, size),
+        )
 
 
 def _share(part: float, whole: float) -> float:
@@ -224,8 +282,9 @@ def _most_brought(schedule: Sequence[Interval], founders: np.ndarray) -> np.ndar
     """The largest counts that entries and interventions alone lead to."""
     counts, most = np.zeros_like(founders), np.zeros_like(founders)
     for interval in schedule:
-        interval.apply(counts, founders=founders)
-        most = np.maximum(most, counts)
+        for change in interval.changes:
+            replace(interval, changes=(change,)).apply(counts, founders=founders)
+            most = np.maximum(most, counts)
     return most
 
 
