@@ -1,6 +1,8 @@
 """Limits on input, far above real use. Past one, the refusal is quick and names it."""
 
 FILE_BYTES = 4_000_000
+TABLE_BYTES = 200_000_000
+TABLE_ROWS = 2_000_000  # of a CSV file or a series: two centuries of hours
 FORMULA_LENGTH = 100_000
 FORMULA_NESTING = 100
 NESTED_SUMS = 3

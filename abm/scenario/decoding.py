@@ -64,27 +64,28 @@ class Text(NamedTuple):
     guessed: bool
 
 
-def read_text(path: Path) -> Text:
-    """The file's text, whatever its encoding and line ends."""
+def read_text(path: Path, *, table: bool = False) -> Text:
+    """The text of a scenario or of a table of data, whatever its encoding and line ends."""
+    limit, kind = (limits.TABLE_BYTES, "table") if table else (limits.FILE_BYTES, "scenario")
     source = printable(str(path))
     try:
         with path.open("rb") as file:
-            raw = file.read(limits.FILE_BYTES + 1)
+            raw = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{source}: cannot be read: {error.strerror}.") from None
-    if len(raw) > limits.FILE_BYTES:
-        raise InputError(
-            f"{source}: the file is above the limit of {limits.FILE_BYTES:,} bytes for a scenario."
-        )
+    if len(raw) > limit:
+        raise InputError(f"{source}: the file is above the limit of {limit:,} bytes for a {kind}.")
     text, guessed = _decode(raw)
     if _UNDECODED.search(text) or "\0" in text or text.startswith("{\\rtf"):
-        raise InputError(f"{source}: this is not a plain text file. Save it as text, in UTF-8.")
+        form = "CSV" if table else "text"
+        raise InputError(f"{source}: this is not a plain text file. Save it as {form}, in UTF-8.")
     text = re.sub("\r+\n?", lambda ends: "\n" * (1 if "\n" in ends[0] else len(ends[0])), text)
     if "\n" not in text.rstrip():  # elsewhere, these came in with pasted text and end no line
         text = re.sub("[\x85\u2028\u2029]", "\n", text)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if not text.strip():
-        raise InputError(f"{source}: the file is empty. Start from a copy, made with abm new.")
+        fix = "Save the table again." if table else "Start from a copy, made with abm new."
+        raise InputError(f"{source}: the file is empty. {fix}")
     return Text(_ODD_SPACES.sub(" ", text), guessed)
 
 
