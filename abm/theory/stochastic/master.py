@@ -172,7 +172,8 @@ class _Problem:
         value, unknown = min(gone[WANTED], 1.0), gone[BROKEN:].sum()
         if unknown > _AIM * value and self._reflection_bounds(box):
             most, more_error, _ = self._solve(box, endless=False, reflecting=True)
-            unknown = min(unknown, abs(most[WANTED] - value) + most[BROKEN] + more_error[WANTED])
+            doubt = most[BROKEN:].sum() + more_error[WANTED]
+            unknown = min(unknown, abs(most[WANTED] - value) + doubt)
         return _Answer(
             float(value), _share(unknown, value), _share(error[WANTED], value), states, gone
         )
@@ -198,9 +199,13 @@ class _Problem:
         """Whether skipping the time beyond the box can only make the wanted stop come sooner.
 
         So it is for one changing population, which must come back down through the box's side.
+        Under a schedule it must also rise one at a time, so that the held path stays below.
         """
         alone = self._steps.any(axis=0).sum() == 1 and self._steps.min() >= -1
-        return alone and len(self._intervals) == 1 and bool(np.isinf(self._highest).all())
+        litters = [each.offspring for each in self._system.reactions]
+        ordered = all(each.op == "const" and each.data <= 1 for each in litters)
+        ordered &= all(k in self._which and e.low >= 0 for k, e in enumerate(self._job.stops))
+        return alone and (ordered or len(self._intervals) == 1) and min(self._highest) == np.inf
 
     def _solve(
         self, box: np.ndarray, *, endless: bool, reflecting: bool = False
@@ -259,7 +264,9 @@ class _Problem:
         if endless:
             distribution = finish(space, distribution, self._budget)
         else:
-            distribution, doubt = evolve(space, distribution, duration * fastest_rate, self._budget)
+            distribution, doubt = evolve(
+                space, distribution, duration * fastest_rate, self._budget, last=interval.last
+            )
         distribution[size + CLOCK] /= fastest_rate
         doubt[size + CLOCK] /= fastest_rate
         doubt[size + WANTED] += 0 if interval.last else doubt[:size].sum()

@@ -88,9 +88,12 @@ def finish(space: Space, distribution: np.ndarray, budget: Budget) -> np.ndarray
 
 
 def evolve(
-    space: Space, distribution: np.ndarray, duration: float, budget: Budget
+    space: Space, distribution: np.ndarray, duration: float, budget: Budget, *, last: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The distribution that much later, and an estimate of each entry's error."""
+    """The distribution that much later, and an estimate of each entry's error.
+
+    Unless this is the `last` stretch of a run, the states' own chances must be accurate too.
+    """
     if duration > 1 / NEGLIGIBLE:
         raise DeclinedError("The run is too long beside its rates for the master equation.")
     if len(space.states) == 0 or duration < NEGLIGIBLE:
@@ -106,7 +109,8 @@ def evolve(
             budget.spend(cost)
             found = _by_stages(band, distribution, duration, stages)
             gone, error = (each[len(space.states) :] for each in found)
-            if error[WANTED] <= max(_SETTLED * gone[WANTED], 0.1 * gone[OUTSIDE:].sum()):
+            doubt = error[WANTED] + (0 if last else found[1][: len(space.states)].sum())
+            if doubt <= max(_SETTLED * gone[WANTED], 0.1 * gone[OUTSIDE:].sum()):
                 return found
             stages *= 4
         if found is not None and ticking_cost > budget.left:
