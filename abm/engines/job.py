@@ -1,7 +1,7 @@
 """What every stochastic engine is asked, and what it answers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ class Job:
     Another `family` gives independent streams from the same seed. `accuracy` is the tau-leap's,
     and `lives` asks the individual engine for its life table. Each replicate draws one row of
     `founders` evenly, whose counts replace the populations' declared ones unless they are NaN.
+    With `whole_state`, a sample is a state that a replicate can go on from.
     """
 
     spec: Spec
@@ -36,10 +37,11 @@ class Job:
     accuracy: float | None = None
     lives: bool = False
     founders: np.ndarray | None = field(default=None, compare=False)
+    whole_state: bool = False
 
     @property
     def process(self) -> Process:
-        return _process(self.spec, self.stops, self.founders is not None)
+        return _process(self.spec, self.stops, self.founders is not None, self.whole_state)
 
     def starting_counts(self) -> np.ndarray:
         """A row for each way to start."""
@@ -49,9 +51,11 @@ class Job:
 
 
 @lru_cache(maxsize=32)
-def _process(spec: Spec, stops: tuple[StopCondition, ...], drawn_founders: bool) -> Process:
+def _process(
+    spec: Spec, stops: tuple[StopCondition, ...], drawn_founders: bool, whole_state: bool
+) -> Process:
     process = build_process(spec, frozenset(evolving(spec)), drawn_founders)
-    return process.stopping(stops, spec.cap)
+    return replace(process, whole_state=whole_state).stopping(stops, spec.cap)
 
 
 class Start(NamedTuple):

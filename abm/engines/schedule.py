@@ -83,6 +83,19 @@ def intervals(
     return [*_intervals(spec, tuple(time for time in also_at if time > spec.start), weather)]
 
 
+def foreseen(spec: Spec) -> list[Interval]:
+    """The whole run if that can be listed, and otherwise what the scenario itself fixes of it."""
+    try:
+        return intervals(spec)
+    except UnforeseenError:
+        return intervals(_only_fixed(spec))
+
+
+@lru_cache(maxsize=128)
+def _only_fixed(spec: Spec) -> Spec:
+    return replace(spec, interventions=tuple(each for each in spec.interventions if each.fixed))
+
+
 @lru_cache(maxsize=128)
 def opening(spec: Spec) -> Interval:
     """The start of any run, as far as the scenario fixes it, and as if nothing changed later."""

@@ -51,7 +51,7 @@ class Process:
     """The variables that jumps move come first, as `System.states` lists them.
 
     Of callbacks that are due at one instant, the earliest listed fires first. `limits` are the
-    inputs that stop conditions read.
+    inputs that stop conditions read. With `whole_state`, a sample is of all the variables.
     """
 
     spec: Spec
@@ -59,6 +59,7 @@ class Process:
     variables: tuple[Variable, ...]
     callbacks: tuple[Callback, ...]
     limits: Mapping[Expr, float] = field(default_factory=dict)
+    whole_state: bool = False
 
     @cached_property
     def symbols(self) -> tuple[Expr, ...]:
@@ -102,6 +103,8 @@ class Process:
     @cached_property
     def observables(self) -> dict[Hashable, Expr]:
         """Each count by its index, then each trait that is not just a number, NaN for nobody."""
+        if self.whole_state:
+            return dict(enumerate(self.symbols))
         counts = {index: state(index) for index in range(self.system.populations)}
         traits = self.system.changing_traits
         return counts | {key: where(state(key[0]), e, math.nan) for key, e in traits.items()}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abm.engines.schedule import UnforeseenError
 from abm.model.history import evolving
 from abm.model.spec import Spec
 from abm.problems import printable
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 def attempt(what: str, predict: Callable[[], Prediction[Any]]) -> Prediction[Any]:
     try:
         return predict()
+    except UnforeseenError as reason:
+        return Prediction(None, f"{what} is not worked out, because {reason}.")
     except Exception as error:  # whatever went wrong, hours of replicates may hang on this
         return Prediction(None, f"{what} could not be worked out: {printable(str(error), 600)}")
 
@@ -37,12 +40,16 @@ class MeanField:
 def solve_mean_field(spec: Spec, times: np.ndarray) -> MeanField:
     from abm.engines import ode
 
-    if evolving(spec):
-        from abm.engines import trait_grid
+    try:
+        if evolving(spec):
+            from abm.engines import trait_grid
 
-        path, distribution, note = trait_grid.solve(spec, times)
-    else:
-        path, distribution, note = ode.solve(spec, times), None, ""
+            path, distribution, note = trait_grid.solve(spec, times)
+        else:
+            path, distribution, note = ode.solve(spec, times), None, ""
+    except UnforeseenError as reason:
+        mutate = "traits mutate and " * bool(evolving(spec))
+        return MeanField(notes=[f"There is no single mean field, because {mutate}{reason}."])
     doubts = [] if path is None else path.notes + [SEVERAL_RESPONSES] * path.several
     return MeanField(path, distribution, [note], doubts)
 

@@ -14,7 +14,7 @@ from abm.commands.shared.mean_field import attempt
 from abm.commands.shared.request import Answer
 from abm.commands.shared.study import Experiment, Runner, Study
 from abm.engines.job import STOPPED, Batch, Job
-from abm.engines.schedule import intervals
+from abm.engines.schedule import foreseen
 from abm.errors import InputError
 from abm.execution.checkpoints import Tally
 from abm.execution.ensemble import Ensemble, counters
@@ -195,7 +195,7 @@ def groups(spec: Spec, option: str, names: Iterable[Any]) -> dict[str, list[int]
 def arrivals(spec: Spec, members: Sequence[int]) -> dict[float, int]:
     """The times at which entries and interventions bring any of these populations, and how many."""
     found = {}
-    for time_interval in intervals(spec):
+    for time_interval in foreseen(spec):
         brought = np.zeros(len(spec.populations))
         time_interval.apply(brought)
         if count := int(brought[[*members]].sum()):

@@ -33,7 +33,7 @@ _MOST_CROSSINGS_AHEAD = 300
 _MOST_STEPS = 3_000_000
 _SMALL_STEP = 1e-5
 _MOST_SMALL_STEPS = {False: 10_000_000, True: 600_000}  # without and with numerical best responses
-_SMALL_STEP_SPELLS = 40
+_SMALL_STEP_SPELLS, _LOOKS_PER_SPELL = 40, 100
 _UNBOUNDED = "grows without bound"
 _APPROXIMATE = (
     "The mean field is approximate: a switch could not be tracked, so it was crossed in small "
@@ -45,13 +45,17 @@ _TOO_RARE = (
 )
 
 
+Lookout = Callable[[Callable[[float], np.ndarray], float, float], float]
+"""Given the state by time over a step, and its ends, the time to stop at, or infinity."""
+
+
 @dataclass
 class Path:
     """Rows by time. A state is log densities (-inf for nobody), then lagging traits.
 
     `traits` follow `System.traits`; on a surface they are the average played. Rows after a blow-up
     (`unbounded`) or any other early end are NaN. `crossings` holds the times at which a switch
-    was crossed, entered or left.
+    was crossed, entered or left. `halt` is the time and the state at which a lookout stopped it.
     """
 
     states: np.ndarray
@@ -62,6 +66,7 @@ class Path:
     unbounded: bool = False
     steps: int = 0
     notes: list[str] = field(default_factory=list)
+    halt: tuple[float, np.ndarray] | None = None
 
 
 class Flow:
@@ -82,12 +87,13 @@ class Flow:
         times: np.ndarray,
         tolerance: float = _TOLERANCE,
         most_steps: int = _MOST_STEPS,
+        lookout: Lookout | None = None,
     ) -> Path:
         """The path from `state` at `start`, at increasing times from then on."""
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda")  # its failures are dealt with here
             state, times = np.asarray(state, float), np.asarray(times, float)
-            return _Integration(self, state, start, times, tolerance, most_steps).run()
+            return _Integration(self, state, start, times, tolerance, most_steps, lookout).run()
 
 
 class _Integration:
@@ -99,8 +105,9 @@ class _Integration:
         times: np.ndarray,
         tolerance: float,
         most_steps: int,
+        lookout: Lookout | None,
     ) -> None:
-        self.most_steps, self.ceiling = most_steps, flow.ceiling
+        self.most_steps, self.ceiling, self.lookout = most_steps, flow.ceiling, lookout
         self.layout, self.times, self.tolerance = flow.field, times, tolerance
         self.populations = flow.system.populations
         self.probe = Probe(flow.spec, flow.field, flow.inputs)
@@ -204,6 +211,8 @@ class _Integration:
             return False
         stop = self._first_exit(at, reached) if self.layout.switches else None
         time = reached if stop is None else stop
+        if self._halts(at, time):
+            return False
         point = np.array(at(time))
         if (stop is None and self.steps % 4 == 0) or time >= self.times[-1]:
             self._check(point, time)
@@ -246,16 +255,30 @@ class _Integration:
             moment = self.times[self.recorded]
             point = at(moment)
             row = self.probe.mixed(point, moment) if surveyed is None else surveyed
-            state = self.path.states[self.recorded]
-            state[:] = point
-            coordinates = point[: self.populations]
+            self.path.states[self.recorded] = self._state(point)
             sliding = bool(self.probe.regime.surfaces)
-            plain = np.where(coordinates > _NEAR_ZERO_TOLERANCE * sliding, coordinates, 0)
-            logs = np.log(plain) + np.log(self.probe.units)
-            state[: self.populations] = np.where(self.in_logs, coordinates, logs)
             self.path.traits[self.recorded] = row[self.layout.traits]
             self.path.sliding[self.recorded] = sliding or surveyed is not None
             self.recorded += 1
+
+    def _state(self, point: np.ndarray) -> np.ndarray:
+        state, coordinates = point.copy(), point[: self.populations]
+        if not self.in_logs.all():
+            least = _NEAR_ZERO_TOLERANCE * bool(self.probe.regime.surfaces)
+            logs = np.log(np.where(coordinates > least, coordinates, 0)) + np.log(self.probe.units)
+            state[: self.populations] = np.where(self.in_logs, coordinates, logs)
+        return state
+
+    def _halts(self, at: Callable[[float], np.ndarray], reached: float) -> bool:
+        """End the path within this step, if the lookout says so."""
+        if not self.lookout:
+            return False
+        time = self.lookout(lambda time: self._state(at(time)), self.time, reached)
+        if time <= reached:
+            self._check(at(time), time)
+            self._record(time, at)
+            self.ended, self.path.halt = True, (time, self._state(at(time)))
+        return self.ended
 
     def _choose_regime(self, before: Regime | None, crossed: list[int]) -> None:
         if not self.layout.switches:
@@ -273,7 +296,10 @@ class _Integration:
         return bool((point[: self.populations] * self.in_logs).max() > self.ceiling)
 
     def _end_at_the_ceiling(self, at: Callable[[float], np.ndarray], reached: float) -> None:
-        self.time = _first(lambda time: self._too_large(at(time)), self.time, reached, 0)
+        reached = _first(lambda time: self._too_large(at(time)), self.time, reached, 0)
+        if self._halts(at, reached):
+            return
+        self.time = reached
         self._record(self.time, at)
         self._give_up(_UNBOUNDED)
 
@@ -355,13 +381,16 @@ class _Integration:
             self._give_up("keeps switching faster than can be followed over so long a run")
             return
         end = min(self.time + span / _SMALL_STEP_SPELLS, self.times[-1])
-        for time in np.union1d(self.times[(self.times > self.time) & (self.times < end)], [end]):
+        looks = np.linspace(self.time, end, _LOOKS_PER_SPELL + 1)[1:] if self.lookout else [end]
+        for time in np.union1d(self.times[(self.times > self.time) & (self.times < end)], looks):
             point, average = self.probe.march(self.point, self.time, time, step)
             if not np.isfinite(point).all():
                 self.probe.fail_if_invalid(self.point, self.time)
                 raise SimulationError(
                     f"the mean field met an undefined rate just after t = {self.time:.6g}."
                 )
+            if self._halts(partial(_between, self.time, self.point, time, point), time):
+                break
             self.point, self.time = point, time
             self.probe.fail_if_invalid(point, time)
             self._record(time, lambda _: self.point, average)
@@ -374,6 +403,12 @@ class _Integration:
         self.path.notes.append(
             f"The mean field {reason} at t = {self.time:.6g}, and has no values after that."
         )
+
+
+def _between(
+    start: float, first: np.ndarray, end: float, last: np.ndarray, time: float
+) -> np.ndarray:
+    return first + (last - first) * ((time - start) / (end - start) if end > start else 1)
 
 
 def _first(holds: Callable[[float], bool], before: float, after: float, within: float) -> float:

@@ -1,18 +1,35 @@
-"""The mean field of a whole run, through entries and interventions."""
+"""The mean field of a whole run, as an engine for the driver."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from abm.codegen.routines import NO_CODE
+from abm.engines.agenda import NOW, STATE, prepare
+from abm.engines.diagnosis import blame_callbacks, failure
+from abm.engines.driver import REPLICATE, attend, nearly
+from abm.engines.job import RUNNING
+from abm.engines.ode.conditions import (
+    LEAST_DENSITY,
+    box_layout,
+    first_met,
+    mean_field_process,
+    watch,
+)
 from abm.engines.ode.flow import Flow
-from abm.engines.schedule import intervals, starting_lags
-from abm.model.resolve import TraitKey
-from abm.model.spec import Spec
-from abm.model.system import build_system
+from abm.engines.schedule import UnforeseenError
+from abm.model.callbacks import assigned, reads_populations
+from abm.model.process import MEMORY
+from abm.model.resolve import TraitKey, parameter
+from abm.model.spec import SET, SURVIVE, Spec
+from abm.model.triggers import WEATHER
+
+_HALTS_PER_REVIEW, _MOST_HALTS_AHEAD = 400, 100_000
 
 
 @dataclass(frozen=True)
@@ -35,42 +52,140 @@ class Trajectory:
         return np.exp(self.logs)
 
 
-def solve(spec: Spec, times: ArrayLike) -> Trajectory:
-    """At increasing times from 0 to `until`. Raises SimulationError at an invalid rate."""
-    times, system = np.asarray(times, float), build_system(spec)
-    populations = system.populations
-    states = np.full((len(times), len(system.states)), np.nan)
-    traits = np.full((len(times), len(system.traits)), np.nan)
-    sliding = np.zeros(len(times), bool)
-    state, paths = np.full(len(system.states), -np.inf), []
-    for interval in intervals(spec):
-        flow, densities = Flow(spec, interval.parameters), np.exp(state)
-        interval.apply(densities, densities=True)
-        changed = [c.population for c in interval.changes if c.replaces or c.amount.density]
-        with np.errstate(divide="ignore"):
-            state[changed] = np.log(densities[changed])
-        if interval.start == 0:
-            state[populations:] = starting_lags(system, flow.inputs, densities)
-        rows = interval.sampled(times)
-        wanted = np.clip([*times[rows], interval.end], interval.start, interval.end)
-        paths.append(path := flow.run(state, interval.start, wanted))
-        states[rows], traits[rows], sliding[rows] = (
-            path.states[:-1],
-            path.traits[:-1],
-            path.sliding[:-1],
+def solve(spec: Spec, times: ArrayLike, weather: float | None = None) -> Trajectory:
+    """At increasing times within the run. Raises SimulationError at an invalid rate.
+
+    In a random environment it is the solution under one replicate's `weather`.
+    """
+    if mean_field_process(spec).random and weather is None:
+        raise UnforeseenError("the environment is random")
+    with np.errstate(divide="ignore", over="ignore"):
+        return _Solution(spec, np.asarray(times, float), weather).run()
+
+
+class _Solution:
+    """`state` is as `Flow` has it, at `time`. The driver reads plain densities, in `cells`.
+
+    Where no callback reads populations, the flow is followed only when one changes something.
+    """
+
+    def __init__(self, spec: Spec, times: np.ndarray, weather: float | None) -> None:
+        self.spec, self.times = spec, times
+        self.process = process = mean_field_process(spec)
+        system, self.populations = process.system, process.system.populations
+        self.agenda, cells, self._loaded = prepare(process, (), box_layout(process), True)
+        self.watch, self._also_loaded = watch(process)
+        self.cells = cells.copy()
+        self.variables = self.cells[STATE : STATE + len(process.variables)]
+        self.variables[:] = [
+            weather if each.symbol is WEATHER else each.initial for each in process.variables
+        ]
+        self.state, self.time = np.zeros(len(system.states)), spec.start
+        self.state[: self.populations] = -np.inf
+        self.states = np.full((len(times), len(system.states)), np.nan)
+        self.traits = np.full((len(times), len(system.traits)), np.nan)
+        self.sliding = np.zeros(len(times), bool)
+        self.instants = nearly(times)  # type: ignore[arg-type]
+        self.crossings: list[float] = []
+        self.notes: dict[str, None] = {}
+        self.several, self.sampled = False, False
+        self.halts, self.reviewed = 0, spec.start
+
+    def run(self) -> Trajectory:
+        process, cells = self.process, self.cells
+        values = [each.value for callback in process.callbacks for each in callback.assignments]
+        attentive = any(map(reads_populations, [process.enabled, *values]))
+        replicate = np.zeros(1, REPLICATE).view(np.recarray)[0]
+        cells[NOW] = self.time
+        while replicate.stop == RUNNING and not self._lost:
+            replicate.stop = attend(self, self.agenda, replicate, np.empty(0))
+            replicate.time, densities = cells[NOW], self.variables[: self.populations]
+            blame_callbacks(process, replicate, densities, "the mean field", 1.0)
+            if replicate.stop == RUNNING:
+                cells[NOW] = self._follow(replicate.due) if attentive else replicate.due
+        if not self._lost and (self.time < self.spec.until or not self.sampled):
+            self._follow(self.spec.until)
+        states, played = self.states, zip(process.system.traits, self.traits.T, strict=True)
+        return Trajectory(
+            logs=states[:, : self.populations],
+            lags=states[:, self.populations :],
+            traits={key: np.where(states[:, key[0]] > -np.inf, e, np.nan) for key, e in played},
+            sliding=self.sliding,
+            crossings=self.crossings,
+            several=self.several,
+            notes=[*self.notes],
         )
-        state = path.states[-1].copy()
-        if np.isnan(state).any():
-            break
-    played = zip(system.traits, traits.T, strict=True)
-    return Trajectory(
-        logs=states[:, :populations],
-        lags=states[:, populations:],
-        traits={
-            key: np.where(states[:, key[0]] > -np.inf, values, np.nan) for key, values in played
-        },
-        sliding=sliding,
-        crossings=[time for path in paths for time in path.crossings],
-        several=any(path.several for path in paths),
-        notes=list(dict.fromkeys(note for path in paths for note in path.notes)),
-    )
+
+    @property
+    def _lost(self) -> bool:
+        return bool(np.isnan(self.state).any())
+
+    def assign(self, assignment: Any, value: float) -> bool:
+        place, verb, now = assignment["variable"], assignment["verb"], self.cells[NOW]
+        if self.process.variables[place].kind == MEMORY:
+            self.variables[place] = value
+            return True
+        if self.time < now:
+            self.cells[NOW] = self._follow(now, watching=False)
+        amount, before = self.cells[assignment["cell"]], self.variables[place]
+        self.variables[place] = after = assigned(verb, before, amount, assignment["least"])
+        if place < self.populations:
+            if verb == SURVIVE:
+                self.state[place] += np.log(amount)
+            elif verb == SET or amount:
+                self.state[place] = np.log(after)
+        elif place < len(self.state):
+            self.state[place] = after
+        self.sampled = False
+        return not self._lost
+
+    def _follow(self, end: float, watching: bool = True) -> float:
+        """Go on to `end`, or to a condition. Samples at the instant of leaving are taken anew."""
+        values = self.process.inputs(self.variables, mean_field=True)
+        flow = Flow(self.spec, {name: values[parameter(name)] for name in self.spec.parameters})
+        first = int(np.searchsorted(self.instants, self.time))
+        last = len(self.times) if end >= self.spec.until else np.searchsorted(self.times, end)
+        rows = slice(first, max(first, int(last)))
+        wanted = np.clip([*self.times[rows], end], self.time, end)
+        lookout = self._look if watching and self.watch.met != NO_CODE else None
+        path = flow.run(self.state, self.time, wanted, lookout=lookout)
+        self.states[rows], self.traits[rows] = path.states[:-1], path.traits[:-1]
+        self.sliding[rows], self.sampled = path.sliding[:-1], not path.halt
+        self.crossings += path.crossings
+        self.several |= path.several
+        self.notes |= dict.fromkeys(path.notes)
+        self.time, self.state = path.halt or (end, path.states[-1].copy())
+        self._show(self.state)
+        if path.halt:
+            self._review()
+        return self.time
+
+    def _look(self, state_at: Callable[[float], np.ndarray], start: float, end: float) -> float:
+        self._state_at = state_at
+        return first_met(self, self.cells, self.watch, start, end)
+
+    def place(self, time: float) -> None:
+        self.cells[NOW] = time
+        self._show(self._state_at(time))
+
+    def _show(self, state: np.ndarray) -> None:
+        logs = state[: self.populations]
+        self.variables[: len(state)] = state
+        self.variables[: len(logs)] = np.maximum(np.exp(logs), LEAST_DENSITY * (logs > -np.inf))
+
+    def _review(self) -> None:
+        """Stop at conditions that come ever faster, as two on one threshold do."""
+        self.halts += 1
+        if self.halts % _HALTS_PER_REVIEW:
+            return
+        gained, self.reviewed = self.time - self.reviewed, self.time
+        if (self.spec.until - self.time) * _HALTS_PER_REVIEW > _MOST_HALTS_AHEAD * gained:
+            process = self.process
+            paths = (each.path for each in process.callbacks if each.trigger in process.conditions)
+            path, *others = dict.fromkeys(paths)
+            problem = (
+                f"this{''.join(f' or {each}' for each in others)} fires too often to follow, or "
+                "for ever at one instant. Leave a gap between thresholds, or make larger changes"
+            )
+            densities = self.variables[: self.populations]
+            raise failure(self.spec, path, problem, densities, self.time, "the mean field")

@@ -15,13 +15,12 @@ import numpy as np
 
 from abm.codegen.function import function
 from abm.engines.job import Job, Start
-from abm.engines.schedule import intervals
 from abm.execution.splitting.levels import PILOT, Ladder, lay
 from abm.execution.splitting.particles import Particles, Walker
 from abm.expressions.graph import ZERO
 from abm.model.channels import effect, total_rate
 from abm.model.resolve import TIME
-from abm.model.system import build_system, inputs
+from abm.model.system import build_system
 
 _SCOUTS, _TIMES, _VALUES = 64, 256, 2_000_000
 _SELDOM = 0.05
@@ -134,12 +133,9 @@ def _scouted(walker: Walker, particles: Particles | None) -> Particles:
 
 def _rates_and_litters(job: Job, particles: Particles) -> list[np.ndarray]:
     """Each by reaction and replicate."""
-    system = build_system(job.spec)
-    formulas = [*map(total_rate, system.reactions), *(each.offspring for each in system.reactions)]
-    code = function(formulas, [*system.states, TIME])
-    arguments = np.column_stack([particles.state[:, : len(system.states)], particles.time])
-    found = np.zeros((len(particles), len(formulas)))
-    for interval in intervals(job.spec):
-        rows = (interval.start <= particles.time) & (particles.time < interval.end)
-        found[rows] = code(arguments[rows], code.constants(inputs(job.spec, interval.parameters)))
-    return np.split(np.fmax(found.T, 0), 2)
+    process = job.process
+    reactions, width = process.system.reactions, len(process.symbols)
+    formulas = [*map(total_rate, reactions), *(each.offspring for each in reactions)]
+    code = function(formulas, [*process.symbols, TIME])
+    arguments = np.column_stack([particles.state[:, :width], particles.time])
+    return np.split(np.fmax(code(arguments, code.constants(process.inputs())).T, 0), 2)

@@ -84,6 +84,7 @@ class Walker:
         job = replace(
             self.job,
             times=times,
+            whole_state=bool(times),
             stops=(*self.job.stops, *stops),
             family=(*self.job.family, self._stages),
         )
