@@ -1,15 +1,17 @@
 """Time contenders in turn, so that a change in the machine's load hits them all alike."""
 
+import resource
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 import abm
+from analysis.benchmark.release import RELEASE, Released
 
-_SECONDS_PER_TURN = 0.7
+_SECONDS_PER_TURN = 0.4
 _STANDARD_ERRORS = 4.5
 
 Contender = Callable[[int, int], Any]
@@ -43,33 +45,79 @@ class Timing:
 @dataclass
 class Stopwatch:
     rounds: int
+    cpu_time: bool = False
+    gains: dict[str, float] = field(default_factory=dict)
+    """Today's speed over the release's, by workload."""
 
-    def race(self, contenders: Mapping[str, Contender], least: int = 1) -> dict[str, Timing]:
-        counts = {name: _replicates_per_turn(each, least) for name, each in contenders.items()}
+    @property
+    def clock(self) -> Callable[[], float]:
+        return _cpu_time if self.cpu_time else time.perf_counter
+
+    def race(
+        self, contenders: Mapping[str, Contender | Released], least: int = 1
+    ) -> dict[str, Timing]:
+        counts = {name: self._per_turn(each, least) for name, each in contenders.items()}
         timings = {name: Timing([], []) for name in contenders}
         for seed in range(1, self.rounds + 1):
             for name, contender in contenders.items():
-                began = time.perf_counter()
-                timings[name].outputs.append(contender(counts[name], seed))
-                timings[name].paces.append(counts[name] / (time.perf_counter() - began))
+                seconds, output = self._timed(contender, counts[name], seed)
+                timings[name].outputs.append(output)
+                timings[name].paces.append(counts[name] / seconds)
         return timings
 
+    def beside_release(
+        self,
+        title: str,
+        recipe: Callable[..., Contender],
+        *args: Any,
+        peers: Mapping[str, Contender] | None = None,
+        least: int = 1,
+        **options: Any,
+    ) -> dict[str, Timing]:
+        """Race `recipe(*args, **options)` as "ours" and as RELEASE, and note the gain."""
+        pair = {"ours": recipe(*args, **options), RELEASE: Released(recipe, *args, **options)}
+        timings = self.race({**pair, **(peers or {})}, least)
+        self.gains[title] = timings["ours"].over(timings[RELEASE])
+        return timings
 
-def _replicates_per_turn(contender: Contender, count: int) -> int:
-    contender(1, 1000)  # compiling is not timed
-    while True:
-        began = time.perf_counter()
-        contender(count, 1000)
-        spent = time.perf_counter() - began
-        if spent > _SECONDS_PER_TURN / 2:
-            return count
-        count = int(count * min(10, _SECONDS_PER_TURN / spent)) + 1
+    def _timed(self, contender: Contender | Released, count: int, seed: int) -> tuple[float, Any]:
+        if isinstance(contender, Released):
+            return contender.timed(count, seed, self.clock)
+        began = self.clock()
+        output = contender(count, seed)
+        return self.clock() - began, output
+
+    def _per_turn(self, contender: Contender | Released, count: int) -> int:
+        self._timed(contender, 1, 1000)  # compiling is not timed
+        while (spent := self._timed(contender, count, 1000)[0]) < _SECONDS_PER_TURN / 2:
+            count = int(count * min(10, _SECONDS_PER_TURN / spent)) + 1
+        return count
+
+
+def _cpu_time() -> float:
+    """With that of ended child processes, in which some peers simulate."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def running(scenario: abm.Scenario, **options: Any) -> Contender:
     """`abm.run` on one core, without the theory that the peers do not compute."""
     options = {"workers": 1, "theory": False, **options}
     return lambda count, seed: abm.run(scenario, replicates=count, seed=seed, **options)
+
+
+def invading(scenario: abm.Scenario, **options: Any) -> Contender:
+    options = {"workers": 1, "theory": False, **options}
+    return lambda count, seed: abm.invade(scenario, replicates=count, seed=seed, **options)
+
+
+def moments(result: abm.Result, size: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """Means and spreads of the counts by time and population, and the number of replicates."""
+    mean, sd = (
+        np.transpose([each[key] for each in result.populations.values()]) * size
+        for key in ("mean", "sd")
+    )
+    return mean, sd, result.replicates
 
 
 def require_agreement(name: str, found: np.ndarray, mean: Any, sd: Any, replicates: int) -> None:

@@ -5,9 +5,16 @@ import numpy as np
 import abm
 from abm.agents import Ecosystem
 from analysis.benchmark import networks
-from analysis.benchmark.exact import moments
 from analysis.benchmark.mesa_loops import evolving_refuge, with_mesa
-from analysis.benchmark.timing import Contender, Stopwatch, require_agreement, running, table
+from analysis.benchmark.release import RELEASE, Released
+from analysis.benchmark.timing import (
+    Contender,
+    Stopwatch,
+    moments,
+    require_agreement,
+    running,
+    table,
+)
 
 _SIZE, _UNTIL = 1000, 30
 
@@ -36,14 +43,20 @@ def _with_mutation(stopwatch: Stopwatch) -> None:
     timings = stopwatch.race(
         {
             "`--method agents`": running(scenario, lives=False),
-            "The same with the life table": running(scenario, lives=True, keep=0),
+            f"The same at {RELEASE}": Released(running, scenario, lives=False),
+            "With the life table": running(scenario, lives=True, keep=0),
+            f"With it at {RELEASE}": Released(running, scenario, lives=True, keep=0),
             "`Ecosystem`": _ecosystem(scenario, 10),
+            f"`Ecosystem` at {RELEASE}": Released(_ecosystem, scenario, 10),
             "Mesa loop": lambda count, seed: np.array(
                 [evolving_refuge(_SIZE, _UNTIL, seed * 10**6 + i) for i in range(count)]
             ),
         }
     )
     ours, loop = timings["`--method agents`"], timings["Mesa loop"]
+    races = iter(timings.values())  # ours and the release's, by turns
+    for title in ("Evolving individuals", "The same with the life table", "`Ecosystem`, evolving"):
+        stopwatch.gains[title] = next(races).over(next(races))
     result = ours.outputs[0]
     ends = [
         [result.populations[p][key][-1] for p in ("resident", "predator")] for key in ("mean", "sd")
@@ -61,15 +74,13 @@ def _with_mutation(stopwatch: Stopwatch) -> None:
 
 def _without_mutation(stopwatch: Stopwatch) -> None:
     network = networks.refuge()
-    contenders = {
-        "model": _ecosystem(network.scenario, network.points - 1),
-        "loop": with_mesa(network),
-    }
-    timings = stopwatch.race(contenders)
-    mean, sd, replicates = moments(running(network.scenario)(1000, 1), network)
-    counts = np.concatenate(timings["model"].outputs) * network.size
+    title, peers = "`Ecosystem` without mutation", {"loop": with_mesa(network)}
+    steps = network.points - 1
+    timings = stopwatch.beside_release(title, _ecosystem, network.scenario, steps, peers=peers)
+    mean, sd, replicates = moments(running(network.scenario)(1000, 1), network.size)
+    counts = np.concatenate(timings["ours"].outputs) * network.size
     require_agreement("Ecosystem", counts, mean[-1], sd[-1], replicates)
-    ratio = timings["model"].over(timings["loop"])
+    ratio = timings["ours"].over(timings["loop"])
     print(f"\nWithout mutation, `Ecosystem` is {ratio:.2f} times as fast as the Mesa loop.")
 
 

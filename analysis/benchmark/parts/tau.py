@@ -4,9 +4,9 @@ import numpy as np
 
 import abm
 from analysis.benchmark import networks
-from analysis.benchmark.exact import moments
 from analysis.benchmark.peers import with_gillespy
-from analysis.benchmark.timing import Stopwatch, running, table
+from analysis.benchmark.release import RELEASE
+from analysis.benchmark.timing import Stopwatch, moments, running, table
 
 _PEER_TOLERANCE = 0.03  # its default
 _OUR_REPLICATES, _PEER_REPLICATES = 20_000, 2000
@@ -16,7 +16,11 @@ def _comparison(stopwatch: Stopwatch) -> None:
     network = networks.refuge(size=1e5, until=20)
     exact, leaps = running(network.scenario), running(network.scenario, method="tau")
     peer = with_gillespy(network, _PEER_TOLERANCE)
-    timings = stopwatch.race({"tau": leaps, "exact": exact, "GillesPy2 tau": peer}, least=32)
+    peers = {"exact": exact, "GillesPy2 tau": peer}
+    ours, release, *others = stopwatch.beside_release(
+        "Tau at size 10^5", running, network.scenario, method="tau", peers=peers, least=32
+    ).values()
+    timings = {"tau": ours, f"tau at {RELEASE}": release, **dict(zip(peers, others, strict=True))}
     table(
         "`refuge` at size 10^5 to t = 20, on one core",
         ["Method", "Replicates per second", "Our tau is faster by"],
@@ -24,7 +28,7 @@ def _comparison(stopwatch: Stopwatch) -> None:
     )
     counts = peer(_PEER_REPLICATES, 1)
     found = {
-        "tau": moments(leaps(_OUR_REPLICATES, 1), network),
+        "tau": moments(leaps(_OUR_REPLICATES, 1), network.size),
         "GillesPy2 tau": (counts.mean(axis=0), counts.std(axis=0, ddof=1), len(counts)),
     }
     # At this size theory is closer to the truth than any affordable sample of exact runs.

@@ -2,23 +2,19 @@
 
 import abm
 from analysis.benchmark import networks
-from analysis.benchmark.timing import Stopwatch, running, table
+from analysis.benchmark.timing import Stopwatch, invading, running, table
 
 
 def _workers(stopwatch: Stopwatch) -> None:
-    def invading(workers: int):
-        scenario = networks.invasion().scenario
-        options = {"target": networks.TARGET, "workers": workers, "theory": False}
-        return lambda count, seed: abm.invade(scenario, replicates=count, seed=seed, **options)
-
+    invasion = networks.invasion().scenario
     pairs = {
         "`mobility`": [running(networks.mobility().scenario, workers=n) for n in (1, 2)],
         "`refuge`": [running(networks.refuge().scenario, workers=n) for n in (1, 2)],
-        "Short invasions": [invading(n) for n in (1, 2)],
+        "Short invasions": [invading(invasion, target=networks.TARGET, workers=n) for n in (1, 2)],
     }
     rows = []
     for name, (alone, together) in pairs.items():
-        one, two = stopwatch.race({"one": alone, "two": together}, least=4096).values()
+        one, two = stopwatch.race({"one": alone, "two": together}, least=2048).values()
         rows.append([name, one.events_per_second / 1e6, two.events_per_second / 1e6, two.over(one)])
     table("Workers, in million events per second", ["Workload", "1", "2", "Ratio"], rows)
 
@@ -37,7 +33,10 @@ def report(stopwatch: Stopwatch) -> None:
     _workers(stopwatch)
     cases = {f"Size 10^{k}": networks.refuge(10**k).scenario for k in (1, 3, 5)}
     cases |= {f"{count} populations": _strategies(count) for count in (4, 40, 400)}
-    timings = stopwatch.race({name: running(each) for name, each in cases.items()}, least=32)
+    timings = {
+        name: stopwatch.beside_release(f"`refuge`: {name.lower()}", running, each, least=32)["ours"]
+        for name, each in cases.items()
+    }
     table(
         "`refuge` by size and by the number of populations, on one core",
         ["Case", "Million events per second", "Replicates per second"],

@@ -45,9 +45,10 @@ def _row(stopwatch: Stopwatch, name: str) -> list[str | float]:
     ends = [abm.run(each, method="ode").summary["mean_field"] for each in (derived, written)]
     if not np.allclose(*ends, rtol=1e-4):
         raise SystemExit(f"the rule written for {name} is not its best response")
-    timings = stopwatch.race({"derived": running(derived), "written": running(written)})
-    speeds = [each.events_per_second / 1e6 for each in timings.values()]
-    return [f"`{name}`", *speeds, timings["derived"].over(timings["written"])]
+    title, peers = f"Derived best response: `{name}`", {"written": running(written)}
+    ours, _, by_hand = stopwatch.beside_release(title, running, derived, peers=peers).values()
+    speeds = [each.events_per_second / 1e6 for each in (ours, by_hand)]
+    return [f"`{name}`", *speeds, ours.over(by_hand)]
 
 
 def report(stopwatch: Stopwatch) -> None:
