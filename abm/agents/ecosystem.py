@@ -75,6 +75,10 @@ class Ecosystem(mesa_versions.Model):
         )
         self._expose_traits()
         self._go_to(spec.start)
+        if _sampling_time(spec, 0) > spec.start:
+            self._go_to(_sampling_time(spec, 0))
+        if spec.points == 1 and self.stop_reason is None:
+            self.running, self.stop_reason = False, "until"
         self._warn_of_unused_step()
         self.datacollector.collect(self)
 
@@ -106,12 +110,11 @@ class Ecosystem(mesa_versions.Model):
         if self.stop_reason == "cap":
             return
         spec, sample = self._community.spec, self._sample + 1
-        last = spec.points - 1
-        self._go_to(spec.until if sample == last else sample * (spec.until / last))
+        self._go_to(_sampling_time(spec, sample))
         self._sample = sample
         if self.stop_reason != "cap":
             self._step_animals()
-        if sample == last and self.stop_reason is None:
+        if sample == spec.points - 1 and self.stop_reason is None:
             self.running, self.stop_reason = False, "until"
             for note in too_late(spec):
                 warnings.warn(note, ModelWarning, stacklevel=2)
@@ -178,6 +181,19 @@ class Ecosystem(mesa_versions.Model):
         begun = time > community.spec.start
         if begun and community.system.varying and community.prepared().doubt(time):
             audit(community, most=2 * community.total)
+
+
+def _sampling_time(spec: Spec, sample: int) -> float:
+    """Beyond the last, they go on at its spacing."""
+    last = spec.points - 1
+    if not spec.times:
+        return spec.until if sample == last else spec.start + sample * (spec.duration / last)
+    before, end = (spec.start, *spec.times[-2:])[-2:]
+    return (
+        spec.times[sample]
+        if sample <= last
+        else end + (sample - last) * (end - before or spec.duration)
+    )
 
 
 class Parameters(Mapping[str, float]):

@@ -38,7 +38,7 @@ class Gillespie:
     def __init__(self, community: Community) -> None:
         self.community = community
         self._window = self._widest = community.spec.duration / _WINDOWS_PER_RUN
-        self._narrowest = community.spec.duration * _NARROWEST_WINDOW
+        self._narrowest = community.spec.time_scale * _NARROWEST_WINDOW
         self._misses = self._stalls = self._fewest = 0
         self._pending: Proposal | None = None
 

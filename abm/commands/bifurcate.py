@@ -71,7 +71,7 @@ def bifurcate(
 def _result(request: Request, key: str, values: list[float], threads: int) -> Result:
     points = [Dynamics(spec_of(each)) for each in request.points]
     names, until = points[0].spec.names, request.options["until"]
-    repeats = 0 if until else min(_SPARE_RUNS // len(points), _MOST_REPEATS)
+    repeats = 0 if until is not None else min(_SPARE_RUNS // len(points), _MOST_REPEATS)
     outcomes = [_long_run(points[0], until, repeats)]  # alone, so that compiling is done once
     with borrowed_threads(min(threads, _MOST_THREADS)) as pool:
         running = [pool.submit(_long_run, each, until, repeats) for each in points[1:]]

@@ -80,9 +80,9 @@ def extinction(
 
 def _curve_times(spec: Spec) -> np.ndarray:
     """The sampling times, and early ones of every magnitude, since `until` may be any way off."""
-    last = np.log10(spec.until)
+    last = np.log10(spec.duration)
     early = np.arange(last, np.finfo(float).minexp * np.log10(2), -1 / _STEPS_PER_DECADE)
-    return np.union1d(sampling_times(spec), 10 ** early[:0:-1])
+    return np.union1d(sampling_times(spec), [*(spec.start + 10 ** early[:0:-1]), spec.until])
 
 
 def _tally(job: Job, first: int, count: int, control: np.ndarray) -> Tally:
@@ -91,7 +91,7 @@ def _tally(job: Job, first: int, count: int, control: np.ndarray) -> Tally:
     times = _curve_times(job.spec)
     place = np.searchsorted(times[:-1], batch.time)
     return tally_outcomes(batch, job) | {
-        "times": moments(batch.time[lost]),
+        "times": moments(batch.time[lost] - job.spec.start),
         "lost_at": np.array(np.unique(place[lost], return_counts=True)),
         "capped_at": np.array(np.unique(place[batch.stop == CAP], return_counts=True)),
     }
@@ -112,7 +112,7 @@ class _Extinction(ProbabilityStudy):
         self.groups = {name: _members(spec, name) for name in named or entering or spec.names}
         self.arrivals = {name: [*arrivals(spec, members)] for name, members in self.groups.items()}
         self.stops = tuple(
-            StopCondition(tuple(members), low=0, after=min(self.arrivals[name], default=0.0))
+            StopCondition(tuple(members), low=0, after=min(self.arrivals[name], default=spec.start))
             for name, members in self.groups.items()
         )
         self.detailed = not experiment.vary
@@ -134,7 +134,7 @@ class _Extinction(ProbabilityStudy):
             row[places] += counts
 
     def lifetime(self) -> float:
-        return min(self.job.spec.until, 100.0)
+        return min(self.job.spec.duration, 100.0)
 
     def answer(self, depth: Depth) -> Answer:
         theory, theory_notes = self._theory(depth)
@@ -143,8 +143,8 @@ class _Extinction(ProbabilityStudy):
         answer.tables = {"summary": [flat(answer.data)]} | answer.tables
         answer.notes += [*theory_notes, depth.excuse]
         answer.doubts += [
-            f"{name} starts empty, so it counts as lost at t = 0. Give it a count, or watch a "
-            "total, as in --of A+B."
+            f"{name} starts empty, so it counts as lost at t = {self.spec.start:g}. Give it a "
+            "count, or watch a total, as in --of A+B."
             for name, times in self.arrivals.items()
             if not times
         ]
@@ -161,6 +161,7 @@ class _Extinction(ProbabilityStudy):
         assert self.times is not None
         complete = self.successes == self.done
         times, ended = _curve_times(spec), self.ended.cumsum(axis=1)
+        limits = positive_mean_interval(self.times) if complete else None
         sampled = np.isin(times, sampling_times(spec))
         data = {
             "replicates": self.done,
@@ -168,8 +169,8 @@ class _Extinction(ProbabilityStudy):
             "undecided": self.undecided,
             "probability": self.successes / self.done,
             "interval": self.interval,
-            "mean_time": float(mean_and_sd(self.times)[0]) if complete else None,
-            "mean_time_interval": positive_mean_interval(self.times) if complete else None,
+            "mean_time": spec.start + float(mean_and_sd(self.times)[0]) if complete else None,
+            "mean_time_interval": limits and [spec.start + each for each in limits],
             "first": dict(zip(self.groups, (self.watched / self.done).tolist(), strict=True)),
             "events": self.events,
             "time": times[sampled],

@@ -149,7 +149,7 @@ class _Invasion(ProbabilityStudy):
             self.trajectories.append(tally["examples"])
 
     def lifetime(self) -> float:
-        return min(self.job.spec.until, self.job.stops[LOST].after + _LIFETIME)
+        return min(self.spec.until, self.job.stops[LOST].after + _LIFETIME) - self.spec.start
 
     @property
     def undecided(self) -> int:

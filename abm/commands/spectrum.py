@@ -78,11 +78,15 @@ class _Spectra(Periodograms, Study):
                 "Lower it, or raise --until."
             )
         times = sampling_times(spec)
-        times = times[times >= self.skip - 1e-9 * (times[1] - times[0])]
+        times = times[times >= self.skip - 1e-9 * spec.duration / spec.points]
         if len(times) < _FEWEST_SAMPLES:
             raise InputError(
                 f"a spectrum needs {_FEWEST_SAMPLES} sampling times from t = {self.skip:g} on, and "
                 f"there are {len(times)}. Raise --points, or lower --skip."
+            )
+        if spec.times and np.ptp(np.diff(times)) > 1e-6 * (times[1] - times[0]):
+            raise InputError(
+                f"{spec.locate('run.times')}: a spectrum needs even spacing. Give --points instead."
             )
         job = experiment.job(spec, times=tuple(times.tolist()))
         super().__init__(job, experiment.options["replicates"])

@@ -100,6 +100,12 @@ def nearly(time: float) -> float:
 
 
 @jitable
+def elapsed(agenda: Agenda, time: Any) -> Any:
+    """The share of the run that has passed by then."""
+    return (time - agenda.start) / (agenda.until - agenda.start)
+
+
+@jitable
 def attend(engine: Any, agenda: Agenda, replicate: Any, samples: np.ndarray) -> int:
     """Fire all that is due now, and take any sample. Gives the reason to stop, or RUNNING."""
     cells, triggered = engine.cells, 0
@@ -200,7 +206,7 @@ def one_by_one(engine: Any, agenda: Agenda, all_of: Replicates, control: np.ndar
         for word in range(len(engine.stream)):
             engine.stream[word] = all_of.stream[row, word]
         cells[NOW], replicate.disturbed = replicate.time, True
-        finished -= replicate.time / agenda.until
+        finished -= elapsed(agenda, replicate.time)
         engine.begin(all_of.state[row])
         while not control[CANCELLED]:
             replicate.stop = attend(engine, agenda, replicate, all_of.samples)
@@ -210,7 +216,7 @@ def one_by_one(engine: Any, agenda: Agenda, all_of: Replicates, control: np.ndar
                 replicate.stop = INVALID
                 break
             replicate.disturbed = False
-            control[DONE] = finished + cells[NOW] / agenda.until
+            control[DONE] = finished + elapsed(agenda, cells[NOW])
         replicate.time = cells[NOW]
         for variable in range(all_of.state.shape[1]):
             all_of.state[row, variable] = cells[STATE + variable]

@@ -67,7 +67,7 @@ def _first_pole(rates: list[Expr], start: float, end: float) -> tuple[float, flo
     if not tests or end <= start:
         return None
     zeros = np.unique(np.concatenate([undecided(test, start, end)[0] for test in tests]))
-    reach = np.maximum(zeros, 1e-9 * end) * _NEAR * np.array([[-1], [1]])
+    reach = np.maximum(np.abs(zeros), 1e-9 * max(-start, end)) * _NEAR * np.array([[-1], [1]])
     inside = (start < zeros + reach * _FURTHER) & (zeros + reach * _FURTHER < end)
     near, far = (
         np.abs(np.broadcast_arrays(reach, *evaluate(rates, {TIME: zeros + reach * factor}))[1:])

@@ -42,7 +42,11 @@ def recurrence(
     """The cycle begins after the times `also_at`, and holds a whole number of each season."""
     forever = [each for each in spec.interventions if each.endless and each.last == math.inf]
     ends = [
-        each.at[0] if each in forever else each.last if each.endless else max(each.at, default=0)
+        each.at[0]
+        if each in forever
+        else each.last
+        if each.endless
+        else max(each.at, default=spec.start)
         for each in spec.interventions
     ]
     settled = max([spec.start, *ends, *also_at, *(each.enters for each in spec.populations)])

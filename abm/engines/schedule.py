@@ -69,7 +69,9 @@ class Interval:
 
     def sampled(self, times: np.ndarray) -> slice:
         """The sampling times that fall in this interval, allowing for their rounding."""
-        start, end = np.searchsorted(times, np.array([self.start, self.end]) * (1 - SAME_TIME))
+        start, end = np.searchsorted(
+            times, [t - SAME_TIME * abs(t) for t in (self.start, self.end)]
+        )
         return slice(int(start), len(times) if self.last else int(end))
 
 
@@ -178,13 +180,15 @@ def _rehearse(process: Process, weather: float | None, mean_field: bool) -> list
     return found
 
 
-def starting_lags(system: System, values: Mapping[Expr, float], state: np.ndarray) -> np.ndarray:
+def starting_lags(
+    system: System, values: Mapping[Expr, float], state: np.ndarray, time: float
+) -> np.ndarray:
     """Where the lagging traits begin, for a solver that starts from this state."""
     if not system.lags:
         return np.empty(0)
     best = function([lag.start for lag in system.lags], [*system.states, TIME])
-    return best([*state, 0.0], best.constants(values))
+    return best([*state, time], best.constants(values))
 
 
 def sampling_times(spec: Spec) -> np.ndarray:
-    return np.linspace(0.0, spec.until, spec.points)
+    return np.array(spec.times) if spec.times else np.linspace(spec.start, spec.until, spec.points)

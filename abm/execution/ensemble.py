@@ -54,7 +54,7 @@ class Ensemble(ABC):
 
     def lifetime(self) -> float:
         """A rough guess at how long a replicate lasts, for sizing chunks."""
-        return self.job.spec.until
+        return self.job.spec.duration
 
     def cuts(self) -> Iterator[tuple[int, int]]:
         """The first replicate and the count of each chunk that is still to do."""

@@ -17,7 +17,7 @@ def ending_on_time(spec: Spec) -> Spec:
     """With whatever is due after `until` only by rounding brought forward to it."""
 
     def due(time: float) -> float:
-        return spec.until if 0 < time - spec.until <= TIME_ROUNDING * spec.until else time
+        return spec.until if 0 < time - spec.until <= TIME_ROUNDING * spec.time_scale else time
 
     return replace(
         spec,
@@ -90,7 +90,7 @@ def mutating(spec: Spec) -> list[tuple[str, str]]:
     found: set[tuple[str, str]] = set()
     current = {"pi": math.pi, **spec.parameters}
     unknown = unforeseen(spec.interventions)
-    for time, changed in [(0, {}), *revisions(spec.parameters, spec.interventions)]:
+    for time, changed in [(spec.start, {}), *revisions(spec.parameters, spec.interventions)]:
         current |= changed if time <= spec.until else {}
         known = {name: value for name, value in current.items() if name not in unknown}
         found.update(key for key, chance in chances.items() if value_of(chance, known) != 0)

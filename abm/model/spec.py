@@ -133,12 +133,21 @@ class Spec:
     points: int
     cap: float
     start: float = 0.0
+    times: tuple[float, ...] = ()  # of the samples, unless they are evenly spaced
     source: str = "scenario"
     lines: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def duration(self) -> float:
         return self.until - self.start
+
+    @property
+    def time_scale(self) -> float:
+        """What the rounding of a time is judged against."""
+        return max(abs(self.start), abs(self.until))
+
+    def enters_late(self, population: Population) -> bool:
+        return population.enters > self.start
 
     @property
     def names(self) -> list[str]:

@@ -26,7 +26,10 @@ _BRANCHES = 64
 
 
 class Steady(NamedTuple):
-    """From `start` on the rates repeat, or with a `period` of 0 are constant."""
+    """From `start` on the rates repeat, or with a `period` of 0 are constant.
+
+    `start` is minus infinity if they always did. Any other is at least 0, where the search begins.
+    """
 
     start: float
     period: float
@@ -48,12 +51,17 @@ def steady(roots: Sequence[Expr]) -> Steady | None:
     limits: dict[Expr, tuple[float, Expr]] = {}
     for part in walk(roots, lambda e: "time" in e.kinds):
         if "time" not in part.kinds or part is TIME:
-            limits[part] = 0.0, part
+            limits[part] = -math.inf, part
             continue
         starts, args = zip(*(limits[arg] for arg in part.args), strict=True)
         since, limit = _decided(make(part.op, *args, data=part.data), motions)
         since = max(since, *starts)
-        if limit.op == "const" and part.kinds == {"time"} and part.op in ("add", "sub", "mul"):
+        if (
+            since >= 0
+            and limit.op == "const"
+            and part.kinds == {"time"}
+            and part.op in ("add", "sub", "mul")
+        ):
             since = _reached(part, limit, since)
         limits[part] = since, limit
     ends = [limits[root][1] for root in roots]
@@ -63,7 +71,7 @@ def steady(roots: Sequence[Expr]) -> Steady | None:
     )
     if found is None or overflows:
         return None
-    return Steady(max((limits[root][0] for root in roots), default=0.0), found.period)
+    return Steady(max((limits[root][0] for root in roots), default=-math.inf), found.period)
 
 
 def _decided(part: Expr, motions: dict[Expr, _Motion | None]) -> tuple[float, Expr]:
@@ -73,7 +81,7 @@ def _decided(part: Expr, motions: dict[Expr, _Motion | None]) -> tuple[float, Ex
         for margin, outcome in _outcomes(part) + fading:
             if (since := _positive_from(margin, _motion(margin, motions))) is not None:
                 return since, outcome
-    return 0.0, part
+    return -math.inf, part
 
 
 def _fading(part: Expr) -> list[tuple[Expr, Expr]]:

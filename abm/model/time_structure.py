@@ -64,7 +64,7 @@ class TimeStructure:
                     f"the rates switch with time too often to follow from t = {start:.6g} to "
                     f"{end:.6g}. Shorten the run, or use their average."
                 )
-            found.append(before[before > 1e-300])  # t > 0 is no break
+            found.append(before[_inside(before, start)])
         return np.unique(np.concatenate(found))
 
     def _knots(self, start: float, end: float) -> np.ndarray:
@@ -75,7 +75,7 @@ class TimeStructure:
         edges = [np.linspace(start, end, _FIRST_PIECES + 1), breaks, np.nextafter(breaks, np.inf)]
         for kink in dict.fromkeys(self._kinks):
             before, after = undecided(kink, start, end)
-            edges.append(after[(after == np.nextafter(before, np.inf)) & (before > 1e-300)])
+            edges.append(after[(after == np.nextafter(before, np.inf)) & _inside(before, start)])
         return _refined(self._curves, np.unique(np.concatenate(edges)))
 
     def stages(self, start: float, end: float) -> Iterator[tuple[float, float]]:
@@ -95,6 +95,11 @@ class TimeStructure:
                 least = most = width
             least, most = min(least, width), max(most, width)
         yield end, least
+
+
+def _inside(times: np.ndarray, start: float) -> np.ndarray:
+    """From a start at 0, t > 0 is no break."""
+    return times > (1e-300 if start >= 0 else -np.inf)
 
 
 def _stepwise(part: Expr) -> bool:
@@ -127,10 +132,12 @@ def undecided(test: Expr, start: float, end: float) -> tuple[np.ndarray, np.ndar
     They are neighbouring doubles, unless there are too many pieces to go on dividing.
     """
     limits = bounds([test], {TIME: (START, END)})[0]
-    edges = np.linspace(start, end, _FIRST_PIECES + 1)[None].view(np.int64)  # bits have no scale
+    times = np.linspace(start, end, _FIRST_PIECES + 1)
+    times = np.union1d(times, [0.0]) if start < 0 < end else times
+    edges = np.where(times < 0, -1, 1) * np.abs(times)[None].view(np.int64)  # bits have no scale
     while True:
         left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-        before, after = left.view(float), right.view(float)
+        before, after = (np.sign(bits) * np.abs(bits).view(float) for bits in (left, right))
         low, high = evaluate(limits, {START: before, END: after})
         open_ = (right > left) & (high > low)
         left, gaps = left[open_, None], (right - left)[open_, None]
@@ -158,7 +165,8 @@ def _refined(curves: list[Expr], edges: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
             allowed = _SHARE_OF_RANGE * (top - bottom)
             coarse = (limits[1::2] - limits[::2] > allowed) & ~np.isnan(values)
-        split = coarse.any(axis=0) & (right - left > _NARROWEST * (right + edges[-1] * 1e-30))
+        scale = np.maximum(-left, right) + max(-edges[0], edges[-1]) * 1e-30
+        split = coarse.any(axis=0) & (right - left > _NARROWEST * scale)
         if len(found) > 1:
             finest.append(np.array([left, right])[:, ~split])
         if split.sum() + sum(map(len, found)) > _MOST_PIECES:

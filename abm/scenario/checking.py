@@ -15,6 +15,7 @@ from abm.scenario.validation.interventions import check_interventions
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.populations import check_population, check_species, declare_groups
 from abm.scenario.validation.size_limits import check_size_limits
+from abm.scenario.validation.timing import check_timing
 from abm.scenario.validation.warnings import add_warnings
 
 FORMAT = 1
@@ -41,11 +42,10 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
 
     run = problems.table("run", tables["run"], RUN_KEYS)
     size = problems.number("run.size", run.get("size", 1), positive=True) or 1.0
-    until = run["until"] if problems.require("run", run, "until", "100 under [run]") else 1
-    until = problems.number("run.until", until, positive=True) or 1.0
+    start, until, points, times = check_timing(problems, run)
     species = {name: check_species(names, name, table) for name, table in tables["species"].items()}
     populations = tuple(
-        check_population(names, name, table, species.get(names.species_of[name]), size)
+        check_population(names, name, table, species.get(names.species_of[name]), size, start)
         for name, table in tables["populations"].items()
         if isinstance(table, dict)
     )
@@ -60,10 +60,12 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         environment=environment,
         events=_check_events(names, tables["events"]),
         populations=populations,
-        interventions=check_interventions(names, data.get("interventions", []), size, until),
+        interventions=check_interventions(names, data.get("interventions", []), size, until, start),
         size=size,
         until=until,
-        points=problems.whole("run.points", run.get("points", 101), 2, limits.SAMPLES) or 2,
+        start=start,
+        points=points,
+        times=times,
         cap=_check_cap(problems, run, size, populations),
         source=problems.source,
         lines=problems.lines,

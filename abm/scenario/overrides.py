@@ -19,7 +19,8 @@ from abm.problems import Problems, is_number, printable, shown
 from abm.scenario.decoding import flatten, plain
 from abm.scenario.validation.populations import POPULATION_KEYS
 
-RUN_KEYS = ("size", "until", "points", "cap")
+RUN_KEYS = ("size", "start", "until", "points", "times", "cap")
+_RIVALS = {"count": "density", "density": "count", "points": "times", "times": "points"}
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SPAN = re.compile(r"-?[0-9.]{1,30} ?(-|\.\.+) ?[0-9.]{1,30}")
 
@@ -156,7 +157,7 @@ def _targets(spec: Spec) -> dict[str, Target]:
     for population in spec.populations:
         name, species = population.name, population.species
         for owner in [name, species] if sizes[species] == 1 else [name]:
-            for key in (*population.traits, *POPULATION_KEYS):
+            for key in (*population.traits, *POPULATION_KEYS, "replaces"):
                 targets.setdefault(f"{owner}.{key}", ("populations", name, key))
     return targets
 
@@ -175,6 +176,8 @@ def _read(
         if preset is None:
             problems.settings[path] = f"setting {printable(key)}"
         value = read_value(given)
+        if targets.get(key) == ("run", "times") and not isinstance(value, list):
+            value = [*map(read_value, split_commas(str(value).strip("[]")))]
         if key not in targets:
             _refuse_key(spec, key, path, targets, problems)
         elif complaint := _unsuitable(targets[key], value):
@@ -211,22 +214,29 @@ def apply(
         for part in outer:
             table[part] = dict(table[part])
             table = table[part]
-        if outer[0] == "populations" and last in ("count", "density"):
-            table.pop("density" if last == "count" else "count", None)
+        if outer != ["parameters"] and last in _RIVALS and last not in _traits(spec, outer):
+            table.pop(_RIVALS[last], None)
         described = outer == ["parameters"] and isinstance(table[last], dict)
         table[last] = table[last] | {"value": value} if described else value
         problems.settings[".".join(target)] = problems.locate(path)
     return data
 
 
+def _traits(spec: Spec, table: list[str]) -> Iterable[str]:
+    return spec.populations[spec.names.index(table[1])].traits if table[1:] else ()
+
+
 def _unsuitable(target: Target, value: Any) -> str | None:
     field = target[2] if target[0] == "populations" else None
     if field == "mutant":
         return None if isinstance(value, bool) else f"expected true or false, not {shown(value)}."
-    takes_text = field not in (None, "count", "density", "enters")
-    if is_number(value) or (takes_text and isinstance(value, str)):
+    if target == ("run", "times"):
         return None
     comma = isinstance(value, str) and re.search("[0-9][,·][0-9]", value)
+    amount = field in ("count", "density", "enters")
+    takes_text = field is not None and not (amount and comma and "(" not in value)
+    if is_number(value) or (takes_text and isinstance(value, str)):
+        return None
     hint = f" {DECIMAL_COMMA} To try several values, use --vary." if comma else ""
     return f"expected a finite number{' or a formula' * takes_text}, not {shown(value)}.{hint}"
 

@@ -29,7 +29,12 @@ def densities(snapshot: Snapshot) -> Figure:
             axes.plot(field.times, field.densities[:, index], "--", c=colour, linewidth=0.9)
     if field.densities is not None:
         axes.plot([], [], "--", color=style.GREY, label="mean field")
-    axes.set(xlabel="time", ylabel="density", xlim=(0, snapshot.spec.until), ylim=(0, None))
+    axes.set(
+        xlabel="time",
+        ylabel="density",
+        xlim=(snapshot.spec.start, snapshot.spec.until),
+        ylim=(0, None),
+    )
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right upper", frameon=False)
     return figure

@@ -168,7 +168,7 @@ def _mean_field(spec: Spec) -> MeanFieldPath:
     from abm.engines import trait_grid
     from abm.model.history import evolving
 
-    times, notes = np.linspace(0, spec.until, _MEAN_FIELD_POINTS), []
+    times, notes = np.linspace(spec.start, spec.until, _MEAN_FIELD_POINTS), []
     try:
         if evolving(spec):
             trajectory, _, note = trait_grid.solve(spec, times)

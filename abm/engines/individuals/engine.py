@@ -134,8 +134,8 @@ def _world(job: Job, code: Plan, cells: np.ndarray, control: np.ndarray) -> Worl
     run = np.zeros(1, RUN)
     run["survey"], run["retune"], run["fault"] = code.survey, code.retune, _NO_FAULT
     run["timed"], run["recording"], run["cap"] = code.timed, job.lives, spec.cap
-    run["widest"] = spec.until / WINDOWS_PER_RUN if code.timed else math.inf
-    run["narrowest"] = spec.until * NARROWEST_WINDOW
+    run["widest"] = spec.duration / WINDOWS_PER_RUN if code.timed else math.inf
+    run["narrowest"] = spec.time_scale * NARROWEST_WINDOW
     run["first_parameter"] = len(code.system.states)
     run["first_memory"] = len(code.system.states) + len(job.process.places(PARAMETER))
     reactions, groups = code.reactions.copy(), code.groups.copy()

@@ -37,7 +37,7 @@ _OVERSHOOT = 1e-7
 """How far below zero, relative to the rates, the solver's own error may take one."""
 _DIFFERENCE_STEP = 1e-6
 
-LIFT, UNTIL = var("input", "lift"), var("input", "until")
+LIFT, DURATION = var("input", "lift"), var("input", "duration")
 """Inputs of a field, with each `unit`. LIFT is 0, except to see whether the floors matter."""
 
 
@@ -180,7 +180,7 @@ def _along(guards: Sequence[Expr], point: Sequence[Expr], velocity: Sequence[Exp
     try:
         return substitute(derivative(later, elapsed), {elapsed: ZERO})
     except NotDifferentiableError:
-        step = _DIFFERENCE_STEP / (total(make("abs", each) for each in velocity) + 1 / UNTIL)
+        step = _DIFFERENCE_STEP / (total(make("abs", each) for each in velocity) + 1 / DURATION)
         ahead, behind = (substitute(later, {elapsed: each}) for each in (step, -step))
         return [(a - b) / (2 * step) for a, b in zip(ahead, behind, strict=True)]
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from abm.engines.diagnosis import diagnose
-from abm.engines.ode.field import LIFT, UNTIL, Field, lifted, unit
+from abm.engines.ode.field import DURATION, LIFT, Field, lifted, unit
 from abm.engines.ode.regime import Regime
 from abm.engines.ode.small_steps import march
 from abm.engines.ode.switches import FREE
@@ -26,7 +26,7 @@ class Probe:
 
     def __init__(self, spec: Spec, layout: Field, inputs: Mapping[Expr, float]) -> None:
         self._spec, self._layout = spec, layout
-        self._inputs = {**inputs, LIFT: 0.0, UNTIL: spec.until}
+        self._inputs = {**inputs, LIFT: 0.0, DURATION: spec.duration}
         self._arguments = np.zeros(layout.survey.arguments)
         self._unheld = np.full((1, layout.switches), FREE)
         self.in_logs = self._arguments[layout.in_logs]
@@ -111,7 +111,7 @@ class Probe:
             self._lifted = self._layout.velocity.bound(self._arguments, constants)
         self._place(point, time)
         usual = self._velocity()
-        allowed = 1e-9 * (np.abs(usual) + 1 / self._spec.until)
+        allowed = 1e-9 * (np.abs(usual) + 1 / self._spec.duration)
         return bool((np.abs(self._lifted() - usual) > allowed).any())
 
     def fail_if_invalid(self, point: np.ndarray, time: float) -> None:

@@ -31,7 +31,7 @@ def rates_of_change(spec: Spec, time: float, state: ArrayLike) -> np.ndarray:
             f"({', '.join([*spec.names, *lags])}), not {len(given)}. For odeint, add tfirst=True."
         )
     parts = {
-        "late entries": any(each.enters for each in spec.populations),
+        "late entries": any(map(spec.enters_late, spec.populations)),
         "interventions": spec.interventions,
         "mutation": mutating(spec),
     }

@@ -12,7 +12,7 @@ from abm.codegen.intrinsics import jit
 from abm.codegen.jit import call, entry, lowest_bit
 from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import require_valid
-from abm.engines.driver import Counts, Replicates, attend, pause, take_sample
+from abm.engines.driver import Counts, Replicates, attend, elapsed, pause, take_sample
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, Job
 from abm.engines.ssa import lanes, step
 from abm.engines.ssa.lanes import LANES, ROW, EntryPoints, kernel
@@ -26,7 +26,7 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
     process = job.process
     code = kernel(process.system, process.symbols, process.alert)
     agenda, cells, _loaded = prepare(process, job.times, Layout())
-    constants = code.constants(process.inputs() | {step.UNTIL: agenda.until})
+    constants = code.constants(process.inputs() | {step.TIME_SCALE: job.spec.time_scale})
     size = code.rows * ROW
     memory = np.zeros(size + _CACHE_LINE_DOUBLES)
     skip = -(memory.ctypes.data // memory.itemsize) % _CACHE_LINE_DOUBLES
@@ -62,10 +62,13 @@ def _drive(
                 table[lanes.STATE + variable, busy] = all_of.state[taken, variable]
             for word in range(WORDS):
                 words[lanes.STREAM + word, busy] = all_of.stream[taken, word]
-            table[lanes.WINDOW, busy], table[lanes.NULL_EVENTS, busy] = agenda.until, rounds
+            table[lanes.WINDOW, busy], table[lanes.NULL_EVENTS, busy] = (
+                agenda.until - agenda.start,
+                rounds,
+            )
             table[lanes.BLIND, busy] = table[lanes.SEVERAL, busy] = 0
             if records[taken].stop == RUNNING:
-                finished -= records[taken].time / agenda.until
+                finished -= elapsed(agenda, records[taken].time)
                 fresh |= 1 << busy
                 busy += 1
             taken += 1
@@ -113,7 +116,7 @@ def _drive(
         if rounds - reported >= _ROUNDS_PER_REPORT:
             reported, control[DONE] = rounds, finished
             for lane in range(busy):
-                control[DONE] += table[lanes.NOW, lane] / agenda.until
+                control[DONE] += elapsed(agenda, table[lanes.NOW, lane])
     control[DONE] = finished
 
 
@@ -152,7 +155,7 @@ def _settle_step(
         table[lanes.STATE + variable, lane] = table[before + variable, lane]
     table[lanes.NULL_EVENTS, lane] += jumped
     table[lanes.NOW, lane] = min(now, replicate.due)
-    table[lanes.WINDOW, lane], table[lanes.BLIND, lane] = agenda.until, 0
+    table[lanes.WINDOW, lane], table[lanes.BLIND, lane] = agenda.until - agenda.start, 0
     return now > replicate.due
 
 

@@ -44,7 +44,7 @@ WINDOW, NULL_EVENTS, BLIND, SEVERAL, PAUSE = (
 )
 """IDLE counts the rounds in which nothing happened."""
 
-UNTIL = var("input", "until")
+TIME_SCALE = var("input", "time scale")
 
 _SUMMED_TOGETHER = 4
 
@@ -163,7 +163,7 @@ def _thinning(system: System, folder: ConstantFolder) -> tuple[dict[Expr, Expr],
     Gives the lane's updates, that bound (infinite if nothing is proposed), and whether all is well.
     Where nothing bounds the rate the window narrows, and at its narrowest it is crossed blind.
     """
-    widest, narrowest = UNTIL / WINDOWS_PER_RUN, UNTIL * NARROWEST_WINDOW
+    widest, narrowest = TIME_SCALE / WINDOWS_PER_RUN, TIME_SCALE * NARROWEST_WINDOW
     window = make("min", WINDOW, widest, data=IGNORE_NAN)
     rates = [total_rate(reaction) for reaction in system.reactions]
     rates += [each.rate for each in revisions(system)]

@@ -85,7 +85,11 @@ def _while_few(job: Job, all_of: Replicates, control: np.ndarray) -> None:
     """Have the exact engine run the replicates that start small, until they have grown."""
     records, populations = all_of.records, job.spec.populations
     few = min(_FEW_PER_POPULATION * len(populations), _FEW)
-    founders = job.starting_counts()[:, [each.enters == 0 for each in populations]].sum(1).max()
+    founders = (
+        job.starting_counts()[:, [not job.spec.enters_late(each) for each in populations]]
+        .sum(1)
+        .max()
+    )
     present = all_of.state[:, : len(populations)].sum(axis=1)
     large = np.where(records["entry"] == 0, founders, present) > few
     if large.all():
@@ -95,7 +99,7 @@ def _while_few(job: Job, all_of: Replicates, control: np.ndarray) -> None:
     exact.run(replace(job, stops=(*job.stops, outgrown)), all_of, control)
     grown = records["stop"] == STOPPED + len(job.stops)
     records["stop"][large | grown] = RUNNING
-    control[DONE] -= (1 - records["time"][grown] / job.spec.until).sum()
+    control[DONE] -= (job.spec.until - records["time"][grown]).sum() / job.spec.duration
 
 
 @entry

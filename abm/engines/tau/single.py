@@ -51,7 +51,7 @@ def exact_steps(
     ceiling = 0.0
     for _ in range(_BURST):
         if net.timed:
-            ceiling = _propose(net, work, agenda.until, pause, stream)
+            ceiling = _propose(net, work, max(abs(agenda.start), abs(agenda.until)), pause, stream)
         call(net.flux_code, (here, net.constants[0], flux))
         if flux[net.fluxes] != 0 or notes.blind >= MOST_BLIND_WINDOWS:
             return False
@@ -72,15 +72,15 @@ def exact_steps(
 
 @jit
 def _propose(
-    net: Network, work: Workspace, until: float, pause: float, stream: np.ndarray
+    net: Network, work: Workspace, time_scale: float, pause: float, stream: np.ndarray
 ) -> float:
     """Move the time to a candidate event and give the bound it came at, infinite if none came.
 
     Where nothing bounds the rates the window narrows, and at its narrowest it is crossed blind.
     """
     here, highest, notes = work.here, work.fluxes[ENVELOPE], work.notes
-    now, narrowest = here[NOW], until * NARROWEST_WINDOW
-    window = min(notes.window, until / WINDOWS_PER_RUN)
+    now, narrowest = here[NOW], time_scale * NARROWEST_WINDOW
+    window = min(notes.window, time_scale / WINDOWS_PER_RUN)
     end = here[WINDOW_END] = min(now + window, pause)
     call(net.envelope_code, (here, net.constants[2], highest))
     ceiling = 0.0

@@ -205,8 +205,8 @@ class Equation:
                 densities *= after / before
             else:
                 densities[-1] += after - before
-        if interval.start == 0:
-            self.march(state, 0.0)
+        if interval.start == self.spec.start:
+            self.march(state, interval.start)
             perform(self._begin, grid.cells, grid.constants)
             state[self.edges[-1] :] = grid.lag_rates
 

@@ -106,8 +106,8 @@ class _GridSolver:
                 f"{len(genes)} evolving populations are too many for a trait grid"
             )
         self.equation = equation = Equation(spec, genes, self.settings)
-        self.small_step = spec.until / min(_OPERATIONS / equation.cost, _MOST_SMALL_STEPS)
-        self.state, self.time = np.zeros(equation.rates.shape[1]), 0.0
+        self.small_step = spec.duration / min(_OPERATIONS / equation.cost, _MOST_SMALL_STEPS)
+        self.state, self.time = np.zeros(equation.rates.shape[1]), spec.start
         self.fault, self.several, self.largest = VALID, False, 0.0
         self.tolerance = _TOLERANCE
         self.faded: set[int] = set()
@@ -219,7 +219,7 @@ class _GridSolver:
 
     def _take_small_steps(self, limit: float) -> None:
         """Chatter across a switch, which converges to sliding along it."""
-        end = min(self.time + self.spec.until / _SMALL_STEP_SPELLS, limit)
+        end = min(self.time + self.spec.duration / _SMALL_STEP_SPELLS, limit)
         while self.time < end:
             sampled = bool(self.waiting) and self.waiting[-1][0] <= end
             pause = self.waiting[-1][0] if sampled else end

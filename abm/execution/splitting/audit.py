@@ -122,7 +122,7 @@ def _scouted(walker: Walker, particles: Particles | None) -> Particles:
     )
     first = walker.simulate(_SCOUTS, start, [])
     count = min(_TIMES, _VALUES // (_SCOUTS * first.state.shape[1]) + 2)
-    began, ended = 0.0 if start is None else start.time.min(), first.time.max()
+    began, ended = walker.job.spec.start if start is None else start.time.min(), first.time.max()
     edges = np.union1d(np.linspace(began, ended, count), first.time)
     edges = np.union1d(edges, [began] if start is None else start.time)
     middles = edges[:-1] + np.diff(edges) / 2

@@ -9,6 +9,7 @@ from abm.results.result import Result
 from abm.results.text import estimate, facts, number, provenance
 from abm.results.views.shared import sweep
 from abm.results.views.shared.probability import chance, effort_split, estimate_panel, unreliable
+from abm.scenario.scenario import spec_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +59,7 @@ def text(result: Result) -> str:
         *[("Lost first", first)] * (len(result.of) > 1),
         ("Replicates", f"{effort} ({provenance(result)})"),
     ]
-    until = result.scenario.to_dict()["run"]["until"]
+    until = spec_of(result.scenario).until
     return f"Is {_who(result.of)} lost by t = {until:g}?\n\n{facts(lines)}"
 
 
@@ -113,9 +114,12 @@ def _survival(result: Result, axes: Axes) -> None:
     )
     if result.mean_time is not None:
         axes.axvline(result.mean_time, color=style.GREY, linestyle=":", label="mean time")
+    start = spec_of(result.scenario).start
     ended = time[curve["at_risk"] == 0]
-    end = ended.min() if len(ended) and ended.min() > 0 else time.max()
-    axes.set(xlim=(0, end), ylim=(0, 1.02), xlabel="time", ylabel="chance that none is lost yet")
+    end = ended.min() if len(ended) and ended.min() > start else time.max()
+    axes.set(
+        xlim=(start, end), ylim=(0, 1.02), xlabel="time", ylabel="chance that none is lost yet"
+    )
 
 
 def _measures(result: Result) -> dict[str, sweep.Measure]:

@@ -141,7 +141,8 @@ def _trajectories(result: Result, axes: Axes) -> None:
     if expected is not None:
         axes.plot(expected["time"], expected["count"], **style.theory(), label="mean field")
         starts.append(expected["time"].min())
-        ends.append(result.mean_field["time"] or (0 if ends else expected["time"].max()))
+        met = result.mean_field["time"]
+        ends.append(max(ends, default=expected["time"].max()) if met is None else met)
         if result.target is None:
             top = max(top, expected["count"][expected["time"] <= max(ends)].max())
     if result.target:

@@ -13,6 +13,7 @@ from abm.problems import is_number, shown
 from abm.scenario.decoding import flatten
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.populations import check_amount
+from abm.scenario.validation.timing import check_time
 
 _TRIGGERS = ("at", "every", "when", "rate")
 _QUALIFIERS = {"first": "every", "last": "every", "once": "when"}
@@ -20,7 +21,7 @@ _VERBS = {"set": SET, "add": ADD, "survive": SURVIVE}
 
 
 def check_interventions(
-    names: Names, entries: Any, size: float, until: float, start: float = 0.0
+    names: Names, entries: Any, size: float, until: float, start: float
 ) -> tuple[Intervention, ...]:
     problems = names.problems
     if not isinstance(entries, list):
@@ -73,8 +74,7 @@ def _trigger(
         listed = entry[key] if isinstance(entry[key], list) else [entry[key]]
         if not listed:
             problems.add(where, "the list is empty. Give a time, or several as in [5, 10].")
-        times = (problems.number(where, names.starting(where, each), start) for each in listed)
-        return {"at": tuple(sorted(time for time in times if time is not None))}
+        return {"at": tuple(sorted(check_time(names, where, each, start) for each in listed))}
     if key == "rate" and is_number(entry[key]):
         problems.number(where, entry[key], 0)
     if key == "when" and not isinstance(entry[key], str):
@@ -97,7 +97,7 @@ def _repeating(
         return otherwise if found is None else found
 
     every = time("every", -math.inf, until - start)
-    first = time("first", start, start + every)
+    first = check_time(names, f"{path}.first", entry.get("first", start + every), start)
     last = time("last", first, math.inf)
     end = min(last, until)
     later = (end - first + TIME_ROUNDING * max(abs(end), abs(start))) / every

@@ -13,6 +13,7 @@ from abm.expressions.parser import split_commas, tidy, value_of
 from abm.model.spec import Amount, Mutation, Optimal, Population, Species
 from abm.problems import Problems, is_number, shown
 from abm.scenario.validation.names import Names
+from abm.scenario.validation.timing import check_time
 
 POPULATION_KEYS = ("species", "density", "count", "enters", "mutant")
 _OPTIMAL = re.compile(r"optimal ?(?:\((.*)\))?")
@@ -173,7 +174,12 @@ def check_amount(names: Names, path: str, value: Any, size: float, least: float 
 
 
 def check_population(
-    names: Names, name: str, table: dict[str, Any], species: Species | None, size: float
+    names: Names,
+    name: str,
+    table: dict[str, Any],
+    species: Species | None,
+    size: float,
+    begins: float,
 ) -> Population:
     problems, path = names.problems, f"populations.{name}"
     traits: dict[str, float | Expr | Optimal] = {}
@@ -208,10 +214,7 @@ def check_population(
         species=species.name if species else "",
         start=start,
         traits=traits,
-        enters=problems.number(
-            f"{path}.enters", names.starting(f"{path}.enters", table.get("enters", 0)), 0
-        )
-        or 0.0,
+        enters=check_time(names, f"{path}.enters", table.get("enters", begins), begins),
         mutant=problems.flag(f"{path}.mutant", table.get("mutant", False)),
     )
 

@@ -138,7 +138,14 @@ def residents(
     """
     start = dynamics.start(without=mutants) if start is None else start
     felt = tuple(dynamics.inputs[each] for each in _felt_inputs(dynamics.system, tuple(mutants)))
-    key = dynamics.system, tuple(mutants), felt, start.tobytes(), dynamics.spec.until
+    key = (
+        dynamics.system,
+        tuple(mutants),
+        felt,
+        start.tobytes(),
+        dynamics.spec.start,
+        dynamics.spec.until,
+    )
     with _lock:
         found = _known.get(key)
     found = found or follow(dynamics, dynamics.logs(start))
@@ -158,10 +165,10 @@ def _felt_inputs(system: System, mutants: tuple[int, ...]) -> list[Expr]:
 
 
 def follow(
-    dynamics: Dynamics, logs: np.ndarray, time: float = 0.0, until: float | None = None
+    dynamics: Dynamics, logs: np.ndarray, time: float | None = None, until: float | None = None
 ) -> Attractor:
-    """From `logs` at `time`. If `until` is given, that ends the search instead of the effort."""
-    return _Pursuit(dynamics, logs, time).run(until)
+    """From `logs` at `time` or the run's start. An `until` ends the search, in place of effort."""
+    return _Pursuit(dynamics, logs, dynamics.spec.start if time is None else time).run(until)
 
 
 def _own_rates(system: System) -> list[Expr]:
@@ -186,10 +193,11 @@ class _Pursuit:
         span = (
             _FIRST_SPELL / dynamics.fastest_rate(state, self.time)
             if moving
-            else dynamics.spec.until
+            else dynamics.spec.duration
         )
         if until is not None:  # so that the last spell is the second half
-            span = until / 2 ** max(1, math.ceil(math.log2(until / span)))
+            whole = until - self.time
+            span = whole / 2 ** max(1, math.ceil(math.log2(whole / span)))
         if found := self._follow(span, until):
             return found
         unsettled = self._unsettled()
@@ -210,7 +218,7 @@ class _Pursuit:
                 return replace(spell, kind=UNBOUNDED)
             if self.time >= self.steady and (found := self._recognise(spell.piece, spell.span)):
                 return found
-            if self.time >= until * (1 - 1e-9) if until else self._spent(spell):
+            if self._spent(spell) if until is None else until - self.time <= 1e-3 * span:
                 return None
             span = self.time - self.began
 
@@ -246,7 +254,8 @@ class _Pursuit:
         states = self.dynamics.plain(np.array([spell.logs, self.logs]))
         before, now = self.dynamics.evaluate(_own_rates, states, self.time)
         slowest = now[(now > 0) & (now > 0.6 * before)].min(initial=np.inf)
-        return float((self.time - self.steady) * slowest) if self.time > 32 * self.steady else 0.0
+        since, changing = self.time - self.steady, self.steady - self.dynamics.spec.start
+        return float(since * slowest) if since > 31 * changing else 0.0
 
     def _unsettled(self) -> Attractor:
         """The last spell, with earlier ones while it misses the peak of a dipping population."""

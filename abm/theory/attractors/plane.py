@@ -34,7 +34,7 @@ class Plane:
     ) -> None:
         self._dynamics = dynamics = Dynamics(spec)
         system, start = dynamics.system, dynamics.start()
-        self._shown, self._time = list(shown), 0.0
+        self._shown, self._time = list(shown), spec.start
         read = set(walk([drift(system)[i] for i in shown]))
         others = [i for i in present if i not in shown]
         driving = [i for i in others if system.states[i] in read]

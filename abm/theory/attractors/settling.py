@@ -41,7 +41,9 @@ class Settling:
             for each in (self.densities, self.counts)
         )
         populations = (
-            each if math.isnan(count) else replace(each, start=Amount(math.ceil(count), density))
+            each
+            if math.isnan(count)
+            else replace(each, start=Amount(math.ceil(count), density), replaces=None)
             for each, count, density in zip(
                 self.declared.populations, counts, densities, strict=True
             )
@@ -68,7 +70,7 @@ def settle(spec: Spec, mutants: Sequence[int], phase: float | None = None) -> Se
     """Evenly in time along the attractor, or at the share `phase` of the way from its peak."""
     dynamics = Dynamics(spec)
     steady, season = steady_from(dynamics) or (math.inf, 0.0)
-    if steady > 0:
+    if steady > spec.start:
         raise _no_attractor("The rates change with time without repeating")
     if season and phase is not None:
         raise InputError(
@@ -97,9 +99,11 @@ def _phases(
     """The starts' times along the attractor, and words for where that is."""
     if season:
         seasons = min(max(round(found.span / season), 1), _MOST_POINTS)
-        phases = season * (math.ceil(found.time / season - 1e-9) + np.arange(seasons))
+        start = found.motion.dynamics.spec.start
+        first = math.ceil((found.time - start) / season - 1e-9)
+        phases = start + season * (first + np.arange(seasons))
         drawn = f", in one of its {seasons:,} seasons, drawn evenly" * (seasons > 1)
-        return phases, f"where it is at t = 0{drawn}"
+        return phases, f"where it is at t = {start:g}{drawn}"
     with np.errstate(invalid="ignore"):
         swings = np.diff(found.extremes()).ravel()
     varying = [each for each in np.flatnonzero(swings > _FLAT).tolist() if each not in mutants]

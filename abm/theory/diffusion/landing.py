@@ -24,11 +24,13 @@ def entry(spec: Spec, mutants: list[int]) -> tuple[Chain, np.ndarray, Interval]:
     for interval in (*earlier, last):
         now = chain if interval.last else Chain(spec, interval.parameters)
         steady = steady_from(now.dynamics)
-        if steady is None or steady.period or steady.start > max(interval.start, 0):
+        if steady is None or steady.period or steady.start > interval.start:
             raise NoLineError("the rates change with time")
         interval.apply(state)
         if interval.start == spec.start:
-            state[system.populations :] = starting_lags(system, now.dynamics.inputs, state)
+            state[system.populations :] = starting_lags(
+                system, now.dynamics.inputs, state, spec.start
+            )
         if interval.last:
             break
         if state[mutants].any():

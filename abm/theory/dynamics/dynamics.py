@@ -6,7 +6,7 @@ A state is each population's density, then each lagging trait.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -67,16 +67,20 @@ class Dynamics:
     def late(self) -> float:
         """Equilibria are read then, after any passing change of rates."""
         steady = self.timing.steady
-        return 2 * max(self.spec.until, steady.start if steady else 0)
+        return 2 * max(self.spec.time_scale, steady.start if steady else 0)
 
     def start(self, without: Sequence[int] = ()) -> np.ndarray:
         """The scenario's starting state, with late entrants there from the first."""
-        densities = np.zeros(self.populations)
-        opening(self.spec).apply(densities, densities=True)
-        densities += [each.start.density * (each.enters > 0) for each in self.spec.populations]
+        spec, densities = _displacing_nobody(self.spec, tuple(without)), np.zeros(self.populations)
+        opening(spec).apply(densities, densities=True)
+        late = [*filter(spec.enters_late, spec.populations)]
+        densities += [each.start.density * spec.enters_late(each) for each in spec.populations]
+        for each in (each for each in late if each.replaces):
+            place = spec.members(each.replaces or "")[0]
+            densities[place] = max(densities[place] - each.start.density, 0)
         densities[list(without)] = 0
         state = np.concatenate([densities, np.zeros(len(self.system.lags))])
-        state[self.populations :] = starting_lags(self.system, self.inputs, state)
+        state[self.populations :] = starting_lags(self.system, self.inputs, state, spec.start)
         return state
 
     def typical(self) -> np.ndarray:
@@ -158,7 +162,7 @@ class Dynamics:
     def fastest_rate(self, state: np.ndarray, time: float) -> float:
         """The fastest gross rate per head, which sets the scale of times and of rounding errors."""
         turnover = self.survey(state, time).turnover[self.movable(state)]
-        return float(turnover[np.isfinite(turnover)].max(initial=0)) or 1 / self.spec.until
+        return float(turnover[np.isfinite(turnover)].max(initial=0)) or 1 / self.spec.duration
 
     def slopes(self, formulas: Formulas, states: np.ndarray, time: float) -> np.ndarray:
         """Derivatives by formula and coordinate, for each state. NaN where they cannot be had."""
@@ -186,6 +190,15 @@ class Dynamics:
     def tolerance(self) -> float:
         """A rate this small beside the pace counts as zero."""
         return 1e-9 if self.exact_slopes(drift) else 1e-6
+
+
+@lru_cache(maxsize=32)
+def _displacing_nobody(spec: Spec, absent: tuple[int, ...]) -> Spec:
+    """Those who are left out take nobody's place."""
+    if not any(spec.populations[index].replaces for index in absent):
+        return spec
+    kept = (replace(e, replaces=None) if i in absent else e for i, e in enumerate(spec.populations))
+    return replace(spec, populations=tuple(kept))
 
 
 @lru_cache(maxsize=32)

@@ -46,7 +46,7 @@ class Lineages:
 
     In cell c of the course, event e befalls a `focal[e]` at `rates[c, e]`. It changes the counts by
     `change[e]`, and adds on average `litters[c, e]` newborns to `into[e]` (-1 if that is not rare).
-    It is `coupled[e]` if its rate reads the residents. `until` is the length of the run.
+    It is `coupled[e]` if its rate reads the residents. `duration` is the length of the run.
     """
 
     widths: np.ndarray
@@ -56,7 +56,7 @@ class Lineages:
     rates: np.ndarray
     litters: np.ndarray
     coupled: np.ndarray
-    until: float
+    duration: float
 
     @cached_property
     def means(self) -> np.ndarray:
@@ -74,7 +74,7 @@ class Lineages:
     @cached_property
     def reach(self) -> np.ndarray:
         """Whether type j (column) has descendants of type i (row)."""
-        linked = (np.abs(self.means) > RARE**0.5 / self.until).any(axis=0)
+        linked = (np.abs(self.means) > RARE**0.5 / self.duration).any(axis=0)
         linked |= np.eye(len(linked), dtype=bool)
         for _ in range(len(linked).bit_length()):
             linked = linked @ linked
@@ -87,7 +87,7 @@ class Lineages:
 
     def bounded(self, types: np.ndarray) -> bool:
         finite = np.isfinite(self.means[:, types][..., types]).all()
-        return bool(finite and self.turnover(types) * self.until < UNBOUNDED)
+        return bool(finite and self.turnover(types) * self.duration < UNBOUNDED)
 
     def turnover(self, types: np.ndarray) -> float:
         own = (self.focal[:, None] == types).any(axis=1)
@@ -157,7 +157,7 @@ def lineages(
         np.hstack(rates),
         litters,
         np.array([roles[e].coupled for e in events], bool),
-        dynamics.spec.until,
+        dynamics.spec.duration,
     )
 
 

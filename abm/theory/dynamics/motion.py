@@ -116,7 +116,7 @@ class Motion:
         if not empty.any():
             return False
         state = self.dynamics.plain(logs)
-        times = np.array([time, *pacing(self.dynamics, time, time + self.dynamics.spec.until)])
+        times = np.array([time, *pacing(self.dynamics, time, time + self.dynamics.spec.duration)])
         return bool(
             self.dynamics.survey(np.tile(state, (len(times), 1)), times).drift[:, empty].any()
         )

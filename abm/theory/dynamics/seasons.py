@@ -12,7 +12,8 @@ NEVER_REPEAT = "the rates change with time and never repeat"
 
 def steady_from(dynamics: Dynamics) -> Steady | None:
     """(time, period): from that time on the rates repeat, or with a period of 0 are constant."""
-    return dynamics.timing.steady
+    steady = dynamics.timing.steady
+    return steady and steady._replace(start=max(steady.start, dynamics.spec.start))
 
 
 def pacing(dynamics: Dynamics, start: float, end: float) -> np.ndarray:

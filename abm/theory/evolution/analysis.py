@@ -43,7 +43,7 @@ def evolution(spec: Spec, named: Sequence[str] | None, times: np.ndarray) -> Evo
             "have no long-run fitness. Make them constant or periodic, or use abm run."
         )
     landscape, notes = Landscape(Twins(spec, evolving)), caveats(spec, mutation=False)
-    if steady.start > 0:
+    if steady.start > spec.start:
         notes.append(f"The rates are taken throughout as they are after t = {steady.start:.6g}.")
     start = np.array([_declared(spec, gene, notes) for gene in evolving])
     path = _path(spec, landscape, start, times, notes)

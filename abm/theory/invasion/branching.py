@@ -141,7 +141,11 @@ def _from_attractor(
         or repeats_for_ever(spec)
         or any(c.verb == SURVIVE for _, c in changes)
         or any(each.parameters != dynamics.parameters for each in schedule)
-        or any(time or not c.founding for time, c in changes if c.population not in mutants)
+        or any(
+            time > spec.start or not c.founding
+            for time, c in changes
+            if c.population not in mutants
+        )
         or any(c.amount.count < 0 or (c.replaces and time > releases[0][0]) for time, c in changes)
     ):
         raise _NoBranchingError(
@@ -154,7 +158,8 @@ def _from_attractor(
     all_lost = np.zeros((len(mutants), len(phases)))  # as logs
     for time, change in changes:
         if change.population in mutants:
-            kind, places = mutants.index(change.population), phases - attractor.time + time
+            kind = mutants.index(change.population)
+            places = phases - attractor.time + (time - spec.start)
             lasting = np.interp(places % edges[-1], edges, along[:, kind])
             all_lost[kind] = xlog1py(change.amount.count, -lasting) + (
                 0 if change.replaces else all_lost[kind]
@@ -176,7 +181,9 @@ def _after_last_change(
     motion: Motion, logs: np.ndarray, time: float, mutants: list[int]
 ) -> tuple[np.ndarray, str]:
     dynamics = motion.dynamics
-    as_declared = time == 0 and all(each.enters == 0 for each in dynamics.spec.populations)
+    as_declared = time == dynamics.spec.start and not any(
+        map(dynamics.spec.enters_late, dynamics.spec.populations)
+    )
     attractor = residents(dynamics, mutants) if as_declared else follow(dynamics, logs, time)
     along, growth, note = _on_attractor(dynamics, mutants, attractor)
     lasting = along[0]
@@ -184,7 +191,7 @@ def _after_last_change(
         return lasting, note
     fastest_rate = dynamics.fastest_rate(dynamics.plain(attractor.logs), attractor.time)
     # However far the mutants have come, a late change in the rates may undo it.
-    changing = max((steady_from(dynamics) or (0.0, 0.0))[0] - time, 0)
+    changing = max((steady_from(dynamics) or (time, 0.0))[0] - time, 0)
     left = max(attractor.time - time - changing, 0)
     settling = min(
         left, _MOST_CELLS / fastest_rate, 10 * _FORGOTTEN / growth if growth > 0 else np.inf

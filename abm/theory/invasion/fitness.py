@@ -99,7 +99,7 @@ def caveats(spec: Spec, *, mutation: bool = True) -> list[str]:
         if not each.fixed or any(spec.start < time <= spec.until for time in each.at)
     ]
     left_out = {
-        "interventions after t = 0": later,
+        f"interventions after t = {spec.start:g}": later,
         "mutation, and keeps traits at their starting values": mutation and mutating(spec),
     }
     notes = [f"The long-run theory leaves out {what}." for what, found in left_out.items() if found]
@@ -181,7 +181,7 @@ def _nonlinear(
     linked = (mixed.reach | mixed.reach.T | lives.reach | lives.reach.T).sum(axis=0) > 1
     events = linked[lives.focal]
     alone, together = lives.rates[:, events], mixed.rates[:, events]
-    return not np.allclose(alone, together, rtol=1e-6, atol=1e-20 / lives.until)
+    return not np.allclose(alone, together, rtol=1e-6, atol=1e-20 / lives.duration)
 
 
 def _growth(

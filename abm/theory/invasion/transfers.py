@@ -20,7 +20,7 @@ from abm.theory.dynamics.cells import CellTrajectory, trace
 from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.lineages import Lineages, lineages
 from abm.theory.dynamics.motion import Motion
-from abm.theory.dynamics.seasons import NEVER_REPEAT
+from abm.theory.dynamics.seasons import NEVER_REPEAT, steady_from
 
 _MOST_INTERVALS = 4000
 _CELLS, _FEWEST_CELLS = 4000, 200
@@ -86,11 +86,11 @@ class Rhythm:
 
 def rhythm(spec: Spec, mutants: Sequence[int]) -> Rhythm:
     residents, schedule = Residents(spec, mutants), recurrence(spec)
-    timings = [residents.motion(e).dynamics.timing.steady for e in schedule.cycle]
+    timings = [steady_from(residents.motion(e).dynamics) for e in schedule.cycle]
     seasons = [each for each in timings if each]
     if len(seasons) < len(timings):
         raise NoRhythmError(NEVER_REPEAT)
-    if any(map(any, seasons)):
+    if any(each.period or each.start > spec.start for each in seasons):
         schedule = recurrence(spec, [max(e.start for e in seasons)], [e.period for e in seasons])
     changes = [c for each in schedule.cycle for c in each.changes if c.population in mutants]
     if any(c.amount.count for c in changes):

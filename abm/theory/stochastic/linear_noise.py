@@ -72,8 +72,8 @@ def _moments(spec: Spec, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, str
     for interval in intervals(spec):
         equations = _Equations(Dynamics(spec, interval.parameters), evaluations)
         _apply(interval, state, covariance)
-        if interval.start == 0:
-            state[count:] = starting_lags(dynamics.system, dynamics.inputs, state)
+        if interval.start == spec.start:
+            state[count:] = starting_lags(dynamics.system, dynamics.inputs, state, spec.start)
         rows = interval.sampled(times)
         wanted = np.clip([*times[rows], interval.end], interval.start, interval.end)
         solved, note = equations.solve(np.append(state, covariance), interval.start, wanted)

@@ -102,9 +102,10 @@ def mean_time(spec: Spec, stops: Sequence[StopCondition]) -> Prediction[float]:
     except DeclinedError as reason:
         return Prediction(None, str(reason))
     note = f"From the master equation on {found.states:,} states"
+    time = spec.start + found.value
     if found.cut == 0:
-        return Prediction(found.value, f"{note}, without truncation error.")
-    return Prediction(found.value, f"{note}; truncation cuts short {found.cut:.1e} of the runs.")
+        return Prediction(time, f"{note}, without truncation error.")
+    return Prediction(time, f"{note}; truncation cuts short {found.cut:.1e} of the runs.")
 
 
 class _Problem:
@@ -135,7 +136,7 @@ class _Problem:
         self._intervals = self._schedule.lead + self._schedule.cycle
         self._budget = Budget()
         self._founders = self._job.starting_counts()
-        if np.ptp(self._founders, axis=0)[[each.enters > 0 for each in spec.populations]].any():
+        if np.ptp(self._founders, axis=0)[[*map(spec.enters_late, spec.populations)]].any():
             raise DeclinedError("The master equation is not averaged over late entrants' numbers.")
         self._brought = _most_brought(self._intervals, self._founders.max(axis=0))
         self._steps = _steps(system, self._brought > 0)

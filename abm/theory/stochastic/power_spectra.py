@@ -133,7 +133,9 @@ def _equilibrium(spec: Spec, skip: float) -> Equilibrium | str:
     state = dynamics.start()
     if last.start > spec.start:
         state[: dynamics.populations] = ode.solve(spec, np.array([last.start])).densities[0]
-        state[dynamics.populations :] = starting_lags(dynamics.system, dynamics.inputs, state)
+        state[dynamics.populations :] = starting_lags(
+            dynamics.system, dynamics.inputs, state, last.start
+        )
     found = follow(dynamics, dynamics.logs(state), last.start)
     rest = found.equilibrium
     if rest is None:
