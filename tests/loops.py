@@ -12,6 +12,7 @@ from unittest import mock
 
 LOOPS = {
     "exact": "abm.engines.ssa.engine._drive",
+    "sparse": "abm.engines.sparse.engine._drive",
     "tau": "abm.engines.tau.engine._drive",  # not entered while the exact engine stands in for it
     "agents": "abm.engines.individuals.engine._drive",
     "mesa": "abm.agents.gillespie.Gillespie.advance",
@@ -25,6 +26,7 @@ SAVE_CHUNK = "abm.execution.checkpoints.Checkpoints.keep"  # given a chunk's nam
 CATCH_UP = "abm.execution.workers._CATCH_UP"
 SOURCE_DIGEST = "abm.execution.workers._source_digest"
 FIGURE = "abm.results.storage.folder._figure"
+SUITS_SPARSE = "abm.engines.sparse.network.suits"
 MEAN_FIELD = "abm.engines.ode.solve"
 LINEAR_NOISE = "abm.theory.stochastic.linear_noise.spread"
 GRID_BUDGET = "abm.engines.trait_grid.trajectory._OPERATIONS"
@@ -54,6 +56,12 @@ def running(loop):
         yield
     assert entered, f"the {loop} loop never ran"
     assert all(left.acquire(timeout=60) for _ in entered), f"the {loop} loop is still running"
+
+
+@contextlib.contextmanager
+def sparse_whatever_the_size():
+    with mock.patch(SUITS_SPARSE, return_value=True), running("sparse"):
+        yield
 
 
 @contextlib.contextmanager

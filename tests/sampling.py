@@ -13,8 +13,9 @@ import abm
 from tests import loops
 
 # While all populations are small, "tau" leaves the work to the exact engine. "tau-loop" is the same
-# method among so many bystanders that it takes every event itself.
-COMPILED = ["exact", "tau", "tau-loop", "agents"]
+# method among so many bystanders that it takes every event itself. "sparse" is "exact" as it
+# runs large models.
+COMPILED = ["exact", "sparse", "tau", "tau-loop", "agents"]
 ENGINES = [*COMPILED, "mesa", "mesa-leaps"]
 BYSTANDERS = 100_000
 STANDARD_ERRORS = 4
@@ -69,8 +70,11 @@ def simulate(command, engine, scenario, replicates, seed=1, **options):
     method = engine.removesuffix("-loop")
     if engine == "tau-loop":
         scenario = among_bystanders(scenario)
+    loop = contextlib.nullcontext() if engine == "tau" else loops.running(method)
+    if engine == "sparse":
+        method, loop = "exact", loops.sparse_whatever_the_size()
     options |= {"method": method, "replicates": replicates, "seed": seed}
-    with contextlib.nullcontext() if engine == "tau" else loops.running(method):
+    with loop:
         return command(scenario, theory=False, workers=1, **options)
 
 

@@ -86,6 +86,13 @@ def test_exact(process):
     assert_no_miss_repeats("exact", process)
 
 
+@pytest.mark.parametrize(
+    "process", cases(lambda process: process in {"001-04", "002-09", "003-03", "004-01"})
+)
+def test_sparse(process):
+    assert_no_miss_repeats("sparse", process)
+
+
 @pytest.mark.verify
 @pytest.mark.parametrize("process", sorted(set(PROCESSES) - LONG))
 def test_agents(process):

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from abm.engines.job import CAP, Batch, Job
-from abm.engines.ssa.lanes import LANES
+from abm.engines.ssa.engine import side_by_side
 from abm.errors import InputError
 from abm.execution.checkpoints import Tally
 from abm.execution.workers import Work
@@ -69,7 +69,7 @@ class Ensemble(ABC):
         by_work = _EVENTS_PER_CHUNK[job.method] / max(events, 1)
         size = min(self.chunk_factor * math.sqrt(replicates), by_work, _MOST_PER_CHUNK)
         chunks = 2 * math.ceil(replicates / max(size, 1) / 2)
-        grain = LANES if job.method == "exact" else 1
+        grain = side_by_side(job) if job.method == "exact" else 1
         by_memory = _VALUES_PER_CHUNK // max(len(job.times) * len(job.spec.populations), 1)
         return max(min(grain * math.ceil(replicates / chunks / grain), by_memory), 1)
 

@@ -14,6 +14,8 @@ from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import require_valid
 from abm.engines.driver import Counts, Replicates, attend, elapsed, pause, take_sample
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, Job
+from abm.engines.sparse import engine as sparse
+from abm.engines.sparse import network
 from abm.engines.ssa import lanes, step
 from abm.engines.ssa.lanes import LANES, ROW, EntryPoints, kernel
 from abm.engines.streams import WORDS
@@ -22,7 +24,15 @@ _CACHE_LINE_DOUBLES = 8
 _ROUNDS_PER_REPORT = 256
 
 
+def side_by_side(job: Job) -> int:
+    """How many replicates are stepped together: only one, if the sparse method is the faster."""
+    process = job.process
+    return 1 if network.suits(process.system, process.symbols, process.alert) else LANES
+
+
 def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
+    if side_by_side(job) == 1:
+        return sparse.run(job, all_of, control)
     process = job.process
     code = kernel(process.system, process.symbols, process.alert)
     agenda, cells, _loaded = prepare(process, job.times, Layout())

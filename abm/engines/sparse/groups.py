@@ -1,0 +1,125 @@
+"""Choose among many rates in constant time, by composition and rejection.
+
+After Slepoy, Thompson and Plimpton (2008). Each item is proposed at its `ceiling`, which is its
+rate rounded up to a number of two binary digits. The caller accepts it in proportion to the true
+rate, and lets time pass for the others too. No sum is ever adjusted, so none can drift.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from abm.codegen.intrinsics import jit
+from abm.engines.agenda import record
+
+_DROPPED_BITS = 51
+_GROUPS = (1 << 63 - _DROPPED_BITS) + 2
+_IDLE = 0
+_SPAN = record("lowest highest", flags="changed")
+_SEAT = np.dtype([("place", np.uint32), ("group", np.uint32)])
+
+
+class Groups(NamedTuple):
+    """`order` lists the items from the highest group down, and then those of rate zero.
+
+    `edges` has the number of items in each group and those above it, and `levels` the sum of their
+    ceilings. `seats` says where each item is.
+    """
+
+    order: np.ndarray
+    seats: np.ndarray
+    edges: np.ndarray
+    levels: np.ndarray
+    span: np.ndarray
+
+
+def new_groups(items: int) -> Groups:
+    """To be cleared before use."""
+    return Groups(
+        np.zeros(items, np.uint32),
+        np.zeros(items, _SEAT),
+        np.zeros(_GROUPS, np.int64),
+        np.zeros(_GROUPS),
+        np.zeros(1, _SPAN),
+    )
+
+
+@jit
+def clear(groups: Groups) -> None:
+    """Give every item the rate zero, and forget the order that they were in."""
+    span = groups.span[0]
+    for item in range(len(groups.order)):
+        groups.order[item], groups.seats[item].place, groups.seats[item].group = item, item, _IDLE
+    for group in range(span.lowest, span.highest + 1):
+        groups.edges[group] = 0
+    span.lowest, span.highest, span.changed = 1, 1, True
+
+
+@jit(inline=True)
+def set_rate(groups: Groups, item: int, rate: float) -> None:
+    """It must be finite."""
+    bits = np.float64(rate).view(np.int64)
+    group = ((bits - 1) >> _DROPPED_BITS) + 1 if rate > 0 else _IDLE
+    if group != groups.seats[item].group:
+        _move(groups, item, group)
+
+
+@jit
+def _move(groups: Groups, item: int, group: int) -> None:
+    """Cross the groups in between, by changing places with the item at the edge of each."""
+    order, seats, edges, span = groups.order, groups.seats, groups.edges, groups.span[0]
+    if group != _IDLE:
+        if edges[span.lowest] == 0:
+            span.lowest = span.highest = group
+        while span.lowest > group:
+            span.lowest -= 1
+            edges[span.lowest] = edges[span.lowest + 1]
+        span.highest = max(span.highest, group)
+    place = np.int64(seats[item].place)
+    at, goal = max(seats[item].group, span.lowest - 1), max(group, span.lowest - 1)
+    rising = np.int64(goal > at)
+    while at != goal:
+        edge = edges[at + rising] - 1 + rising
+        edges[at + rising] += 2 * rising - 1
+        at += 2 * rising - 1
+        if edge != place:
+            order[place] = order[edge]
+            seats[order[edge]].place, place = place, edge
+    order[place], seats[item].place, seats[item].group = item, place, group
+    while span.highest > span.lowest and edges[span.highest] == 0:
+        span.highest -= 1
+    while span.highest > span.lowest and edges[span.lowest] == edges[span.lowest + 1]:
+        edges[span.lowest] = 0
+        span.lowest += 1
+    span.changed = True
+
+
+@jit(inline=True)
+def _ceiling(group: int) -> float:
+    return np.int64(group << _DROPPED_BITS).view(np.float64)  # type: ignore[return-value]
+
+
+@jit(inline=True)
+def total(groups: Groups) -> float:
+    """The rate at which items are proposed."""
+    span, edges, levels = groups.span[0], groups.edges, groups.levels
+    if span.changed:
+        level = levels[span.highest + 1] = 0.0
+        for group in range(span.highest, span.lowest - 1, -1):
+            level += (edges[group] - edges[group + 1]) * _ceiling(group)
+            levels[group] = level
+        span.changed = False
+    return levels[span.lowest]
+
+
+@jit(inline=True)
+def propose(groups: Groups, level: float) -> tuple[int, float, float]:
+    """For a level drawn evenly below the `total`: an item, its ceiling, and a level below that."""
+    span, edges, levels = groups.span[0], groups.edges, groups.levels
+    group = span.lowest
+    for above in range(span.lowest + 1, span.highest + 1):
+        group += levels[above] > level
+    ceiling = _ceiling(group)
+    within = (level - levels[group + 1]) / ceiling
+    place = min(edges[group + 1] + int(within), edges[group] - 1)
+    return np.int64(groups.order[place]), ceiling, (within - int(within)) * ceiling  # type: ignore[return-value]
