@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abm.expressions.graph import OPERATIONS, Expr, node, var, walk
+from abm.agents.series import reader
+from abm.expressions.graph import LOOKUPS, OPERATIONS, Expr, node, var, walk
 
 if TYPE_CHECKING:
     from abm.agents.community import Community
@@ -148,6 +149,8 @@ def _source(part: Expr, operands: Sequence[str], needs: list[Expr]) -> str:
 def _supply(community: Community, part: Expr) -> Any:
     if part.op == "each":
         return _sum_over_animals(community, *part.data)
+    if part.op in LOOKUPS:
+        return reader(part.data)
     if part.op == "solve":
         return _equilibrium(part)
     kind, key = part.data

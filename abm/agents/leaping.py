@@ -247,6 +247,7 @@ def _jumps(listed: Sequence[Source], steady: Sequence[Source], box: dict[Expr, R
     for source in steady:
         parts = walk([source.intensity], lambda part: not part.uniform)
         switches = [part for part in parts if part.op in _JUMPS or part.op == "pick"]
+        switches += [part for part in parts if part.op == "series" and part.data.stepped]
         switches += [make("not", part.args[0]) for part in parts if part.op == "if"]
         open_ = (make("not", make("eq", low, high)) for low, high in bounds(switches, box))
         found.append(make("and", source.pairs, combine("or", open_)))

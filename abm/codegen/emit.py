@@ -13,6 +13,7 @@ import numpy as np
 
 from abm.codegen import vector_math
 from abm.codegen.builder import Builder
+from abm.codegen.lookup import lookup
 from abm.expressions.graph import SPLITMIX, Expr, evaluate, make, var, walk
 
 Path = tuple[tuple[Expr, bool], ...]
@@ -210,6 +211,8 @@ class Emitter:
                 return self._step(*args)
             case "random":
                 return self._random(args)
+            case "series" | "peak":
+                return self._look_up(part, args[0], args[-1])
             case "pick":
                 return b.load(args[0], part.data * b.width)
         raise NotImplementedError(part.op)
@@ -251,6 +254,24 @@ class Emitter:
         tied = b.compare("ole", b.intrinsic("fabs", gain), tie)
         return b.select(b.compare("uno", gain, gain), gain, b.select(tied, b.number(0.5), sign))
 
+    def _routine(self, item: Any) -> tuple[str, str]:
+        """An object's memory, and the function whose address stands first in it."""
+        b = self.builder
+        address = b.let(f"fptoui double {self._constant(item)} to i64")
+        memory = b.let(f"inttoptr i64 {address} to ptr")
+        return memory, b.let(f"load ptr, ptr {memory}")
+
+    def _look_up(self, part: Expr, start: str, end: str) -> str:
+        b, found = self.builder, "poison"
+        memory, routine = self._routine(lookup(part.data))
+        if b.width == 1:
+            return b.let(f"call double {routine}(ptr {memory}, double {start}, double {end})")
+        for lane in range(b.width):
+            x, y = (b.let(f"extractelement {b.real} {each}, i64 {lane}") for each in (start, end))
+            value = b.let(f"call double {routine}(ptr {memory}, double {x}, double {y})")
+            found = b.let(f"insertelement {b.real} {found}, double {value}, i64 {lane}")
+        return found
+
     def _solve(self, part: Expr) -> str:
         """Call the solver for each lane that needs it. Gives a buffer with a row per output."""
         from abm.codegen.game_record import record  # which compiles payoffs with this module
@@ -263,9 +284,7 @@ class Emitter:
         with b.when(b.let(f"icmp ne i64 {lanes}, 0")):
             for row, each in enumerate(context):
                 b.store(self.value(each), gathered, row * b.width)
-            address = b.let(f"fptoui double {self._constant(record(part.data))} to i64")
-            game = b.let(f"inttoptr i64 {address} to ptr")
-            solver = b.let(f"load ptr, ptr {game}")
+            game, solver = self._routine(record(part.data))
             pointers = f"ptr {game}, ptr {gathered}, ptr {results}"
             b.do(f"call void {solver}({pointers}, i64 {b.width}, i64 {lanes})")
         return results

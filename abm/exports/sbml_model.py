@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from abm import limits
+from abm.exports.sbml_series import refuse_long_series, written_out
 from abm.exports.symbols import (
     Definitions,
     abbreviate,
@@ -128,6 +129,7 @@ def network(spec: Spec) -> ReactionNetwork:
     """Raises InputError, naming each field that SBML cannot express."""
     system, problems = build_system(spec), Problems(spec.source, spec.lines)
     _refuse_behaviour(spec, system, problems)
+    refuse_long_series(spec, problems)
     problems.raise_any()
     ids = Ids()
     named = quantity_names(spec, system)
@@ -280,6 +282,8 @@ def _lowered(
     def lower(part: Expr, args: list[Expr]) -> Expr:
         if part.op == "pick":
             return const(math.nan)
+        if part.op == "series":
+            return written_out(part.data, args[0])
         if part.op == "step" and part not in deciding:
             return clip(0.5 + args[0] / (leaves[_WIDTH] * magnitude(args[0]) + 1e-300), 0, 1)
         if part.op == "step":

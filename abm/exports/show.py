@@ -6,10 +6,13 @@ import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from abm.exports.show_equations import derive
 from abm.expressions.graph import ZERO
 from abm.expressions.parser import tidy
 from abm.expressions.printing import number_text
+from abm.expressions.series import Series
 from abm.model.history import mutating
 from abm.model.spec import SET, Amount, Event, Intervention, Spec
 from abm.problems import printable
@@ -43,6 +46,7 @@ def show(
         "Parameters": _parameters(about["parameters"], about["parameter_details"]),
         "Populations": _columns((k, _population(v)) for k, v in about["populations"].items()),
         "Mutation": _columns(about["mutation"].items()),
+        "Series": _columns((name, _series(each)) for name, each in about["series"].items()),
         "Events": _columns(about["events"].items()),
         "Interventions": about["interventions"],
         "Mean field, in densities" + ", without mutation" * bool(about["mutation"]): [
@@ -87,6 +91,7 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
         },
         "populations": populations,
         "mutation": dict(_mutation(spec, data)),
+        "series": {name: _summary(each) for name, each in spec.series.items()},
         "events": {each.name: _event(each, data["events"][each.name]) for each in spec.events},
         "interventions": [_intervention(each) for each in spec.interventions],
         **derive(spec),
@@ -147,6 +152,26 @@ def _intervention(each: Intervention) -> str:
             f"set {name} to {amount}" if action.verb == SET else f"add {amount} to {name}"
         )
     return f"at t = {', '.join(map(_value, each.at))}, {_listed(changes)}"
+
+
+def _summary(series: Series) -> dict[str, Any]:
+    return {
+        "rows": len(series.times),
+        "gaps": series.gaps,
+        "time_range": series.times[[0, -1]].tolist(),
+        "value_range": [float(np.nanmin(series.values)), float(np.nanmax(series.values))],
+        "between": "step" if series.stepped else "linear",
+        "repeat": series.period or None,
+    }
+
+
+def _series(about: Mapping[str, Any]) -> str:
+    values, times = (" to ".join(map(_value, about[e])) for e in ("value_range", "time_range"))
+    parts = [f"{about['rows'] - about['gaps']:,} values from {values}", f"at t = {times}"]
+    parts.append("in steps" if about["between"] == "step" else "linear between")
+    parts += [f"repeats every {_value(about['repeat'])}"] if about["repeat"] else []
+    parts += [f"gaps bridged: {about['gaps']:,}"] * bool(about["gaps"])
+    return ", ".join(parts)
 
 
 def _population(about: Mapping[str, Any]) -> str:

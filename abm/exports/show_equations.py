@@ -57,7 +57,8 @@ def derive(spec: Spec) -> dict[str, Any]:
     }
     forms = {label: form for label, form in forms.items() if _short(form)}
     for name, value in zip(spec.environment, environment, strict=True):
-        definitions.setdefault(name, value)
+        if name not in spec.series:
+            definitions.setdefault(name, value)
     shown = [*values, *payoffs, *forms.values()]
     definitions = needed([*shown, *map(symbol, spec.environment)], definitions, own)
     texts, defined = _texts(spec, shown, definitions)
@@ -117,6 +118,7 @@ def _symbolic(
     leaves = {leaf: symbol(name) for leaf, name in variable_names(spec).items()}
     leaves |= option_formulas(spec, leaves) | {SIZE: ONE, SELF: ZERO, TIME: symbol("t")}
     leaves |= {var("own", trait): symbol(trait) for _, trait in system.rules}
+    leaves |= {system.environment[name]: symbol(name) for name in reversed(spec.series)}
     for index, name in enumerate(states):
         leaves[state(index)] = leaves[make("max", state(index) - SELF, 0)] = symbol(name)
     names = {lag.target: _best(states[lag.index]).data for lag in system.lags}

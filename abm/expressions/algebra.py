@@ -65,6 +65,8 @@ def _chain_rule(part: Expr, slopes: list[Expr]) -> Expr:
             return where(make("gt", a, b, data=CONTINUOUS), da, db)
         case "mod":
             return da - db * make("floor", a / b)
+        case "series":
+            return ZERO if part.data.stepped else make("series", a, data=part.data.slope) * da
         case "if":
             return where(a, slopes[1], slopes[2])
         case "abs":

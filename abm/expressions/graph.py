@@ -15,6 +15,8 @@ Traversals are iterative because a long sum is a deep graph.
 | weigh: amount * value, 0 at amount 0 | amount, value    |                                 |
 | step: 1, 0, or 1/2 if |gain| <= tie  | gain, tie        |                                 |
 | random: uniform in (0, 1), by a hash | three numbers    |                                 |
+| series: its value                    | a time           | a `Series`                      |
+| peak: its highest value              | two times        | a `Series`                      |
 | each: a sum over individuals         | context values   | (population, body)              |
 | solve: a numerical equilibrium       | needed, context  | a `game.Game`                   |
 | pick                                 | a solve          | which of its outputs            |
@@ -31,6 +33,8 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+from abm.expressions.series import Series
 
 SPLITMIX = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
 """The shifts and factors of the bijection that ends splitmix64 (Steele, Lea and Flood 2014)."""
@@ -80,6 +84,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "weigh": lambda amount, value: np.where(np.equal(amount, 0), 0.0, np.multiply(amount, value)),
     "step": lambda gain, tie: np.where(np.abs(gain) <= tie, 0.5, np.heaviside(gain, 0.5)),
 }
+LOOKUPS: dict[str, Callable[..., Any]] = {"series": Series.at, "peak": Series.highest}
 
 
 class Expr:
@@ -180,6 +185,8 @@ def make(op: str, *operands: Operand, data: Hashable = None) -> Expr:
     if op in OPERATIONS and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             return const(OPERATIONS[op](*(arg.data for arg in args)))
+    if op in LOOKUPS and all(arg.op == "const" for arg in args):
+        return const(LOOKUPS[op](data, *(arg.data for arg in args)))
     return _shortcut(op, args) or node(op, *args, data=data)
 
 
@@ -288,6 +295,8 @@ def evaluate(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
                 done[part] = values[part]
             elif part.op == "const":
                 done[part] = part.data
+            elif part.op in LOOKUPS:
+                done[part] = LOOKUPS[part.op](part.data, *(done[arg] for arg in part.args))
             else:
                 done[part] = OPERATIONS[part.op](*(done[arg] for arg in part.args))
     return [done[root] for root in roots]

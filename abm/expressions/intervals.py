@@ -79,6 +79,8 @@ def _bound(part: Expr, args: list[Range]) -> Range:
             return _branches(_truth((a, b)), args[1], args[2])
         case "step":
             return make("gt", a, d), make("not", make("gt", -d, b))
+        case "series":
+            return -make("peak", a, b, data=part.data.negated), make("peak", a, b, data=part.data)
         case "each":
             return _sum_over_individuals(part, args)
         case "pick":

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from abm.expressions.graph import Expr
+from abm.expressions.series import Series
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,10 @@ class Spec:
     @property
     def names(self) -> list[str]:
         return [population.name for population in self.populations]
+
+    @property
+    def series(self) -> dict[str, Series]:
+        return {name: e.data for name, e in self.environment.items() if e.op == "series"}
 
     def members(self, group: str) -> list[int]:
         """The indices of a species' populations, or of the one population so named."""

@@ -47,6 +47,8 @@ _STILL = _Motion(0.0, 0.0)
 
 def steady(roots: Sequence[Expr]) -> Steady | None:
     """For formulas whose parameters are numbers. None if they cannot be shown to settle."""
+    if any(part.op == "series" and not part.data.period for part in walk(roots)):
+        return None
     motions: dict[Expr, _Motion | None] = {TIME: _Motion(1.0, 0.0)}
     limits: dict[Expr, tuple[float, Expr]] = {}
     for part in walk(roots, lambda e: "time" in e.kinds):
@@ -186,6 +188,8 @@ def _moved(part: Expr, args: list[_Motion]) -> _Motion | None:
             slope = first.slope / right
         case "sin" | "cos":
             repeat = 2 * math.pi / abs(first.slope)
+        case "series":
+            repeat = part.data.period
         case "floor":
             slope, repeat = first.slope, 1 / abs(first.slope)
         case "mod" if right:

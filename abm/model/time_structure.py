@@ -22,6 +22,7 @@ from abm.model.time_limit import END, START, Steady
 
 _FIRST_PIECES = 128
 _MOST_PIECES = 1_000_000
+_FEW_CORNERS, _MOST_CORNERS = 100, 10_000_000
 _BRANCHES = 4
 _SHARE_OF_RANGE = 0.3
 _NARROWEST = 1e-14  # beside the time
@@ -46,6 +47,8 @@ class TimeStructure:
         self._kinks = [make("gt", *e.args) for e in parts if e.op in ("min", "max")]
         self._kinks += [make("gt", e.args[0], 0) for e in parts if e.op == "abs"]
         self._curves = [e for e in parts if e.op in _CURVES]
+        self.series = {e.data for e in walk(formulas) if e.op == "series"}
+        self._series = [e.data for e in parts if e.op == "series"]
         self.timed = bool(parts)
         self.knots = lru_cache(maxsize=4)(self._knots)
 
@@ -56,7 +59,7 @@ class TimeStructure:
 
     def breaks(self, start: float, end: float) -> np.ndarray:
         """The last time before each jump in a rate. The next double is the first after it."""
-        found = [np.empty(0)]
+        found = [np.nextafter(self._corners(start, end, jumps=True), -np.inf)]
         for test in dict.fromkeys(self._jumps):
             before, after = undecided(test, start, end)
             if (after > np.nextafter(before, np.inf)).any():
@@ -67,12 +70,28 @@ class TimeStructure:
             found.append(before[_inside(before, start)])
         return np.unique(np.concatenate(found))
 
+    def _corners(self, start: float, end: float, *, jumps: bool = False) -> np.ndarray:
+        """Of every series."""
+        for each in self._series:
+            if each.period and (end - start) / each.period * len(each.times) > _MOST_CORNERS:
+                raise TooManyBreaksError(
+                    f"a series repeats too often to follow from t = {start:.6g} to {end:.6g}. "
+                    "Shorten the run, or use its average."
+                )
+        return np.concatenate([[], *(e.corners(start, end, jumps=jumps) for e in self._series)])
+
+    def crowded(self, start: float, end: float) -> bool:
+        """Whether series have so many rows that a solver should not restart at each."""
+        long = any(len(each.times) > _FEW_CORNERS for each in self._series)
+        return long or len(self._corners(start, end)) > _FEW_CORNERS
+
     def _knots(self, start: float, end: float) -> np.ndarray:
         """Times between which every function of time is smooth and varies little."""
         if not self.timed or end <= start:
             return np.empty(0)
         breaks = self.breaks(start, end)
         edges = [np.linspace(start, end, _FIRST_PIECES + 1), breaks, np.nextafter(breaks, np.inf)]
+        edges.append(self._corners(start, end))
         for kink in dict.fromkeys(self._kinks):
             before, after = undecided(kink, start, end)
             edges.append(after[(after == np.nextafter(before, np.inf)) & _inside(before, start)])
@@ -89,8 +108,9 @@ class TimeStructure:
             return
         widths = np.where(knots[1:] > np.nextafter(knots[:-1], np.inf), np.diff(knots), 0)
         least = most = widths[0]
-        for time, width in zip(knots[:-1], widths, strict=True):
-            if max(most, width) > _SIMILAR * min(least, width):
+        corners = np.isin(knots[:-1], self._corners(start, end))
+        for time, width, corner in zip(knots[:-1], widths.tolist(), corners, strict=True):
+            if corner or max(most, width) > _SIMILAR * min(least, width):
                 yield time, least
                 least = most = width
             least, most = min(least, width), max(most, width)

@@ -6,6 +6,7 @@ import builtins
 import os
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -14,11 +15,19 @@ import tomli_w
 from abm.errors import InputError
 from abm.problems import Problems, printable, shown, suggestion
 from abm.scenario.decoding import parse_toml, read_text
-from abm.scenario.scenario import Scenario, announced, from_tables, with_preset, with_settings
+from abm.scenario.scenario import (
+    Scenario,
+    announced,
+    from_tables,
+    spec_of,
+    with_preset,
+    with_settings,
+)
 
 PathLike = str | os.PathLike[str]
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 _STARTERS = "Starters"
+_MOST_ROWS_INLINE = 1000  # a longer series is copied to a CSV file of its own
 
 
 class CatalogueEntry(TypedDict):
@@ -73,7 +82,7 @@ def _read(scenario: PathLike) -> Scenario:
     text, guessed = read_text(path)
     try:
         data, lines = parse_toml(text, source)
-        return from_tables(data, Problems(source, lines))
+        return from_tables(data, Problems(source, lines), path.parent)
     except InputError as error:
         if not guessed or str(error).isascii():
             raise
@@ -136,27 +145,58 @@ def new(
     force: bool = False,
 ) -> Path:
     """Write a copy to edit. It keeps a file's comments, unless a preset or setting changes it."""
-    if isinstance(scenario, Scenario | Mapping) or preset is not None or set:
-        text = tomli_w.dumps(resolve(scenario, preset, set).to_dict())
-    else:
-        text = read_text(_find(scenario)[0]).text
-    return write_new(file, text, force=force)
+    if not (isinstance(scenario, Scenario | Mapping) or preset is not None or set):
+        path, source = _find(scenario)
+        text = read_text(path).text
+        if not _reads_files(text, source) or path.resolve().parent == _path(file).resolve().parent:
+            return write_new(file, text, force=force)
+    resolved, beside = resolve(scenario, preset, set), {}
+    data = resolved.to_dict()
+    for name, series in spec_of(resolved).series.items():
+        if len(series.times) > _MOST_ROWS_INLINE:
+            table, path = data["environment"][name], _path(file)
+            rows = zip(table.pop("times"), table.pop("values"), strict=True)
+            path = path.parent / f"{path.stem}-{name}.csv"
+            beside[path] = "time,value\n" + "".join(f"{time},{value}\n" for time, value in rows)
+            table |= {"file": path.name, "time": "time", "value": "value"}
+    for path in beside:
+        if path.exists() and not force:
+            raise _exists(path)
+    written = write_new(file, tomli_w.dumps(data), force=force)
+    for path, text in beside.items():
+        write_new(path, text, force=force)
+    return written
+
+
+def _reads_files(text: str, source: str) -> bool:
+    with suppress(InputError, AttributeError):  # a faulty scenario may be copied too
+        entries = parse_toml(text, source)[0].get("environment", {}).values()
+        return any(isinstance(each, dict) and "file" in each for each in entries)
+    return False
+
+
+def _path(file: PathLike) -> Path:
+    if not isinstance(file, str | os.PathLike):
+        raise InputError(f"expected the path of a file to write, not {shown(file)}.")
+    return Path(os.path.expanduser(file))
+
+
+def _exists(file: PathLike) -> InputError:
+    return InputError(
+        f"{printable(str(file))}: it exists already. Choose another name, or use --force."
+    )
 
 
 def write_new(file: PathLike, text: str, *, force: bool = False) -> Path:
     """Write a text file that must not exist yet, unless forced."""
-    if not isinstance(file, str | os.PathLike):
-        raise InputError(f"expected the path of a file to write, not {shown(file)}.")
-    path = Path(os.path.expanduser(file))
+    path = _path(file)
     try:
         if not path.parent.exists():
             path.parent.mkdir(parents=True)
         with path.open("w" if force else "x", encoding="utf-8") as stream:
             stream.write(text)
     except FileExistsError:
-        raise InputError(
-            f"{printable(str(file))}: it exists already. Choose another name, or use --force."
-        ) from None
+        raise _exists(file) from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{printable(str(file))}: cannot be written: {reason}.") from None

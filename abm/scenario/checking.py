@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from abm import limits
-from abm.expressions.graph import ONE, ZERO
+from abm.expressions.graph import ONE, ZERO, node
+from abm.expressions.series import Series
 from abm.model.history import ending_on_time
 from abm.model.spec import Event, Population, Spec
 from abm.problems import Problems, is_number, shown
 from abm.scenario.decoding import flatten
 from abm.scenario.overrides import RUN_KEYS
+from abm.scenario.series import check_series
 from abm.scenario.validation.interventions import check_interventions
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.populations import check_population, check_species, declare_groups
@@ -50,7 +52,9 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         if isinstance(table, dict)
     )
     environment = {
-        name: names.formula(f"environment.{name}", value)
+        name: node("series", node("name", data="t"), data=value)
+        if isinstance(value, Series)
+        else names.formula(f"environment.{name}", value)
         for name, value in tables["environment"].items()
     }
     names.check_environment(environment)
@@ -73,6 +77,7 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
     names.check_constants(spec.interventions)
     if not problems.count:
         check_size_limits(spec, problems)
+        check_series(spec, problems)
         add_warnings(names, spec)
         if "size" not in run and _gives_densities(data):
             problems.warn(

@@ -156,7 +156,8 @@ def plain(value: Any, depth: int = 0) -> Any:
     if depth > limits.TABLE_NESTING:
         raise InputError(f"tables and lists nest deeper than the limit of {limits.TABLE_NESTING}.")
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+        kind = value.dtype.kind  # times in nanoseconds would come out as bare numbers
+        value = (value.astype(f"{kind}8[us]") if kind in "mM" else value).tolist()
     if isinstance(value, str):
         return unicodedata.normalize("NFC", str(value))
     if isinstance(value, Mapping):
@@ -169,6 +170,8 @@ def plain(value: Any, depth: int = 0) -> Any:
             copy[plain(key)] = plain(item, depth + 1)
         return copy
     if isinstance(value, list | tuple):
+        if {*map(type, value)} <= {int, float}:
+            return list(value)
         return [plain(item, depth + 1) for item in value]
     if isinstance(value, numbers.Real | Decimal) and not isinstance(value, int):
         return float(value)

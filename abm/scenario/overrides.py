@@ -244,7 +244,9 @@ def _unsuitable(target: Target, value: Any) -> str | None:
 def _refuse_key(
     spec: Spec, key: str, path: str, targets: Iterable[str], problems: Problems
 ) -> None:
-    if key in spec.environment:
+    if key.partition(".")[0] in spec.series:
+        problems.add(path, "it is a series. To shift or scale it, use a parameter in a formula.")
+    elif key in spec.environment:
         problems.add(path, "it is a formula in [environment]. Set a parameter that it uses.")
     elif key in spec.names:
         problems.add(path, f"say what to set, as in {key}.density or {key}.count.")

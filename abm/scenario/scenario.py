@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
@@ -18,6 +19,7 @@ from abm.problems import Problems, shown, suggestion
 from abm.scenario.checking import check
 from abm.scenario.decoding import plain
 from abm.scenario.overrides import apply, check_presets
+from abm.scenario.series import as_table, with_series
 
 
 class Scenario:
@@ -38,7 +40,8 @@ class Scenario:
                 f"a Scenario is made from a dict of tables, not {shown(data)}. "
                 "For a file or a catalogue name, use abm.load."
             )
-        announced(_fill(self, plain(data), Problems()))
+        problems = Problems()
+        announced(_fill(self, with_series(plain(data), problems, Path()), problems))
 
     def set(self, settings: Mapping[str, Any] | None = None, **keywords: Any) -> Scenario:
         """A copy with other values, keyed as for --set: `set(K=2)`, `set({"mutant.p": 0.7})`."""
@@ -59,7 +62,10 @@ class Scenario:
 
     def to_dict(self) -> dict[str, Any]:
         """The tables, with every setting made, as plain data that `Scenario` accepts."""
-        return copy.deepcopy(self._data)
+        data = copy.deepcopy(self._data)
+        for name, series in self._spec.series.items():
+            data["environment"][name] = as_table(series)
+        return data
 
     @property
     def title(self) -> str:
@@ -117,9 +123,9 @@ def announced(scenario: Scenario, but: Collection[str] = ()) -> Scenario:
     return scenario
 
 
-def from_tables(data: Mapping[str, Any], problems: Problems) -> Scenario:
+def from_tables(data: Mapping[str, Any], problems: Problems, folder: Path = Path()) -> Scenario:
     """`problems` knows the file and the lines that messages name, if there is a file."""
-    return _fill(Scenario.__new__(Scenario), plain(data), problems)
+    return _fill(Scenario.__new__(Scenario), with_series(plain(data), problems, folder), problems)
 
 
 def with_settings(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
@@ -139,6 +145,8 @@ def with_preset(scenario: Scenario, preset: str) -> Scenario:
 
 def _changed(scenario: Scenario, settings: dict[str, Any], preset: str | None = None) -> Scenario:
     problems = Problems(scenario._spec.source, scenario._spec.lines)
+    # These were found in reading the files, which is not done again.
+    problems.warnings = {k: v for k, v in scenario._warnings.items() if k.endswith(".date")}
     data = apply(scenario._data, scenario._spec, settings, problems, preset)
     return _fill(Scenario.__new__(Scenario), data, problems, scenario._warned)
 

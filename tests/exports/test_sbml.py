@@ -235,3 +235,17 @@ def test_a_missing_extra_is_named(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(abm.InputError, match=r"\.\[sbml\]"):
         abm.export("refuge", tmp_path / "model.xml")
+
+
+@pytest.mark.parametrize("between", ["linear", "step"])
+def test_a_series_is_written_out(between, exported):
+    tables = abm.load("lotka-volterra").set({"run.until": 9, "run.points": 4}).to_dict()
+    tide = {"times": [0, 1, 2.5], "values": [0, 0.4, 0.1], "repeat": 4, "between": between}
+    tables["environment"] = {"tide": tide}
+    tables["events"]["drowning"] = {"actor": "prey", "rate": "tide", "dies": True}
+    scenario = abm.Scenario(tables)
+    ours = [each["mean_field"] for each in abm.run(scenario, method="ode").populations.values()]
+    assert ode(exported(scenario), scenario) == pytest.approx(np.transpose(ours), rel=1e-4)
+    tide |= {"times": np.linspace(0, 3, 2001), "values": np.ones(2001)}
+    with pytest.raises(abm.InputError, match=r"environment\.tide: SBML .* limit of 2,000"):
+        exported(abm.Scenario(tables))

@@ -23,7 +23,8 @@ from abm.results.kinds import kind_of
 from abm.results.result import Result, Table, frame, strict
 from abm.scenario.catalogue import resolve
 from abm.scenario.overrides import grid
-from abm.scenario.scenario import Scenario
+from abm.scenario.scenario import Scenario, spec_of
+from abm.scenario.series import gap_notes
 from abm.terminal import say
 
 if TYPE_CHECKING:
@@ -87,6 +88,7 @@ class Request:
         for doubt in doubts:
             warnings.warn(doubt, ModelWarning, stacklevel=_callers_level())
         notes = doubts + _gathered([answer.notes for answer in answers])
+        notes += gap_notes(spec_of(self.scenario))
         data, tables = answers[0].data, answers[0].tables
         if self.vary:
             pairs = list(zip(self.settings, answers, strict=False))

@@ -14,6 +14,7 @@ from abm.engines.ode import field as fields
 from abm.engines.ode.lsoda import LSODA
 from abm.engines.ode.probe import Probe
 from abm.engines.ode.regime import Regime, choose_regime
+from abm.engines.ode.strides import Strides
 from abm.engines.ode.switches import FREE
 from abm.errors import SimulationError
 from abm.model.spec import Spec
@@ -130,7 +131,14 @@ class _Integration:
         self._choose_regime(None, [])
         self._check(self.point, self.time)
         self._record(self.time, lambda _: self.point)
+        strides = None
+        if self.timing.crowded(self.start, self.times[-1]) and not self.lookout:
+            strides = self.probe.strides(np.union1d(self.knots, self.times))
         for end, longest in self.timing.stages(self.start, self.times[-1]):
+            if strides and self.time < end and not (self.ended or self.probe.regime.surfaces):
+                self._stride(strides)
+            if self.time > end:
+                continue
             if not longest and not self.ended:
                 self.time = end
                 self._choose_regime(None, [])
@@ -162,11 +170,28 @@ class _Integration:
 
     # Stepping
 
+    def _stride(self, strides: Strides) -> None:
+        """Go on for as long as nothing happens that needs a closer look."""
+        layout, (low, high) = self.layout, strides.limits
+        low[layout.margins] = high[layout.invalid] = 0
+        high[layout.several] = self.path.several
+        high[layout.states][: self.populations] = np.where(
+            self.in_logs, np.exp(self.ceiling), _BACK_TO_LOGS_ABOVE * self.probe.units
+        )
+        arguments = self.probe.arguments(self.point, self.time)
+        for times, points in strides.onwards(arguments, self._allowed(), self.tolerance / 10):
+            self.point, self.time = points[-1].copy(), float(times[-1])
+            self._check(self.point, self.time)
+            self._record(self.time, partial(_row_at, times, points))
+
+    def _allowed(self) -> np.ndarray:
+        absolute = np.full(len(self.point), self.tolerance)
+        absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
+        return absolute
+
     def _solve(self, end: float, longest: float) -> float:
         """Step until `end` or until a fresh start is called for. Gives a limit for its steps."""
         origin = self.time  # counting from here lets steps be far smaller than the time's rounding
-        absolute = np.full(len(self.point), self.tolerance)
-        absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
         fastest_rate = max(1 / (end - origin), self.probe.fastest_rate(self.point, origin))
         unit = 2.0 ** math.floor(math.log2(end - origin))  # the solver's own products can underflow
         solver = LSODA(
@@ -177,7 +202,7 @@ class _Integration:
             first_step=min(longest, 1e-6 / fastest_rate) / unit,
             max_step=longest / unit,
             rtol=self.tolerance / 10,
-            atol=absolute,
+            atol=self._allowed(),
         )
         crawling = 0
         while solver.status == "running":
@@ -409,6 +434,10 @@ def _between(
     start: float, first: np.ndarray, end: float, last: np.ndarray, time: float
 ) -> np.ndarray:
     return first + (last - first) * ((time - start) / (end - start) if end > start else 1)
+
+
+def _row_at(times: np.ndarray, rows: np.ndarray, time: float) -> np.ndarray:
+    return rows[np.searchsorted(times, time)]
 
 
 def _first(holds: Callable[[float], bool], before: float, after: float, within: float) -> float:

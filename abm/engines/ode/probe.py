@@ -11,6 +11,7 @@ from abm.engines.diagnosis import diagnose
 from abm.engines.ode.field import DURATION, LIFT, Field, lifted, unit
 from abm.engines.ode.regime import Regime
 from abm.engines.ode.small_steps import march
+from abm.engines.ode.strides import Strides
 from abm.engines.ode.switches import FREE
 from abm.expressions.graph import Expr
 from abm.model.spec import Spec
@@ -119,6 +120,13 @@ class Probe:
         if row[self._layout.invalid]:
             system, states = build_system(self._spec), row[self._layout.states]
             raise diagnose(self._spec, system, self._inputs, states, time, "the mean field")
+
+    def strides(self, stops: np.ndarray) -> Strides:
+        return Strides(self._layout.survey, self._constants, stops)
+
+    def arguments(self, point: np.ndarray, time: float) -> np.ndarray:
+        self._place(point, time)
+        return self._arguments
 
     def march(
         self, point: np.ndarray, time: float, end: float, step: float

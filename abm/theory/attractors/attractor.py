@@ -30,7 +30,7 @@ from abm.theory.dynamics.conservation import conserved
 from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.motion import Motion, TrajectoryPiece
 from abm.theory.dynamics.newton import rest_points
-from abm.theory.dynamics.seasons import steady_from
+from abm.theory.dynamics.seasons import require_long_run, steady_from
 from abm.theory.dynamics.surfaces import mixture, unmixed
 
 EQUILIBRIUM, CYCLE, IRREGULAR, UNBOUNDED = "equilibrium", "cycle", "irregular", "unbounded"
@@ -179,6 +179,7 @@ def _own_rates(system: System) -> list[Expr]:
 
 class _Pursuit:
     def __init__(self, dynamics: Dynamics, logs: np.ndarray, time: float) -> None:
+        require_long_run(dynamics)
         self.dynamics, self.motion, self.logs, self.time = dynamics, Motion(dynamics), logs, time
         self.steady, self.period = steady_from(dynamics) or (math.inf, 0.0)
         self.counted = np.arange(dynamics.width) < dynamics.populations

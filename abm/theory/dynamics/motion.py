@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from abm.codegen.function import Function
-from abm.engines.ode import Flow
+from abm.engines.ode import Flow, integrator
 from abm.engines.ode.field import densities, invalid
 from abm.engines.ode.switches import FREE, held, mode
 from abm.errors import SimulationError
@@ -21,7 +21,6 @@ from abm.expressions.algebra import NotDifferentiableError, derivative
 from abm.expressions.graph import ZERO, substitute, total, var, where
 from abm.model.resolve import TIME
 from abm.model.system import System
-from abm.theory.dynamics import integrator
 from abm.theory.dynamics.dynamics import Dynamics, rates_per_head, switches_of
 from abm.theory.dynamics.seasons import pacing
 

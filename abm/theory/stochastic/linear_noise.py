@@ -7,19 +7,25 @@ C = size * covariance obeys dC/dt = J C + C J' + D along the mean field's path.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import DOP853, LSODA, OdeSolver
 
+from abm.codegen.function import Function
+from abm.engines.ode.strides import Strides
 from abm.engines.schedule import Interval, intervals, starting_lags
 from abm.errors import SimulationError
-from abm.expressions.graph import ZERO, Expr, make, substitute, total
+from abm.expressions.algebra import derivative
+from abm.expressions.graph import ZERO, Expr, combine, make, substitute, total, var
 from abm.model.channels import channels, drift, growth_and_inflow
+from abm.model.resolve import TIME
 from abm.model.spec import Spec
 from abm.model.system import System, inputs, number
-from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.dynamics import Dynamics, switches_of
 from abm.theory.dynamics.surfaces import mixture
 
 _TOLERANCE = 1e-8
@@ -110,6 +116,24 @@ def drift_and_noise(system: System) -> list[Expr]:
     return [*drift(system), *substitute(map(total, terms), counts)]
 
 
+@lru_cache(maxsize=8)
+def _compiled(system: System) -> Function:
+    """`_Equations.rate`, then the guards, the densities, and the size of the largest unknown."""
+    width, rates = len(system.states), drift_and_noise(system)
+    entries = [var("covariance", k) for k in range(width**2)]
+    slopes = [derivative(rates[:width], each) for each in system.states]
+    pushed = [
+        total(make("weigh", entries[k * width + j], slopes[k][i]) for k in range(width))
+        for i, j in np.ndindex(width, width)
+    ]
+    for i, j in np.ndindex(width, width):
+        rates[width + i * width + j] += pushed[i * width + j] + pushed[j * width + i]
+    unknowns = [*system.states, *entries]
+    watched = [*(each.guard for each in switches_of(system)), *unknowns[: system.populations]]
+    largest = combine("max", (make("abs", each) for each in unknowns))
+    return Function([*rates, *watched, largest], [*unknowns, TIME])
+
+
 class _Equations:
     """The unknowns are the state, then the matrix C row by row."""
 
@@ -138,7 +162,15 @@ class _Equations:
         found = np.full((len(times), len(unknowns)), np.nan)
         found[times <= start] = unknowns
         guards = self._check(unknowns, start, None)
+        strides = self._strides(start, times)
         for end, longest in self.dynamics.timing.stages(start, times[-1]):
+            if strides and start < end:
+                for stops, reached in self._onwards(strides, unknowns, start, guards):
+                    rows = slice(*np.searchsorted(times, [start, stops[-1]], side="right"))
+                    found[rows] = reached[np.searchsorted(stops, times[rows])]
+                    start, unknowns = stops[-1], reached[-1]
+            if start >= end:
+                continue
             self.evaluations -= _EVALUATIONS_PER_STAGE
             if not longest:
                 found[times == end], start = unknowns, end
@@ -158,6 +190,25 @@ class _Equations:
                     found[rows] = solver.dense_output()((times[rows] - origin) / span).T
                 start, unknowns = time, solver.y
         return found, ""
+
+    def _strides(self, start: float, times: np.ndarray) -> Strides | None:
+        """Compiled steps, where a long series calls for them."""
+        dynamics, timing = self.dynamics, self.dynamics.timing
+        if not (timing.crowded(start, times[-1]) and dynamics.exact_slopes(drift)):
+            return None
+        compiled = _compiled(dynamics.system)
+        stops = np.union1d(timing.knots(start, times[-1]), times)
+        return Strides(compiled, dynamics.constants(compiled), stops)
+
+    def _onwards(
+        self, strides: Strides, unknowns: np.ndarray, time: float, guards: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Until a guard changes sign, or there is trouble."""
+        low, high = strides.limits[:, len(unknowns) :]
+        low[:], high[:] = -np.inf, np.inf
+        low[: len(guards)][guards >= 0] = high[: len(guards)][guards <= 0] = 0
+        low[len(guards) : -1], high[-1] = 0, 1e100 * self.sizes.max()
+        return strides.onwards(np.append(unknowns, time), self.allowed, _TOLERANCE / 10)
 
     def _solver(self, unknowns: np.ndarray, start: float, end: float, longest: float) -> OdeSolver:
         """Its time runs from 0 to 1, so that neither the unit nor the rounding of t matters."""

@@ -14,17 +14,17 @@ from abm.engines.ode.switches import ABOVE, BELOW, FREE
 
 FINISHED, SWITCHED, FAILED, ESCAPED = range(4)
 
-_STAGES = 12
-TABLEAU = np.zeros((_STAGES + 4, _STAGES + 1))
+STAGES = 12
+TABLEAU = np.zeros((STAGES + 4, STAGES + 1))
 """Rows: each stage's weights, the solution's, two error estimates', and the stages' times."""
-TABLEAU[:_STAGES, :_STAGES] = DOP853.A
-TABLEAU[_STAGES, :_STAGES] = DOP853.B
-TABLEAU[_STAGES + 1 : _STAGES + 3] = DOP853.E5, DOP853.E3
-TABLEAU[_STAGES + 3] = [*DOP853.C, 1]
+TABLEAU[:STAGES, :STAGES] = DOP853.A
+TABLEAU[STAGES, :STAGES] = DOP853.B
+TABLEAU[STAGES + 1 : STAGES + 3] = DOP853.E5, DOP853.E3
+TABLEAU[STAGES + 3] = [*DOP853.C, 1]
 
 
 @compiled
-def _stages(
+def take_stages(
     address: int,
     constants: np.ndarray,
     tableau: np.ndarray,
@@ -35,7 +35,7 @@ def _stages(
     slopes: np.ndarray,
 ) -> None:
     """Given the first row of `slopes`, fill the rest. Leaves the step's end in `arguments`."""
-    for stage in range(1, _STAGES + 1):
+    for stage in range(1, STAGES + 1):
         for i in range(len(point)):
             arguments[i] = point[i]
         for earlier in range(stage):
@@ -43,18 +43,18 @@ def _stages(
             if weight != 0:
                 for i in range(len(point)):
                     arguments[i] += weight * slopes[earlier, i]
-        arguments[len(point)] = time + step * tableau[_STAGES + 3, stage]
+        arguments[len(point)] = time + step * tableau[STAGES + 3, stage]
         call(address, (arguments, constants, slopes[stage]))
 
 
 @compiled
-def _error(tableau: np.ndarray, slopes: np.ndarray, step: float, allowed: np.ndarray) -> float:
+def error_of(tableau: np.ndarray, slopes: np.ndarray, step: float, allowed: np.ndarray) -> float:
     fifth = third = 0.0
     for i in range(len(allowed)):
         high = low = 0.0
-        for stage in range(_STAGES + 1):
-            high += tableau[_STAGES + 1, stage] * slopes[stage, i]
-            low += tableau[_STAGES + 2, stage] * slopes[stage, i]
+        for stage in range(STAGES + 1):
+            high += tableau[STAGES + 1, stage] * slopes[stage, i]
+            low += tableau[STAGES + 2, stage] * slopes[stage, i]
         # A log that plunges cannot be followed more closely than its move is rounded.
         within = allowed[i] + 1e-14 * abs(step * slopes[0, i])
         fifth += (step * high / within) ** 2
@@ -125,8 +125,8 @@ def integrate(
     for stop in range(len(stops)):
         while time < stops[stop]:
             taken = min(step, stops[stop] - time)
-            _stages(address, constants, tableau, point, time, taken, arguments, slopes)
-            error, steps = _error(tableau, slopes, taken, allowed), steps + 1
+            take_stages(address, constants, tableau, point, time, taken, arguments, slopes)
+            error, steps = error_of(tableau, slopes, taken, allowed), steps + 1
             if steps > most_steps or time + step == time:
                 return FAILED, steps
             change = min(5.0, max(0.2, 0.85 * (error + 1e-30) ** -0.125)) if error < np.inf else 0.2
@@ -134,23 +134,23 @@ def integrate(
                 step = taken * change
             if not error <= 1:
                 continue
-            if slopes[_STAGES, outputs - 1] != 0:
+            if slopes[STAGES, outputs - 1] != 0:
                 return FAILED, steps
             for guard in range(unknowns, outputs - 1):
-                before, after = slopes[0, guard], slopes[_STAGES, guard]
+                before, after = slopes[0, guard], slopes[STAGES, guard]
                 mode = len(arguments) - (outputs - 1 - guard)
                 flipped = before * after < 0 or (before == 0) != (after == 0)
                 if flipped and _jumps(address, constants, arguments, mode, width, spare):
                     return SWITCHED, steps
             for i in range(unknowns):
-                slopes[_STAGES + 1, i] = arguments[i]
+                slopes[STAGES + 1, i] = arguments[i]
             _keep_records(
                 address, constants, tableau, point, time, taken, arguments, slopes, spare, records
             )
             for i in range(outputs):
-                slopes[0, i] = slopes[_STAGES, i]
+                slopes[0, i] = slopes[STAGES, i]
             for i in range(unknowns):
-                point[i] = slopes[_STAGES + 1, i]
+                point[i] = slopes[STAGES + 1, i]
                 if i < width and point[i] > ceiling[i]:
                     return ESCAPED, steps
             time = stops[stop] if taken == stops[stop] - time else time + taken
@@ -174,15 +174,15 @@ def _keep_records(
 ) -> None:
     """Steps are long, so a turn within one that may set a record gets a step of its own."""
     for i in range(records.shape[1]):
-        leaving, arriving = step * slopes[0, i], step * slopes[_STAGES, i]
-        end = turn = slopes[_STAGES + 1, i]
+        leaving, arriving = step * slopes[0, i], step * slopes[STAGES, i]
+        end = turn = slopes[STAGES + 1, i]
         if leaving * arriving < 0 and abs(leaving - arriving) > 1e-8:
             records[2, i] += leaving > 0
             at, guess = _turning_point(point[i], end, leaving, arriving)
             if not records[0, i] + 1e-3 < guess < records[1, i] - 1e-3:
                 for j in range(len(point)):
                     spare[0, j] = slopes[0, j]
-                _stages(address, constants, tableau, point, time, at * step, arguments, spare)
+                take_stages(address, constants, tableau, point, time, at * step, arguments, spare)
                 turn = arguments[i]
         records[0, i] = min(records[0, i], end, turn)
         records[1, i] = max(records[1, i], end, turn)
