@@ -10,6 +10,7 @@ import numpy as np
 from abm.model.callbacks import StopCondition
 from abm.model.history import evolving
 from abm.model.process import Process, build_process
+from abm.model.space.template import build_template
 from abm.model.spec import Spec
 
 RUNNING, UNTIL, INVALID, CAP, STOPPED = range(5)
@@ -26,6 +27,10 @@ class Job:
     and `lives` asks the individual engine for its life table. Each replicate draws one row of
     `founders` evenly, whose counts replace the populations' declared ones unless they are NaN.
     With `whole_state`, a sample is a state that a replicate can go on from.
+
+    In space, counts are totals over sites. At the samples numbered in `mapped`, the engine adds two
+    extras by sample, population and site: "site_sums", the counts summed over its replicates, and
+    "map", those of replicate 0 if it is among them, NaN after its stop.
     """
 
     spec: Spec
@@ -38,6 +43,7 @@ class Job:
     lives: bool = False
     founders: np.ndarray | None = field(default=None, compare=False)
     whole_state: bool = False
+    mapped: tuple[int, ...] = ()
 
     @property
     def process(self) -> Process:
@@ -54,7 +60,11 @@ class Job:
 def _process(
     spec: Spec, stops: tuple[StopCondition, ...], drawn_founders: bool, whole_state: bool
 ) -> Process:
-    process = build_process(spec, frozenset(evolving(spec)), drawn_founders)
+    varying = frozenset(evolving(spec))
+    if spec.space:
+        process = build_template(spec, varying).process
+    else:
+        process = build_process(spec, varying, drawn_founders)
     return replace(process, whole_state=whole_state).stopping(stops, spec.cap)
 
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from abm.exports.show_equations import derive
+from abm.exports.show_space import NOTATION, describe_space, placed, reach, space_lines
 from abm.expressions.graph import ZERO
 from abm.expressions.parser import tidy
 from abm.expressions.printing import number_text
 from abm.expressions.series import Series
 from abm.model.history import mutating
+from abm.model.sites import PARTIES
 from abm.model.spec import SET, Amount, Event, Intervention, Spec
 from abm.problems import printable
 from abm.scenario.catalogue import ScenarioLike, resolve
@@ -44,6 +46,7 @@ def show(
     about = describe(resolve(scenario, preset, set, size))
     sections = {
         "Parameters": _parameters(about["parameters"], about["parameter_details"]),
+        "Space": space_lines(about.get("space")),
         "Populations": _columns((k, _population(v)) for k, v in about["populations"].items()),
         "Mutation": _columns(about["mutation"].items()),
         "Series": _columns((name, _series(each)) for name, each in about["series"].items()),
@@ -81,6 +84,8 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
         }
         for each in spec.populations
     }
+    for each in spec.populations if spec.space else ():
+        populations[each.name]["placed"] = placed(each, data["populations"][each.name])
     return {
         **{key: data.get(key, "") for key in ("title", "citation", "description")},
         "parameters": dict(spec.parameters),
@@ -89,11 +94,15 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
             for name, given in data.get("parameters", {}).items()
             if isinstance(given, dict)
         },
+        **({"space": describe_space(spec.space, spec.parameters)} if spec.space else {}),
         "populations": populations,
         "mutation": dict(_mutation(spec, data)),
         "series": {name: _summary(each) for name, each in spec.series.items()},
         "events": {each.name: _event(each, data["events"][each.name]) for each in spec.events},
-        "interventions": [_intervention(each) for each in spec.interventions],
+        "interventions": [
+            _intervention(each) + reach(each, data["interventions"][each.number - 1])
+            for each in spec.interventions
+        ],
         **derive(spec),
         "run": {"size": spec.size, "until": spec.until, "points": spec.points, "cap": spec.cap},
         "presets": list(resolved.presets),
@@ -113,21 +122,28 @@ def _event(event: Event, table: Mapping[str, Any]) -> str:
     litter = f"({litter})" if " " in litter else litter
     births = event.offspring is not ZERO
     per = [f"per unit density of {event.victim}"] if event.victim else []
+    far = {party: " at the far site" * (party in event.across) for party in PARTIES}
+    per = [f"{each}{far['victim']}" for each in per]
     if event.actor is None:
         subject, per = "", ["per unit of size", *per]
         outcomes = {
-            f"one {event.victim} dies": event.victim,
-            f"{event.into} gains {litter}": births,
+            f"one {event.victim}{far['victim']} dies": event.victim,
+            f"{event.into} gains {litter}{far['offspring']}": births,
         }
     else:
         subject = f"each {event.actor} "
         outcomes = {
-            f"kills one {event.victim}": event.victim,
-            f"has {litter} offspring" + (f" into {event.into}" if event.into else ""): births,
+            f"kills one {event.victim}{far['victim']}": event.victim,
+            f"has {litter} offspring"
+            + (f" into {event.into}" if event.into else "")
+            + far["offspring"]: births,
+            "moves to the far site": far["actor"],
             f"becomes {event.becomes}": event.becomes,
             "dies": event.dies,
         }
     happens = _listed([words for words, applies in outcomes.items() if applies])
+    subject = "along each link, " * bool(event.across) + subject
+    per += ["per unit of the link's weight"] * bool(event.across)
     return f"{subject}{happens}, at rate {_value(table['rate'])} {_listed(per)}".rstrip()
 
 
@@ -177,6 +193,8 @@ def _series(about: Mapping[str, Any]) -> str:
 def _population(about: Mapping[str, Any]) -> str:
     parts = ["mutant " * about["mutant"] + about["species"]]
     parts.append(f"density {_value(about['density'])} (count {about['count']:,})")
+    if "placed" in about:
+        parts[-1] = f"{about['placed']} (count {about['count']:,} in all)"
     if about["enters"]:
         parts.append(f"enters at t = {_value(about['enters'])}")
     parts += [f"{trait} = {_value(value)}" for trait, value in about["traits"].items()]
@@ -202,6 +220,9 @@ def _rules(rules: Mapping[str, Any], equations: Mapping[str, Any]) -> Iterator[s
 
 def _where(about: Mapping[str, Any]) -> list[str]:
     lines = [f"{name} = {formula}" for name, formula in about["definitions"].items()]
+    terms = " ".join([*lines, *(e["term"] for each in about["equations"].values() for e in each)])
+    if any(f"{word}(" in terms for word in NOTATION):
+        lines += NOTATION.values()
     if any(
         "jump(" in text for text in [*lines, *(r["formula"] or "" for r in about["rules"].values())]
     ):

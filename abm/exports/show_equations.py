@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from abm.exports.symbols import (
@@ -22,8 +22,10 @@ from abm.expressions.printing import written
 from abm.expressions.simplify import simplify
 from abm.model.channels import effect
 from abm.model.resolve import SELF, SIZE, TIME, Individual, Resolver, TraitKey, state
+from abm.model.sites import BUILT_IN, IN, LOOP, OUT, far, inside, nested, over_links
+from abm.model.space.template import placed
 from abm.model.spec import Spec
-from abm.model.system import System, build_system
+from abm.model.system import System, site_system
 
 _REPEATED_NODES = 20
 _SHORT_RULE_NODES = 160
@@ -37,7 +39,7 @@ class _Summand(NamedTuple):
 
 def derive(spec: Spec) -> dict[str, Any]:
     """The `equations`, term by term, the `rules` of optimal traits, and their `definitions`."""
-    system = build_system(spec)
+    system = site_system(spec)
     labels = {key: f"{spec.populations[key[0]].name}.{key[1]}" for key in system.rules}
     states = spec.names + [labels[key] for key in _lagging(system)]
     terms = list(_terms(system))
@@ -94,12 +96,17 @@ def _aim(system: System, key: TraitKey) -> Expr:
 
 
 def _terms(system: System) -> Iterator[_Summand]:
+    counts = system.states[: system.populations]
+    counts += [*map(far, counts)]
     for reaction in system.reactions:
-        parties = [state(i) for i in (reaction.actor, reaction.victim) if i is not None]
-        for index, amount in effect(reaction, reaction.offspring).items():
+        ends = placed(reaction, lambda i: i, lambda i: i + len(counts) // 2)
+        parties = [counts[i] for i in (ends.actor, ends.victim) if i is not None]
+        for place, amount in effect(ends, reaction.offspring).items():
+            afar, index = divmod(place, system.populations)
             value = amount * reaction.intensity
             for party in parties:
                 value *= party
+            value = over_links(IN if afar else OUT, value) if reaction.across else value
             yield _Summand(index, reaction.event, value)
     for lag in system.lags:
         yield _Summand(lag.index, "revision", (lag.target - state(lag.index)) / lag.delay)
@@ -121,12 +128,26 @@ def _symbolic(
     leaves |= {system.environment[name]: symbol(name) for name in reversed(spec.series)}
     for index, name in enumerate(states):
         leaves[state(index)] = leaves[make("max", state(index) - SELF, 0)] = symbol(name)
+    if spec.space:
+        _name_sites(spec.space.values, [*itertools.chain(*groups)], leaves)
     names = {lag.target: _best(states[lag.index]).data for lag in system.lags}
     names |= quantity_names(spec, system)
     roots, definitions = in_names(itertools.chain(*groups), leaves, names, _without_tolerance)
     simple = iter(simplify([*roots, *definitions.values()], set(map(symbol, spec.parameters))))
     regrouped = [list(itertools.islice(simple, len(group))) for group in groups]
     return regrouped, dict(zip(definitions, simple, strict=True))
+
+
+def _name_sites(values: Iterable[str], roots: list[Expr], leaves: dict[Expr, Expr]) -> None:
+    """Add the variables of space to the leaves, as calls on the formulas that they are about."""
+    functions = {"far": "there", "everywhere": "everywhere", OUT: "outward", IN: "inward"}
+    leaves |= {var("site", name): symbol(name) for name in values} | {LOOP: ZERO}
+    leaves |= {each: symbol(name) for name, each in BUILT_IN.items()}
+    leaves |= {var("site", way): symbol(f"{functions[way]}(1)") for way in (OUT, IN)}
+    for each in nested(roots):
+        kind, key = each.data
+        (body,), _ = in_names([inside(each)], leaves, {}, _without_tolerance)
+        leaves[each] = node(functions[key[0] if kind == "links" else kind], body)
 
 
 def _without_tolerance(part: Expr, args: list[Expr]) -> Expr:

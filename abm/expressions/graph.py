@@ -22,7 +22,8 @@ Traversals are iterative because a long sum is a deep graph.
 | pick                                 | a solve          | which of its outputs            |
 
 Parsed formulas also hold `name` and `victim` (data: the name), `sum` and `mean` (one argument;
-data: the group) and `fitness` (data: the population). `resolve` replaces those.
+data: the group), `fitness` (data: the population), and `there` and `everywhere` (one argument).
+`resolve` replaces those.
 """
 
 from __future__ import annotations

@@ -56,6 +56,7 @@ _ARGUMENTS = {
     "sum": ("group", "formula"),
     "mean": ("group", "formula"),
     "fitness": ("population",),
+    **dict.fromkeys(["there", "everywhere"], ("formula",)),
 }
 _OTHER_SPELLINGS = {
     "ln": "log(x)",
@@ -312,6 +313,6 @@ def value_of(formula: Expr, names: dict[str, float]) -> float | None:
     for part in walk([formula]):
         if part.op == "name" and part.data in names:
             values[part] = names[part.data]
-        elif part.op in ("name", "victim", "sum", "mean", "fitness", "var"):
+        elif part.op in ("name", "victim", "sum", "mean", "fitness", "var", "there", "everywhere"):
             return None
     return float(evaluate([formula], values)[0])

@@ -94,7 +94,7 @@ def assigned(verb: int, before: Any, value: Any, least: float) -> Any:
 
 
 def reads_populations(formula: Expr) -> bool:
-    return not formula.kinds.isdisjoint(("state", "moment"))
+    return not formula.kinds.isdisjoint(("state", "moment", "links", "everywhere"))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from functools import lru_cache
 from abm.expressions.algebra import CONTINUOUS
 from abm.expressions.graph import ONE, ZERO, Expr, combine, make, total, where
 from abm.model.resolve import SELF, SIZE, state
+from abm.model.sites import LOOP, far
 from abm.model.system import Reaction, System
 
 MOST_OFFSPRING = 1e15
@@ -35,8 +36,11 @@ def partners(reaction: Reaction) -> Expr:
     """The density of victims that one actor faces: 1 if the event has no victim."""
     if reaction.victim is None:
         return ONE
-    victims = state(reaction.victim)
-    return (make("max", victims - SELF, 0) if reaction.victim == reaction.actor else victims) / SIZE
+    victims, itself = state(reaction.victim), SELF
+    if "victim" in reaction.across:
+        victims, itself = far(victims), SELF * LOOP
+    others = make("max", victims - itself, 0) if reaction.victim == reaction.actor else victims
+    return others / SIZE
 
 
 def pairs(reaction: Reaction) -> Expr:

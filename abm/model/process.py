@@ -187,12 +187,25 @@ def build_process(
     """`varying` traits differ between individuals."""
     system = build_system(spec, varying)
     lowered = [Lowered(spec, system, each) for each in spec.interventions]
-    timed = [each.acting for each in lowered if isinstance(each.acting.trigger, At)]
     # Lagging traits begin at the best response to the start, as interventions then leave it.
     lags = tuple(Assignment(state(lag.index), SET, lag.start) for lag in system.lags)
     begin = [Callback("populations", At((spec.start,)), lags)] * bool(lags)
+    memory = [*map(founders, range(system.populations))] * drawn_founders
+    return assembled(spec, system, [*entries(spec, drawn_founders)], begin, lowered, memory)
+
+
+def assembled(
+    spec: Spec,
+    system: System,
+    entering: Sequence[Callback],
+    begin: list[Callback],
+    lowered: Sequence[Lowered],
+    memory: list[Expr],
+) -> Process:
+    """With the callbacks in their order, and the variables that they need beside this `memory`."""
+    timed = [each.acting for each in lowered if isinstance(each.acting.trigger, At)]
     callbacks = (
-        *entries(spec, drawn_founders),
+        *entering,
         *begin * any(not each.fixed for each in spec.interventions),
         *timed,
         *begin,
@@ -202,8 +215,7 @@ def build_process(
     assignments = [each for callback in callbacks for each in callback.assignments]
     changed = dict.fromkeys(each.variable for each in assignments)
     counts = range(system.populations)
-    memory = [*map(founders, counts)] * drawn_founders
-    memory += variables([*changed, *(each.value for each in assignments)], "memory")
+    memory = memory + variables([*changed, *(each.value for each in assignments)], "memory")
     found = [
         *(Variable(state(index), COUNT) for index in counts),
         *(Variable(state(lag.index), LAG) for lag in system.lags),

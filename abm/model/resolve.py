@@ -11,6 +11,7 @@
 | own, choice     | see `choice`             | only while best responses are being derived      |
 
 The same expressions serve the mean field: with SIZE 1 and SELF 0, counts are densities.
+In space they are those of one site, with the further variables of `sites`.
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ from abm.expressions.graph import (
     walk,
     where,
 )
+from abm.model.sites import BUILT_IN, IN, LOOP, OUT, everywhere, far, over_links
 from abm.model.spec import Event, Optimal, Spec
 
 TraitKey = tuple[int, str]
@@ -55,11 +57,15 @@ def state(index: int) -> Expr:
 
 @dataclass(frozen=True)
 class Individual:
-    """Somebody in a population. A deviant is free to set its optimal traits as it likes."""
+    """Somebody in a population. A deviant is free to set its optimal traits as it likes.
+
+    One who is `far` is at the other end of the link.
+    """
 
     population: int
     role: str = "actor"
     deviant: bool = False
+    far: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,11 +110,17 @@ class Resolver:
                     done[part] = self._aggregate(part, scope)
                 case "fitness":
                     done[part] = self.mean_fitness(part.data)
+                case "there":
+                    done[part] = far(done[part.args[0]])
+                case "everywhere":
+                    done[part] = everywhere(done[part.args[0]])
                 case _:
                     done[part] = make(part.op, *(done[arg] for arg in part.args), data=part.data)
         return done[root]
 
     def trait(self, individual: Individual, name: str) -> Expr:
+        if individual.far:
+            return far(self.trait(replace(individual, far=False), name))
         key = (individual.population, name)
         population = self.spec.populations[individual.population]
         value = population.traits[name]
@@ -136,6 +148,8 @@ class Resolver:
         for owner in reversed(scope.owners):
             if name in self.spec.populations[owner.population].traits:
                 return self.trait(owner, name)
+        if self.spec.space and name in self.spec.space.values:
+            return var("site", name)
         if name in self.spec.parameters:
             return parameter(name)
         if name in self.spec.environment:
@@ -143,7 +157,7 @@ class Resolver:
             return self._once(f"environment.{name}", None, lambda: self.formula(formula))
         if name in self._groups or name in self.spec.species:
             return self._once(name, None, lambda: total(map(state, self.members(name))) / SIZE)
-        return {"t": TIME, "pi": const(math.pi)}[name]
+        return {"t": TIME, "pi": const(math.pi), **BUILT_IN}[name]
 
     def _aggregate(self, part: Expr, scope: Scope) -> Expr:
         """One that reads nobody outside it is worked out once, not once for every actor."""
@@ -203,13 +217,32 @@ class Resolver:
             net = self.formula(event.offspring, scope) - float(event.dies)
             return make("weigh", self.formula(event.rate, scope), net)
 
-        return self._meetings(actor, event.victim, gain) if event.victim else gain(None)
+        meetings = self._meetings_across if "victim" in event.across else self._meetings
+        found = meetings(actor, event.victim, gain) if event.victim else gain(None)
+        return over_links(OUT, found) if event.across else found
 
     def _as_victim(self, event: Event, victim: Individual) -> Expr:
+        victim = replace(victim, far="victim" in event.across)
+
         def risk(actor: Individual | None) -> Expr:
             return self.formula(event.rate, Scope((actor,) if actor else (), victim))
 
-        return self._meetings(victim, event.actor, risk) if event.actor else risk(None)
+        meetings = self._meetings_across if victim.far else self._meetings
+        found = meetings(victim, event.actor, risk) if event.actor else risk(None)
+        return over_links(IN if victim.far else OUT, found) if event.across else found
+
+    def _meetings_across(
+        self, focal: Individual, group: str, body: Callable[[Individual], Expr]
+    ) -> Expr:
+        """With those at the link's other end. Their varying traits are left unsummed."""
+        terms = []
+        for index in self.members(group):
+            others = state(index) if focal.far else far(state(index))
+            if index == focal.population:
+                others = make("max", others - SELF * LOOP, 0)
+            other = Individual(index, "partner", far=not focal.far)
+            terms.append(make("weigh", others, body(other)) / SIZE)
+        return total(terms)
 
     def _meetings(self, focal: Individual, group: str, body: Callable[[Individual], Expr]) -> Expr:
         """The body summed over everybody in the group but the focal individual, per unit size."""

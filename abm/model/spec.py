@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
-from abm.expressions.graph import Expr
+from abm.expressions.graph import ONE, Expr
 from abm.expressions.series import Series
+from abm.model.sites import Placement, Space
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,10 @@ class Species:
 
 @dataclass(frozen=True)
 class Event:
-    """`actor` and `victim` name a species or population; `into` and `becomes` a population."""
+    """`actor` and `victim` name a species or population; `into` and `becomes` a population.
+
+    In space, `across` has those of "actor", "offspring" and "victim" that are at a link's far end.
+    """
 
     name: str
     rate: Expr
@@ -38,6 +43,7 @@ class Event:
     dies: bool
     into: str | None
     becomes: str | None
+    across: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,11 @@ class Amount:
 
 @dataclass(frozen=True)
 class Population:
-    """`start` joins the population at the time `enters`, in the places of those it `replaces`."""
+    """`start` joins the population at the time `enters`, in the places of those it `replaces`.
+
+    In space, `start` has the total count and the average density. Without a `placement`, its
+    individuals are scattered. A population written out for one site is part of a `declared` one.
+    """
 
     name: str
     species: str
@@ -67,6 +77,8 @@ class Population:
     enters: float
     mutant: bool
     replaces: str | None = None
+    placement: Placement | None = None
+    declared: str = ""
 
 
 SET, ADD, SURVIVE = range(3)
@@ -75,16 +87,19 @@ SET, ADD, SURVIVE = range(3)
 
 @dataclass(frozen=True)
 class Action:
-    """The `unit` of its target is "parameter", or for a population "count" or "density".
+    """The `unit` of its target is "parameter", "site value", "count" or "density".
 
     A `value` that the scenario fixes is a number, or an Amount to set or add to a population. Any
-    other is a formula. Negative additions stop at an empty population.
+    other is a formula. Negative additions stop at an empty population. In space it is made only
+    `where` that formula holds. Those written out for one `declared` target share their draws.
     """
 
     verb: int
     target: str
     unit: str
     value: float | Amount | Expr
+    where: Expr = ONE
+    declared: str = ""
 
 
 @dataclass(frozen=True)
@@ -93,6 +108,7 @@ class Intervention:
 
     One that repeats lists its times up to the run's end, and has their spacing as `every`. It is
     `endless` if it would go on after that, up to `last`. `number` is its place in the file, from 1.
+    A `local` one is each site's own, and is written out as one for each `site`.
     """
 
     number: int
@@ -104,6 +120,8 @@ class Intervention:
     when: Expr | None = None
     once: bool = False
     rate: Expr | None = None
+    local: bool = False
+    site: int | None = None
 
     @property
     def path(self) -> str:
@@ -116,12 +134,27 @@ class Intervention:
     @property
     def fixed(self) -> bool:
         """Whether the scenario itself gives its times and all its values."""
-        return self.timed and not any(isinstance(each.value, Expr) for each in self.actions)
+        return self.timed and not any(
+            isinstance(each.value, Expr) or each.where is not ONE for each in self.actions
+        )
+
+
+class Origin(Protocol):
+    """The scenario in space that another was written out from."""
+
+    @property
+    def spec(self) -> Spec: ...
+
+    def system(self) -> Any:
+        """The `System` of all its sites."""
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """Populations, events and traits keep the file's order, which fixes every index."""
+    """Populations, events and traits keep the file's order, which fixes every index.
+
+    In `space`, `size` is each site's. One with an `origin` has a population for each site of that.
+    """
 
     parameters: Mapping[str, float]
     species: Mapping[str, Species]
@@ -137,6 +170,17 @@ class Spec:
     times: tuple[float, ...] = ()  # of the samples, unless they are evenly spaced
     source: str = "scenario"
     lines: Mapping[str, int] = field(default_factory=dict)
+    space: Space | None = None
+    origin: Origin | None = None
+
+    @property
+    def sites(self) -> int:
+        return self.space.sites if self.space else 1
+
+    @property
+    def total_size(self) -> float:
+        """The individuals, at all sites together, to a unit of average density."""
+        return self.size * self.sites
 
     @property
     def duration(self) -> float:
@@ -160,7 +204,8 @@ class Spec:
 
     def members(self, group: str) -> list[int]:
         """The indices of a species' populations, or of the one population so named."""
-        return [i for i, each in enumerate(self.populations) if group in (each.name, each.species)]
+        names = ((each.name, each.species, each.declared or None) for each in self.populations)
+        return [index for index, own in enumerate(names) if group in own]
 
     def locate(self, path: str) -> str:
         """How a message about a field begins: `my.toml:31: events.crowding.rate`."""

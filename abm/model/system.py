@@ -26,6 +26,7 @@ from abm.model.resolve import (
     parameter,
     state,
 )
+from abm.model.sites import SITES, inside, nested
 from abm.model.spec import Event, Optimal, Spec
 
 _REMEMBERED_SYSTEMS = 64
@@ -37,7 +38,8 @@ class Reaction:
     """One event for one actor population and one victim population.
 
     `intensity` is the event's own rate: per actor, and per unit density of victims. Newborns join
-    `into`, and inherit the actor's traits if `inherits`.
+    `into`, and inherit the actor's traits if `inherits`. One that goes `across` happens along each
+    link, at its rate times the link's weight.
     """
 
     event: str
@@ -49,6 +51,7 @@ class Reaction:
     inherits: bool
     dies: bool
     becomes: int | None
+    across: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,16 @@ _lock = threading.Lock()
 
 def build_system(spec: Spec, varying: frozenset[TraitKey] = frozenset()) -> System:
     """The same object for the same structure. `varying` traits differ between individuals."""
+    if spec.space or (spec.origin and varying):
+        raise InputError(
+            f"{spec.locate('space')}: what was asked for cannot take a scenario in space. Remove "
+            "[space], or use another method or command."
+        )
+    return spec.origin.system() if spec.origin else site_system(spec, varying)
+
+
+def site_system(spec: Spec, varying: frozenset[TraitKey] = frozenset()) -> System:
+    """What happens at one site, which without space is all that happens."""
     key = _structure(spec), varying
     with _lock:
         if key not in _systems:
@@ -137,6 +150,7 @@ def inputs(
 ) -> dict[Expr, float]:
     """The value of every input variable, under the scenario's own parameters or those given."""
     values = {SIZE: 1.0 if mean_field else spec.size, SELF: 0.0 if mean_field else 1.0}
+    values |= {SITES: float(spec.sites)} if spec.space else {}
     parameters = spec.parameters if parameters is None else parameters
     values |= {parameter(name): value for name, value in parameters.items()}
     for index, population in enumerate(spec.populations):
@@ -180,6 +194,7 @@ def _structure(spec: Spec) -> Hashable:
 
     return (
         frozenset(spec.parameters),
+        spec.space and frozenset(spec.space.values),
         tuple((s.name, tuple(s.traits.items()), s.shares) for s in spec.species.values()),
         tuple(spec.environment.items()),
         spec.events,
@@ -220,12 +235,12 @@ def _reactions(resolver: Resolver, event: Event) -> list[Reaction]:
     def parties(group: str | None) -> list[int | None]:
         return list(resolver.members(group)) if group else [None]
 
-    found = []
+    found, afar = [], "victim" in event.across
     for actor in parties(event.actor):
         for victim in parties(event.victim):
             scope = Scope(
                 () if actor is None else (Individual(actor),),
-                None if victim is None else Individual(victim, "victim"),
+                None if victim is None else Individual(victim, "victim", far=afar),
             )
             offspring = resolver.formula(event.offspring, scope)
             into = only(event.into) if event.into else actor
@@ -239,6 +254,7 @@ def _reactions(resolver: Resolver, event: Event) -> list[Reaction]:
                 inherits=event.into is None,
                 dies=event.dies,
                 becomes=only(event.becomes),
+                across=event.across,
             )
             found.append(reaction)
     return found
@@ -267,6 +283,12 @@ def _best_responses(spec: Spec, varying: frozenset[TraitKey]) -> tuple[Choices, 
         )
         for index in dict.fromkeys(index for index, _ in optimal)
     ]
+    for each in players if spec.space else ():
+        if any(inside(e).kinds & {"own", "choice"} for e in nested([each.payoff])):
+            raise InputError(
+                f"{each.where}: its best response would depend on what is chosen at other sites, "
+                "but each site's game is solved alone. Write the trait as a rule."
+            )
     lagging = [key for key, value in optimal.items() if value.lag is not None]
     held = {key: state(len(spec.populations) + place) for place, key in enumerate(lagging)}
     played = choose(players, held)

@@ -7,7 +7,8 @@ They are therefore the same in every engine, whatever its own stream is spent on
 
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
 from itertools import groupby
 
 from abm.expressions.algebra import variables
@@ -29,6 +30,7 @@ from abm.expressions.parser import DRAW
 from abm.limits import COUNT
 from abm.model.callbacks import Allowed, Assignment, At, Callback, Due, When, reads_populations
 from abm.model.resolve import SELF, SIZE, TIME, parameter, state
+from abm.model.sites import SITE
 from abm.model.spec import ADD, SET, SURVIVE, Action, Amount, Intervention, Spec
 from abm.model.system import System, derived_inputs
 
@@ -81,7 +83,8 @@ class Lowered:
         self._draws, self._drawn = 0, self._memory("draws")
         self.arming: list[Callback] = []
         self.values: list[Expr] = []
-        actions = self._completed([self._assignment(each) for each in intervention.actions])
+        self._uniforms: dict[tuple[Hashable, Expr], Expr] = {}
+        actions = self._completed(self._assignments())
         trigger: At | When = At(intervention.at)
         if intervention.when is not None:
             condition, spent = system.read(intervention.when), self._memory("spent")
@@ -96,12 +99,20 @@ class Lowered:
         self.acting = self._callback(trigger, actions)
 
     def _memory(self, name: str) -> Expr:
-        return var("memory", (name, self._source.number))
+        return var("memory", (name, self._source.number, self._source.site))
 
     def _uniform(self) -> Expr:
         """Another number for the same firing."""
         self._draws += 1
-        return make("random", WEATHER, self._drawn, self._source.number * 2.0**24 + self._draws)
+        source = self._source
+        weather = WEATHER + (SITE if source.local else source.site or 0)
+        return make("random", weather, self._drawn, source.number * 2.0**24 + self._draws)
+
+    def _drawn_in(self, formula: Expr, owner: Hashable = "where") -> Expr:
+        """With its draws made. Formulas of one `owner` share them."""
+        keys = [(owner, each) for each in variables([formula], DRAW)]
+        self._uniforms |= {key: self._uniform() for key in keys if key not in self._uniforms}
+        return substitute([formula], {key[1]: self._uniforms[key] for key in keys})[0]
 
     def _callback(self, trigger: At | Due | When, assignments: list[Assignment]) -> Callback:
         draws = WEATHER in variables([each.value for each in assignments], "memory")
@@ -154,26 +165,36 @@ class Lowered:
         self._arm(Due(clock), {fired: accepted, pending: 0, clock: math.inf}, check)
         return fired
 
-    def _assignment(self, action: Action) -> Assignment:
+    def _assignments(self) -> list[Assignment]:
+        return [self._assignment(each, self._system.read) for each in self._source.actions]
+
+    def _assignment(self, action: Action, read: Callable[[Expr], Expr]) -> Assignment:
+        made = self._unlimited(action, read)
+        if action.where is ONE:
+            return made
+        no_change = {SET: made.variable, ADD: ZERO, SURVIVE: ONE}[action.verb]
+        return replace(made, value=where(self._drawn_in(read(action.where)), made.value, no_change))
+
+    def _unlimited(self, action: Action, read: Callable[[Expr], Expr]) -> Assignment:
         verb, value = ("set", "add", "survive")[action.verb], action.value
-        path = f"{self._source.path}.{verb}.{action.target}"
+        path = f"{self._source.path}.{verb}.{action.declared or action.target}"
         if isinstance(value, Expr):
-            formula = self._system.read(value)
-            draws = {each: self._uniform() for each in variables([formula], DRAW)}
-            (formula,) = substitute([formula], draws)
+            formula = self._drawn_in(read(value), path)
         else:
             formula = _either_unit(value) if isinstance(value, Amount) else const(value)
         self.values.append(formula)
-        if action.unit == "parameter":
+        if action.unit in ("parameter", "site value"):
             allowed = Allowed(path, "a parameter must be a finite number", -_LARGEST, _LARGEST)
-            return Assignment(parameter(action.target), action.verb, formula, allowed=allowed)
+            own = action.unit == "site value"
+            variable = var("site", action.target) if own else parameter(action.target)
+            return Assignment(variable, action.verb, formula, allowed=allowed)
         allowed = Allowed(path, *_CHANCE)
         if action.verb != SURVIVE:
             allowed = Allowed()
             if isinstance(value, Expr):
                 count = formula if action.unit == "count" else formula * SIZE
                 density = formula / RUN_SIZE if action.unit == "count" else formula
-                formula = where(SELF, _rounded(count), density)
+                formula = where(SELF, rounded(count), density)
                 rule = f"it must be a number, of fewer than {COUNT:,} individuals"
                 allowed = Allowed(f"{path}.{action.unit}", rule, 1.0 - COUNT, COUNT - 1.0)
         population = state(self._spec.names.index(action.target))
@@ -193,7 +214,7 @@ class Lowered:
         return assignments
 
 
-def _rounded(count: Expr) -> Expr:
+def rounded(count: Expr) -> Expr:
     """Halves go away from zero, also those that a product has left just short, as starts do."""
     size = make("abs", count)
     whole = make("floor", size)

@@ -23,6 +23,7 @@ from abm.scenario.scenario import (
     with_preset,
     with_settings,
 )
+from abm.scenario.space_files import reads_files
 
 PathLike = str | os.PathLike[str]
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
@@ -170,8 +171,11 @@ def new(
 
 def _reads_files(text: str, source: str) -> bool:
     with suppress(InputError, AttributeError):  # a faulty scenario may be copied too
-        entries = parse_toml(text, source)[0].get("environment", {}).values()
-        return any(isinstance(each, dict) and "file" in each for each in entries)
+        data = parse_toml(text, source)[0]
+        entries = data.get("environment", {}).values()
+        return reads_files(data.get("space", {})) or any(
+            isinstance(each, dict) and "file" in each for each in entries
+        )
     return False
 
 

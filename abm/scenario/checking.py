@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from abm import limits
@@ -17,6 +18,7 @@ from abm.scenario.validation.interventions import check_interventions
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.populations import check_population, check_species, declare_groups
 from abm.scenario.validation.size_limits import check_size_limits
+from abm.scenario.validation.space import check_across, check_space
 from abm.scenario.validation.timing import check_timing
 from abm.scenario.validation.warnings import add_warnings
 
@@ -24,7 +26,7 @@ FORMAT = 1
 _TEXTS = ("title", "description", "citation", "group")
 _TABLES = ("parameters", "species", "environment", "events", "populations", "run", "presets")
 _VERBS = ("set", "add")
-_EVENT_KEYS = ("actor", "victim", "rate", "dies", "offspring", "into", "becomes")
+_EVENT_KEYS = ("actor", "victim", "rate", "dies", "offspring", "into", "becomes", "across")
 
 
 def check(data: dict[str, Any], problems: Problems) -> Spec:
@@ -41,23 +43,24 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         names.declare(f"environment.{name}", name, "quantity in [environment]")
     for name in tables["presets"]:
         names.label(f"presets.{name}", name)
+    names.space = check_space(names, data)
 
     run = problems.table("run", tables["run"], RUN_KEYS)
     size = problems.number("run.size", run.get("size", 1), positive=True) or 1.0
     start, until, points, times = check_timing(problems, run)
     species = {name: check_species(names, name, table) for name, table in tables["species"].items()}
-    populations = tuple(
-        check_population(names, name, table, species.get(names.species_of[name]), size, start)
-        for name, table in tables["populations"].items()
-        if isinstance(table, dict)
-    )
-    environment = {
+    names.environment = environment = {
         name: node("series", node("name", data="t"), data=value)
         if isinstance(value, Series)
         else names.formula(f"environment.{name}", value)
         for name, value in tables["environment"].items()
     }
     names.check_environment(environment)
+    populations = tuple(
+        check_population(names, name, table, species.get(names.species_of[name]), size, start)
+        for name, table in tables["populations"].items()
+        if isinstance(table, dict)
+    )
     spec = Spec(
         parameters=names.parameters,
         species=species,
@@ -70,7 +73,10 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         start=start,
         points=points,
         times=times,
-        cap=_check_cap(problems, run, size, populations),
+        cap=_check_cap(
+            problems, run, size * (names.space.sites if names.space else 1), populations
+        ),
+        space=names.space,
         source=problems.source,
         lines=problems.lines,
     )
@@ -79,13 +85,19 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
         check_size_limits(spec, problems)
         check_series(spec, problems)
         add_warnings(names, spec)
-        if "size" not in run and _gives_densities(data):
+        if "size" not in run and _gives_densities(data) and not _counts_by_site(spec):
             problems.warn(
                 "run.size",
                 "it is not given, so a density of 1 is a single individual. Add size = 1000, say, "
                 "under [run], or size = 1 if the densities are meant as counts.",
             )
     return ending_on_time(spec)
+
+
+def _counts_by_site(spec: Spec) -> bool:
+    """Whether the densities are whole numbers at each site, and so surely meant as counts."""
+    placements = (each.placement for each in spec.populations if each.placement)
+    return bool(spec.space) and all((each.counts == each.densities).all() for each in placements)
 
 
 def _gives_densities(data: dict[str, Any]) -> bool:
@@ -106,7 +118,7 @@ def _check_outline(data: dict[str, Any], problems: Problems) -> dict[str, dict[s
         problems.raise_any()
     if not is_number(version) or version != FORMAT:
         problems.add("format", f"expected {FORMAT}, not {shown(version)}.")
-    problems.table("", data, ("format", *_TEXTS, *_TABLES, "interventions"))
+    problems.table("", data, ("format", *_TEXTS, *_TABLES, "interventions", "space"))
     for key in _TEXTS:
         text = data.get(key, "")
         if not isinstance(text, str):
@@ -210,11 +222,13 @@ def _check_event(names: Names, name: str, table: dict[str, Any]) -> Event:
                 table[key],
                 reach if actor is None else actor,
                 reach if victim is None else victim,
+                link=misspelt or "across" in table,
             )
             if is_number(table[key]) and table[key] < 0:
                 problems.add(f"{path}.{key}", f"must be at least 0, not {table[key]}.")
     dies = problems.flag(f"{path}.dies", table.get("dies", False))
     event = Event(name, formulas["rate"], formulas["offspring"], actor, victim, dies, into, becomes)
+    event = replace(event, across=check_across(names, path, table))
     if not misspelt and (conflict := _conflict(names, event, table)):
         problems.add(path, conflict)
     return event
@@ -238,7 +252,7 @@ def _conflict(names: Names, event: Event, table: dict[str, Any]) -> str | None:
         )
     moves = event.becomes is not None and names.members.get(event.actor or "") != [event.becomes]
     births = table.get("offspring", int(event.into is not None)) not in (0, "0")
-    if not (event.dies or event.victim is not None or moves or births):
+    if not (event.dies or event.victim is not None or moves or births or event.across):
         return (
             "the event has no effect. Give it offspring, dies = true, a victim, "
             "or another population that the actor becomes."

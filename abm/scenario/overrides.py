@@ -21,6 +21,7 @@ from abm.scenario.validation.populations import POPULATION_KEYS
 
 RUN_KEYS = ("size", "start", "until", "points", "times", "cap")
 _RIVALS = {"count": "density", "density": "count", "points": "times", "times": "points"}
+_SPACE_KEYS = ("lattice", "sites", "wrap", "neighbours")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SPAN = re.compile(r"-?[0-9.]{1,30} ?(-|\.\.+) ?[0-9.]{1,30}")
 
@@ -153,11 +154,17 @@ def _targets(spec: Spec) -> dict[str, Target]:
     for key in RUN_KEYS:
         targets[f"run.{key}"] = ("run", key)
         targets.setdefault(key, ("run", key))
+    targets |= {f"space.{key}": ("space", key) for key in _SPACE_KEYS if spec.space}
     sizes = Counter(population.species for population in spec.populations)
     for population in spec.populations:
         name, species = population.name, population.species
         for owner in [name, species] if sizes[species] == 1 else [name]:
-            for key in (*population.traits, *POPULATION_KEYS, "replaces"):
+            for key in (
+                *population.traits,
+                *POPULATION_KEYS,
+                "replaces",
+                *["site"] * bool(spec.space),
+            ):
                 targets.setdefault(f"{owner}.{key}", ("populations", name, key))
     return targets
 
@@ -178,6 +185,8 @@ def _read(
         value = read_value(given)
         if targets.get(key) == ("run", "times") and not isinstance(value, list):
             value = [*map(read_value, split_commas(str(value).strip("[]")))]
+        if targets.get(key) == ("space", "lattice"):
+            value = _sides(value, len(spec.space.shape) if spec.space else 2)
         if key not in targets:
             _refuse_key(spec, key, path, targets, problems)
         elif complaint := _unsuitable(targets[key], value):
@@ -185,6 +194,13 @@ def _read(
         else:
             usable.append((path, targets[key], value))
     return usable
+
+
+def _sides(value: Any, dimensions: int) -> Any:
+    """A lattice's, from one number for all of them or from text such as 64x32 or [64, 32]."""
+    if isinstance(value, str):
+        return [*map(read_value, re.split("[x×,]", value.strip("[]")))]
+    return value if isinstance(value, list) else [value] * dimensions
 
 
 def check_presets(data: dict[str, Any], spec: Spec, problems: Problems) -> None:
@@ -230,7 +246,7 @@ def _unsuitable(target: Target, value: Any) -> str | None:
     field = target[2] if target[0] == "populations" else None
     if field == "mutant":
         return None if isinstance(value, bool) else f"expected true or false, not {shown(value)}."
-    if target == ("run", "times"):
+    if target == ("run", "times") or target[0] == "space":
         return None
     comma = isinstance(value, str) and re.search("[0-9][,·][0-9]", value)
     amount = field in ("count", "density", "enters")

@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 
 from abm.errors import InputError, ModelWarning
 from abm.model.spec import Spec
-from abm.model.system import build_system
+from abm.model.system import site_system
 from abm.problems import Problems, shown, suggestion
 from abm.scenario.checking import check
 from abm.scenario.decoding import plain
 from abm.scenario.overrides import apply, check_presets
 from abm.scenario.series import as_table, with_series
+from abm.scenario.space_files import with_space
 
 
 class Scenario:
@@ -41,7 +42,7 @@ class Scenario:
                 "For a file or a catalogue name, use abm.load."
             )
         problems = Problems()
-        announced(_fill(self, with_series(plain(data), problems, Path()), problems))
+        announced(_fill(self, _with_files(data, problems, Path()), problems))
 
     def set(self, settings: Mapping[str, Any] | None = None, **keywords: Any) -> Scenario:
         """A copy with other values, keyed as for --set: `set(K=2)`, `set({"mutant.p": 0.7})`."""
@@ -125,7 +126,11 @@ def announced(scenario: Scenario, but: Collection[str] = ()) -> Scenario:
 
 def from_tables(data: Mapping[str, Any], problems: Problems, folder: Path = Path()) -> Scenario:
     """`problems` knows the file and the lines that messages name, if there is a file."""
-    return _fill(Scenario.__new__(Scenario), with_series(plain(data), problems, folder), problems)
+    return _fill(Scenario.__new__(Scenario), _with_files(data, problems, folder), problems)
+
+
+def _with_files(data: Mapping[str, Any], problems: Problems, folder: Path) -> dict[str, Any]:
+    return with_space(with_series(plain(data), problems, folder), problems, folder)
 
 
 def with_settings(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
@@ -168,7 +173,7 @@ def _fill(
     if warned is None:
         check_presets(data, spec, problems)
     problems.raise_any()
-    build_system(spec)
+    site_system(spec)
     scenario._data, scenario._spec, scenario._warnings = data, spec, problems.warnings
     scenario._warned = frozenset(warned or ())
     return scenario

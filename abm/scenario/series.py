@@ -16,9 +16,9 @@ from abm import limits
 from abm.errors import InputError
 from abm.expressions.series import ROUNDING, Series
 from abm.model.spec import Spec
-from abm.problems import Problems, is_number, printable, shown, suggestion
+from abm.problems import Problems, is_number, shown
 from abm.scenario.dates import DateError, days, is_compact
-from abm.scenario.tables import Table, is_gap, is_numeral, read_table, too_many_rows
+from abm.scenario.tables import Table, find_table, is_gap, is_numeral, read_table, too_many_rows
 
 _FILE_KEYS = ("file", "time", "value")
 _LIST_KEYS = ("times", "values")
@@ -150,7 +150,7 @@ def _series(rows: _Rows, period: float, between: str | None) -> Series:
 
 
 def _from_file(given: dict[str, Any], folder: Path, tables: dict[Path, Table]) -> _Rows:
-    path = _find(os.fspath(given["file"]), folder)
+    path = find_table(os.fspath(given["file"]), folder)
     if path not in tables:
         names = [given[key] for key in ("time", "value") if isinstance(given.get(key), str)]
         tables[path] = read_table(path, names)
@@ -172,20 +172,6 @@ def _from_file(given: dict[str, Any], folder: Path, tables: dict[Path, Table]) -
     else:
         times, origin = _dated(cells, given, error)
     return _Rows(times, values[kept], origin, error)
-
-
-def _find(name: str, folder: Path) -> Path:
-    for spelt in (name, name.replace("\\", "/")):  # a scenario may come from Windows
-        if os.path.isfile(path := folder / os.path.expanduser(spelt)):
-            return path
-    try:
-        nearby = sorted(e for e in os.listdir(path.parent) if e.lower().endswith(("sv", ".txt")))
-    except (OSError, ValueError):
-        nearby = []
-    raise InputError(
-        f"there is no file {printable(str(path))}. "
-        + (suggestion(path.name, nearby) if nearby else "Give its path from the scenario's folder.")
-    )
 
 
 def _column(table: Table, given: dict[str, Any], key: str) -> int:

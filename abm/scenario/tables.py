@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -161,6 +162,20 @@ def _marks(texts: Collection[str]) -> set[str]:
 def _key(name: str) -> str:
     bare = unicodedata.normalize("NFKC", name).casefold().strip("#%/'\" \t\ufeff")
     return re.sub(r"[\s_-]+", " ", bare)
+
+
+def find_table(name: str, folder: Path) -> Path:
+    for spelt in (name, name.replace("\\", "/")):  # a scenario may come from Windows
+        if os.path.isfile(path := folder / os.path.expanduser(spelt)):
+            return path
+    try:
+        nearby = sorted(e for e in os.listdir(path.parent) if e.lower().endswith(("sv", ".txt")))
+    except (OSError, ValueError):
+        nearby = []
+    raise InputError(
+        f"there is no file {printable(str(path))}. "
+        + (suggestion(path.name, nearby) if nearby else "Give its path from the scenario's folder.")
+    )
 
 
 def read_table(path: Path, names: Collection[str] = (), *, one_column: bool = False) -> Table:

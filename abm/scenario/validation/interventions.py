@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from abm import limits
-from abm.expressions.graph import Expr
+from abm.expressions.graph import ONE, Expr, walk
 from abm.expressions.parser import value_of
 from abm.model.history import TIME_ROUNDING
+from abm.model.sites import BUILT_IN
+from abm.model.space.template import scatters
 from abm.model.spec import ADD, SET, SURVIVE, Action, Amount, Intervention
 from abm.problems import is_number, shown
 from abm.scenario.decoding import flatten
-from abm.scenario.validation.names import Names
+from abm.scenario.validation.names import NEEDS_SPACE, Names
+from abm.scenario.validation.placing import both, only_at
 from abm.scenario.validation.populations import check_amount
 from abm.scenario.validation.timing import check_time
 
 _TRIGGERS = ("at", "every", "when", "rate")
 _QUALIFIERS = {"first": "every", "last": "every", "once": "when"}
+_IN_SPACE = ("where", "site", "local")
 _VERBS = {"set": SET, "add": ADD, "survive": SURVIVE}
 
 
@@ -33,7 +38,7 @@ def check_interventions(
     checked = []
     for number, given in enumerate(entries, 1):
         path, before = f"interventions.{number}", problems.count
-        entry = problems.table(path, given, (*_TRIGGERS, *_QUALIFIERS, *_VERBS))
+        entry = problems.table(path, given, (*_TRIGGERS, *_QUALIFIERS, *_VERBS, *_IN_SPACE))
         sound = problems.count == before
         actions = tuple(
             action
@@ -45,8 +50,43 @@ def check_interventions(
                 path, "it changes nothing. Add set, add or survive, as in set = { K = 2 }."
             )
         trigger = _trigger(names, path, entry, start, until, sound)
-        checked.append(Intervention(number, actions, **trigger))
+        checked.append(_in_space(names, Intervention(number, actions, **trigger), entry))
     return tuple(checked)
+
+
+def _in_space(names: Names, found: Intervention, entry: dict[str, Any]) -> Intervention:
+    """With the sites that it concerns."""
+    problems, path, where = names.problems, found.path, ONE
+    if names.space is None:
+        for key in (key for key in _IN_SPACE if key in entry):
+            problems.add(f"{path}.{key}", f'"{key}" {NEEDS_SPACE}')
+        return found
+    if "where" in entry and not isinstance(entry["where"], str):
+        problems.add(
+            f"{path}.where", 'expected a condition in quotes, such as "x < 10". For one, use site.'
+        )
+    elif "where" in entry:
+        where = names.formula(f"{path}.where", entry["where"], draws=True)
+    if "site" in entry:
+        where = both(only_at(names, f"{path}.site", entry["site"]), where)
+    actions = tuple(replace(each, where=both(each.where, where)) for each in found.actions)
+    local = problems.flag(f"{path}.local", entry.get("local", False))
+    found = replace(found, actions=actions, local=local)
+    of_the_run: list[tuple[str, Any]] = [("when", found.when), ("rate", found.rate)] * (not local)
+    of_the_run += [
+        (f"{[*_VERBS][each.verb]}.{each.target}", each.value)
+        for each in actions
+        if each.unit == "parameter" or scatters(found, each)
+    ]
+    for key, formula in (pair for pair in of_the_run if isinstance(pair[1], Expr)):
+        parts = walk([formula], lambda e: e.op not in ("everywhere", "sum", "mean"))
+        for name in {e.data for e in parts if e.op == "name"} & BUILT_IN.keys() - {*names.kinds}:
+            problems.add(
+                f"{path}.{key}",
+                f"this is read once for all sites, so it has no {name}. Add local = true, or "
+                "choose the sites with where.",
+            )
+    return found
 
 
 def _trigger(
@@ -119,11 +159,17 @@ def _actions(
     """Parameters come first. A formula of `steady` parameters alone is taken as its value."""
     problems, verb = names.problems, _VERBS[path.rpartition(".")[2]]
     reached: set[str] = set()
-    changes = flatten(problems.table(path, table))
-    for key, given in sorted(changes, key=lambda item: item[0] not in names.parameters):
+    changes = dict(flatten(problems.table(path, table)))
+    placed = [key for key in changes if key.endswith(".site") and verb != SURVIVE and names.space]
+    sites = {key[:-5]: only_at(names, f"{path}.{key}", changes.pop(key)) for key in placed}
+    for group in sites.keys() - {key.partition(".")[0] for key in changes}:
+        problems.add(f"{path}.{group}.site", f"nobody goes there. Add {group}.count beside it.")
+    for key, given in sorted(changes.items(), key=lambda item: item[0] not in names.parameters):
         where, (group, _, unit) = f"{path}.{key}", key.partition(".")
         if verb == SURVIVE:
             targets, unit = names.members.get(names.group(where, key), []), "count"
+        elif names.space and key in names.space.values:
+            targets, unit = [key], "site value"
         elif names.kinds.get(key) == "parameter":
             targets, unit = [key], "parameter"
         elif unit in ("count", "density"):
@@ -136,7 +182,7 @@ def _actions(
             if target in reached:
                 problems.add(where, f"{shown(target)} is changed twice. Keep one.")
             reached.add(target)
-            yield Action(verb, target, unit, value)
+            yield Action(verb, target, unit, value, sites.get(group, ONE))
 
 
 def _refuse_target(names: Names, path: str, key: str) -> None:
@@ -158,7 +204,7 @@ def _value(
         formula = names.formula(path, given, draws=True)
         if problems.count > before or value_of(formula, steady) is None:
             return formula
-    if action.verb != SURVIVE and action.unit != "parameter":
+    if action.verb != SURVIVE and action.unit in ("count", "density"):
         return check_amount(names, path, given, size, 0 if action.verb == SET else -math.inf)
     number = problems.number(path, names.starting(path, given)) or 0.0
     if action.verb == SURVIVE and not 0 <= number <= 1:

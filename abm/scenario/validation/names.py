@@ -16,10 +16,12 @@ from abm.errors import InputError
 from abm.expressions.graph import ZERO, Expr, const, walk
 from abm.expressions.parser import DRAW, parse, raised_point, tidy, value_of
 from abm.model.history import revisions
+from abm.model.sites import BUILT_IN, Space
 from abm.model.spec import Intervention
 from abm.problems import Problems, is_number, shown
 
 RESERVED = ("t", "and", "or", "not", "victim")
+NEEDS_SPACE = "needs sites. Add a [space] table, such as sites = 5 under [space], or remove it."
 _LABEL = re.compile(r"\w[\w .-]*")
 
 Reference = tuple[str, str, tuple[str, ...]]
@@ -65,6 +67,8 @@ class Names:
     species_of: dict[str, str] = field(default_factory=dict)
     members: dict[str, list[str]] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
+    space: Space | None = None
+    environment: Mapping[str, Expr] = field(default_factory=dict)
     _conditions: list[_Condition] = field(default_factory=list)
 
     def declare(self, path: str, name: str, kind: str) -> None:
@@ -120,9 +124,11 @@ class Names:
         victim: str | None = None,
         *,
         draws: bool = False,
+        link: bool = False,
     ) -> Expr:
         """A number or formula, checked where the given groups' traits are in reach."""
         formula = self._parse(path, value, draws)
+        self._check_reach(path, formula, link)
         for op, name, groups in references(formula):
             if op in ("sum", "mean"):
                 self.group(path, name)
@@ -138,6 +144,8 @@ class Names:
         """A number or formula of parameters. `rule` says in words what `holds` asks of it."""
         before = self.problems.count
         formula = self._parse(path, value)
+        for op in {part.op for part in walk([formula])} & {"there", "everywhere"}:
+            self.problems.add(path, f"only parameters can be used here, not {op}(...).")
         for op, name, _ in references(formula):
             self.used.add(name)
             if op != "name" or name == "t" or self.kinds.get(name, "parameter") != "parameter":
@@ -231,6 +239,30 @@ class Names:
             )
         return formula
 
+    def _check_reach(self, path: str, formula: Expr, link: bool) -> None:
+        """Whether it may read other sites as it does."""
+        calls = [part for part in walk([formula]) if part.op in ("there", "everywhere")]
+        if calls and self.space is None:
+            self.problems.add(path, f"{calls[0].op}(...) {NEEDS_SPACE}")
+        elif not link and any(call.op == "there" for call in calls):
+            self.problems.add(
+                path,
+                "there(...) reads the far end of a link, and there is no link here. Use it in the "
+                'rate or offspring of an event with across = "actor", "offspring" or "victim".',
+            )
+        elif any(part.op == "there" for call in calls for part in walk(call.args)):
+            self.problems.add(
+                path, "there(...) cannot stand inside there(...) or everywhere(...). Move it out."
+            )
+        elif any(e.op == "victim" for c in calls if c.op == "everywhere" for e in walk(c.args)):
+            self.problems.add(path, "a victim is at one site. Move it out of everywhere(...).")
+
+    def _check_position(self, path: str, name: str) -> None:
+        if name != "site" and self.space and self.space.sites and not self.space.shape:
+            self.problems.add(
+                path, f"only a lattice has {name}. Use site, or give {name} in space.values."
+            )
+
     def _has(self, group: str, trait: str) -> bool:
         # An unknown group has been reported already, so it is given the benefit of the doubt.
         species = self.species_of.get(group, "")
@@ -246,7 +278,9 @@ class Names:
     def _check_name(self, path: str, name: str, individuals: list[str]) -> None:
         self.used.add(name)
         kind = self.kinds.get(name)
-        if kind is None and name.lower() == "optimal":
+        if kind is None and self.space and name in BUILT_IN:
+            self._check_position(path, name)
+        elif kind is None and name.lower() == "optimal":
             self.problems.add(path, 'a best response is a trait\'s whole value: u = "optimal".')
         elif kind is None and name not in ("t", "pi"):
             self.problems.unknown(path, "name", name, itertools.chain(self.kinds, ["t", "pi"]))

@@ -10,9 +10,11 @@ from typing import Any
 from abm import limits
 from abm.expressions.graph import Expr
 from abm.expressions.parser import split_commas, tidy, value_of
+from abm.model.sites import Placement
 from abm.model.spec import Amount, Mutation, Optimal, Population, Species
 from abm.problems import Problems, is_number, shown
 from abm.scenario.validation.names import Names
+from abm.scenario.validation.placing import densities_by_site, start_in_space
 from abm.scenario.validation.timing import check_time
 
 POPULATION_KEYS = ("species", "density", "count", "enters", "mutant")
@@ -184,7 +186,8 @@ def check_population(
     problems, path = names.problems, f"populations.{name}"
     traits: dict[str, float | Expr | Optimal] = {}
     if species is not None:
-        problems.table(path, table, dict.fromkeys([*POPULATION_KEYS, "replaces", *species.traits]))
+        keys = [*POPULATION_KEYS, "replaces", "site", *species.traits]
+        problems.table(path, table, dict.fromkeys(keys))
         before = problems.count
         for trait, (low, high) in species.traits.items():
             if trait in table:
@@ -197,12 +200,16 @@ def check_population(
                 )
         if species.shares and problems.count == before:
             _check_shares(problems, path, {share: traits[share] for share in species.shares})
-    start = _NOBODY
+    given: Amount | Placement = _NOBODY
     key = "count" if "count" in table else "density"
     if "count" in table and "density" in table:
         problems.add(path, 'it has both "count" and "density". Keep one.')
+    elif names.space and isinstance(table.get("density"), str):
+        given = densities_by_site(names, f"{path}.density", table["density"], size)
     elif problems.require(path, table, key, "0.5, or give a count"):
-        start = check_amount(names, f"{path}.{key}", table[key], size)
+        given = check_amount(names, f"{path}.{key}", table[key], size)
+    own = {k: v for k, v in table.items() if not (species and k in species.traits)}
+    start, placement = start_in_space(names, path, own, given)
     replaces = None
     if "replaces" in table and not (species and "replaces" in species.traits):
         replaces = names.population(f"{path}.replaces", table["replaces"]) or None
@@ -210,6 +217,7 @@ def check_population(
             problems.add(f"{path}.replaces", "it cannot replace itself. Name another population.")
     return Population(
         replaces=replaces,
+        placement=placement,
         name=name,
         species=species.name if species else "",
         start=start,
