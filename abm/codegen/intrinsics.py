@@ -11,6 +11,8 @@ from numba import extending
 from numba.core import cgutils, imputils
 from numba.core.typing.templates import AttributeTemplate, make_overload_method_template
 
+from abm.codegen.pipeline import Pipeline
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Tuple = TypeVar("_Tuple")
 
@@ -19,6 +21,7 @@ Inline = bool | Literal["early"]
 # These loops allocate nothing, so references to their many arrays need not be counted.
 _HELPER = {
     "error_model": "numpy",
+    "pipeline_class": Pipeline,
     "_nrt": False,
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,

@@ -12,38 +12,53 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import caching, ccallback, compiler, serialize, sigutils
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
+from abm.codegen import numba_shortcuts, pipeline
 from abm.codegen.cache import store
 from abm.codegen.cache.fingerprint import fingerprint
+from abm.codegen.pipeline import Pipeline, ScalarPipeline
 from abm.terminal import is_watched, say
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_COMPILER = (__file__, pipeline.__file__, numba_shortcuts.__file__)
+_OPTIONS = {"error_model": "numpy", "pipeline_class": Pipeline}
 
 
 def compiled(function: _Function) -> _Function:
     """Compile on first use: IEEE arithmetic, the GIL released, cached on disk."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    return _dispatcher(function)
+
+
+def entry(function: _Function) -> _Function:
+    """As `compiled`, for an engine's loop, which allocates nothing and has no long inner loops."""
+    return _dispatcher(function, _nrt=False, pipeline_class=ScalarPipeline)
+
+
+def vectorized_entry(function: _Function) -> _Function:
+    """As `entry`, where inner loops are long enough for vectors to pay."""
+    return _dispatcher(function, _nrt=False)
+
+
+def _dispatcher(function: _Function, **options: Any) -> _Function:
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)(function)
     dispatcher._cache = _StoreCache(dispatcher)
     return cast(_Function, dispatcher)
 
 
-def entry(function: _Function) -> _Function:
-    """As `compiled`, for a loop that allocates nothing and so need not count references."""
-    dispatcher = compiled(function)
-    dispatcher.targetoptions["_nrt"] = False  # type: ignore[attr-defined]
-    return dispatcher
-
-
 def inlined(function: _Function) -> _Function:
     """For a small helper of compiled functions, where passing arrays would cost more than it."""
-    return cast(_Function, numba.njit(error_model="numpy", forceinline=True)(function))
+    helper = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(_Function, numba.njit(**_OPTIONS | helper)(function))
 
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, as a C function whose `.address` generated code can call."""
     options = {"error_model": "numpy"}
-    result = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, options)
+    result = ccallback.CFunc(
+        function, sigutils.normalize_signature(signature), {}, options, Pipeline
+    )
     result._cache = _StoreCache(function)
     result.compile()
     return result
@@ -86,12 +101,12 @@ class _StoreCache(caching.NullCache):
         self._function = function
 
     def _key(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version, numba.__version__, np.__version__, store.digest(__file__)
+        versions = sys.version, numba.__version__, np.__version__, *map(store.digest, _COMPILER)
         target = codegen.magic_tuple(), numba.config.BOUNDSCHECK
         return repr((versions, target)) + fingerprint(self._function, signature)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # a whole refresh would import much that only compiling needs
         stored = store.fetch(self._key(signature, context.codegen()))
         if stored is None:
             _explain_the_wait()

@@ -24,10 +24,9 @@ def shared(build: Callable[..., _Built], most: int) -> Callable[..., _Built]:
 @cache
 def _target() -> tuple[str, str, str]:
     """Triple, processor and features as Numba sees them, so that NUMBA_CPU_NAME applies too."""
-    with global_compiler_lock:  # a thread that compiles must not see a half-refreshed Numba
-        context = cpu_target.target_context
-        context.refresh()  # also makes the C library's mathematics visible to loaded code
-        return context.codegen().magic_tuple()
+    with global_compiler_lock:  # a thread that compiles must not see a half-made Numba
+        # Making the context also makes the C library's mathematics visible to loaded code.
+        return cpu_target.target_context.codegen().magic_tuple()
 
 
 def vector_width() -> int:

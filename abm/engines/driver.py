@@ -172,7 +172,8 @@ def _look_ahead(cells: np.ndarray, agenda: Agenda, replicate: Any) -> None:
             replicate.due, replicate.span, replicate.blind = cells[agenda.horizon], span, 0
             return
         span = min(span, replicate.due - now) / 2
-    step = max(abs(now) * 0.6 * 2.0**-52, _SHORTEST * length) * 2.0 ** min(replicate.blind // 8, 99)
+    doublings = min(replicate.blind // 8, 99.0)
+    step = max(abs(now) * 0.6 * 2.0**-52, _SHORTEST * length) * 2.0**doublings
     cells[agenda.horizon], replicate.blind = now, replicate.blind + 1
     replicate.span = min(step, _LONGEST_BLIND * length + abs(now) * 2.0**-52)
     replicate.due = min(now + replicate.span, replicate.due)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.intrinsics import jit, lend
 from abm.codegen.jit import entry
 from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import STATE, Agenda, Layout, prepare
@@ -92,7 +92,7 @@ def _retune(world: World) -> None:
 
 @entry
 def _drive(engine: Individuals, agenda: Agenda, all_of: Replicates, control: np.ndarray) -> None:
-    one_by_one(engine, agenda, all_of, control)
+    one_by_one(lend(engine), lend(agenda), all_of, control)
 
 
 def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call, entry
+from abm.codegen.jit import call, vectorized_entry
 from abm.engines.agenda import NOW, STATE
 from abm.engines.individuals.world import LITTER, NOBODY, RATE
 
@@ -54,7 +54,7 @@ class Grid(NamedTuple):
     floors: np.ndarray
 
 
-@entry
+@vectorized_entry
 def march(
     grid: Grid, state: np.ndarray, rates: np.ndarray, start: float, step: float, steps: int
 ) -> int:
@@ -172,7 +172,7 @@ def _react(grid: Grid, reaction: Any, table: int, change: np.ndarray) -> bool:
     return valid
 
 
-@entry
+@vectorized_entry
 def average(
     grid: Grid, population: int, routine: int, outputs: np.ndarray, means: np.ndarray
 ) -> bool:
