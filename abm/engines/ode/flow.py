@@ -70,6 +70,12 @@ class Path:
     halt: tuple[float, np.ndarray] | None = None
 
 
+def usual_density(spec: Spec) -> float:
+    """The geometric mean of the starts, or 0 if nobody starts."""
+    starts = [each.start.density for each in spec.populations if each.start.density]
+    return math.exp(np.log(starts).mean()) if starts else 0.0
+
+
 class Flow:
     """The mean field under the scenario's parameters or those given. It ignores the schedule."""
 
@@ -78,7 +84,7 @@ class Flow:
         self.inputs = inputs(spec, parameters, mean_field=True)
         self.field = fields.field(self.system)
         starts = np.log([each.start.density for each in spec.populations if each.start.density])
-        self.usual = math.exp(starts.mean()) if len(starts) else 0.0
+        self.usual = usual_density(spec)
         self.ceiling = max(_LARGEST_LOG, starts.max(initial=0) + _HEADROOM)
 
     def run(
