@@ -9,18 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from abm.commands.shared.mean_field import solve_mean_field
+from abm.commands.shared.mean_field import MeanField, follows_weather, solve_mean_field
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.study import Depth, Experiment, Study
 from abm.engines.job import Job
 from abm.engines.schedule import sampling_times
-from abm.engines.simulate import simulate
+from abm.engines.simulate import simulate, weather
 from abm.errors import InputError, SimulationError
 from abm.execution.checkpoints import Tally
 from abm.execution.ensemble import Ensemble, counters
 from abm.execution.statistics import mean_and_sd, merged, moments, positive_mean_interval
 from abm.execution.workers import Work
-from abm.model.spec import Action, Amount, Spec
+from abm.expressions.graph import Expr
+from abm.model.callbacks import reads_populations
+from abm.model.process import build_process
+from abm.model.spec import SURVIVE, Action, Amount, Spec
 from abm.results.kinds import ConvergeResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
@@ -28,6 +31,11 @@ from abm.scenario.validation.populations import nearest_count
 
 _SIZES = (100.0, 1000.0, 10_000.0)
 _REPLICATES = 100
+_MISTIMED = (
+    "A replicate meets a threshold a little before or after the mean field does. If populations "
+    "jump there, the slope is nearer -0.25."
+)
+_OWN_SOLUTION = "Each replicate is compared with the mean field under its own weather."
 
 
 def converge(
@@ -52,7 +60,8 @@ def converge(
 ) -> ConvergeResult:
     """The root mean square distance to the mean field at each size, and its slope on log-log axes.
 
-    The distance is between vectors of densities, and the mean is over replicates and times.
+    The distance is between vectors of densities, and the mean is over replicates and times. In a
+    random environment, each replicate is compared with the solution under its own weather.
     """
     experiment = Experiment("converge", locals())
     experiment.record(sizes=sizes or _SIZES, replicates=replicates or _REPLICATES)
@@ -72,7 +81,10 @@ def _resized(scenario: Scenario, size: float) -> Spec:
     starts = {key: each if nearest_count(each, size) else 0 for key, each in densities.items()}
 
     def scaled(action: Action) -> Action:
-        if not isinstance(given := action.value, Amount):
+        given = action.value
+        if isinstance(given, Expr) and action.unit == "count" and action.verb != SURVIVE:
+            return replace(action, value=given * (size / spec.size))
+        if not isinstance(given, Amount):
             return action
         return replace(action, value=replace(given, count=nearest_count(given.density, size)))
 
@@ -82,14 +94,34 @@ def _resized(scenario: Scenario, size: float) -> Spec:
     return replace(spec_of(scenario.set(starts | {"run.size": size})), interventions=interventions)
 
 
-def _tally(job: Job, first: int, count: int, limit: np.ndarray, control: np.ndarray) -> Tally:
+def _feedbacks(spec: Spec) -> list[str]:
+    system = build_process(spec).system
+    return [
+        f"The rate of {each.path} reads the populations, so a replicate's weather can part from "
+        "its mean field's. The distance may then shrink more slowly."
+        for each in spec.interventions
+        if each.rate is not None and reads_populations(system.read(each.rate))
+    ]
+
+
+def _tally(
+    job: Job, first: int, count: int, limit: np.ndarray | Spec, control: np.ndarray
+) -> Tally:
+    """The `limit` is the mean field, or the scenario to solve under each replicate's weather."""
     batch = simulate(job, first, count, control=control)
-    gaps = batch.samples[..., : limit.shape[1]] / job.spec.size - limit
+    if isinstance(limit, Spec):
+        from abm.engines.weather import solve_each
+
+        found = solve_each(limit, job.times, weather(job, first, count), control)
+        limit = found.samples[..., : len(limit.populations)]
+        if found.notes and not np.isfinite(limit).all():
+            raise SimulationError(f"there is no mean field to converge to. {found.notes[0]}")
+    gaps = batch.samples[..., : limit.shape[-1]] / job.spec.size - limit
     return {"counters": counters(batch), "squares": moments(np.square(gaps).sum(2).mean(1))}
 
 
 class _Distances(Ensemble):
-    def __init__(self, job: Job, wanted: int, limit: np.ndarray) -> None:
+    def __init__(self, job: Job, wanted: int, limit: np.ndarray | Spec) -> None:
         super().__init__(job, wanted)
         self._limit = limit
         self.squares: np.ndarray | None = None
@@ -116,14 +148,16 @@ class _Convergence(Study):
         sizes, replicates = experiment.options["sizes"], experiment.options["replicates"]
         spec = spec_of(scenario)
         times = sampling_times(spec)
-        self.field = solve_mean_field(spec, times)
-        if self.field.path is None or not np.isfinite(limit := self.field.path.densities).all():
-            reasons = " ".join(filter(None, self.field.notes + self.field.doubts))
-            raise SimulationError(f"there is no mean field to converge to. {reasons}")
-        jobs = [
-            experiment.job(_resized(scenario, size), times=tuple(times.tolist()), family=(place,))
-            for place, size in enumerate(sizes)
-        ]
+        limit: np.ndarray | Spec = spec
+        if follows_weather(spec):
+            self.field = MeanField(notes=[_OWN_SOLUTION], doubts=_feedbacks(spec))
+        else:
+            self.field = solve_mean_field(spec, times)
+            if self.field.path is None or not np.isfinite(limit := self.field.path.densities).all():
+                reasons = " ".join(filter(None, self.field.notes + self.field.doubts))
+                raise SimulationError(f"there is no mean field to converge to. {reasons}")
+        job = partial(experiment.job, times=tuple(times.tolist()), common_weather=True)
+        jobs = [job(_resized(scenario, size), family=(place,)) for place, size in enumerate(sizes)]
         self.distances = [_Distances(job, replicates, limit) for job in jobs]
         self.emptied = [
             f"At size {job.spec.size:g}, {given.name} rounds to nobody, which bends the slope. "
@@ -155,6 +189,8 @@ class _Convergence(Study):
             if each.capped
         ]
         notes = ["A slope needs a distance above 0 at two sizes."] * (slope is None)
+        if any(each.when is not None for each in self.distances[0].job.spec.interventions):
+            notes.append(_MISTIMED)
         doubts += self.emptied + self.field.doubts
         return Answer(data, {"summary": rows}, self.field.notes + notes, doubts)
 

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from abm.commands.shared import run_tables
-from abm.commands.shared.mean_field import MeanField, attempt, solve_mean_field, try_mean_field
+from abm.commands.shared.mean_field import (
+    MeanField,
+    attempt,
+    follows_weather,
+    mean_of,
+    solve_mean_field,
+    try_mean_field,
+)
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.study import Depth, Experiment, Study
 from abm.engines.schedule import sampling_times
 from abm.errors import InputError, SimulationError
 from abm.execution.ensemble import require_room
+from abm.execution.environments import Limits
 from abm.execution.lives import modest, replay
 from abm.execution.statistics import mean_and_sd, quantiles
 from abm.execution.trajectories import Trajectories, trait_keys
@@ -25,10 +34,13 @@ from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
 from abm.theory.prediction import Prediction
 
-_REPLICATES = {"exact": 100, "tau": 100, "agents": 1}
+_REPLICATES = {"exact": 100, "tau": 100, "agents": 1, "ode": 100}
 _KEPT_VALUES, _KEPT_REPLICATES, _BAND_REPLICATES = 4_000_000, 100_000, 1000
 _BYTES_PER_KEPT_VALUE, _BYTES_PER_SUMMARY_VALUE = 60, 400
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
+_NO_LINEAR_NOISE: Prediction[np.ndarray] = Prediction(
+    None, "There is no linear noise approximation: the environment is random."
+)
 
 
 def run(
@@ -58,15 +70,17 @@ def run(
 
     `.summary` has the mean, spread and mean field by time and population. `.trajectories` has the
     first `keep` replicates: by default all, while that is modest. With method="agents",
-    `.individuals` is the life table, unless `lives` is False.
+    `.individuals` is the life table, unless `lives` is False. In a random environment, method="ode"
+    solves the mean field under each replicate's weather.
     """
     experiment = Experiment("run", locals())
     method = experiment.method
     if lives and method != "agents":
         raise InputError("--lives needs individuals. Add --method agents.")
-    count = 0 if method == "ode" else replicates or _REPLICATES[method]
+    experiment.seeded |= all(follows_weather(spec_of(each)) for each in experiment.points)
+    count = replicates or _REPLICATES[method] if experiment.seeded else 0
     kept = _kept(experiment, count, keep)
-    if method == "ode":
+    if not experiment.seeded:
         experiment.record(seed=None, replicates=None, keep=None, lives=None)
         return experiment.run(_MeanFieldAlone)
     experiment.record(replicates=count, lives=lives if method == "agents" else None)
@@ -129,16 +143,27 @@ class _Run(Study):
         times = tuple(sampling_times(self.spec).tolist())
         job = experiment.job(self.spec, times=times, lives=bool(lives))
         for_band = max(min(_KEPT_VALUES // _width(self.spec), _BAND_REPLICATES), 1)
+        self.limits: Limits | None = None
         self.trajectories = Trajectories(job, replicates, max(kept, for_band))
+        if job.method == "ode":
+            self.trajectories = self.limits = Limits(
+                job, replicates, max(kept, for_band), essential=True
+            )
+        elif experiment.depth.quick and follows_weather(self.spec):
+            job = replace(job, method="ode", lives=False)
+            self.limits = Limits(job, replicates, 0, essential=False)
 
     @property
     def ensembles(self) -> list[Trajectories]:
-        return [self.trajectories]
+        return [each for each in dict.fromkeys([self.limits, self.trajectories]) if each]
 
     def answer(self, depth: Depth) -> Answer:
         spec, trajectories = self.spec, self.trajectories
         assert trajectories.moments is not None
-        field, spread = _theory(self.scenario, depth)
+        if self.limits:
+            field, spread = mean_of(self.limits, trajectories.done), _NO_LINEAR_NOISE
+        else:
+            field, spread = _theory(self.scenario, depth)
         populations, kept = len(spec.populations), np.concatenate(trajectories.kept)
         mean, sd = mean_and_sd(trajectories.moments)
         unknown = np.full((spec.points, populations), np.nan)
@@ -148,8 +173,10 @@ class _Run(Study):
             "mean_field": unknown if field.path is None else field.path.densities,
             "sd_theory": unknown if spread.value is None else spread.value,
         }
+        if follows_weather(spec):
+            columns["sd_environment"] = unknown if field.spread is None else field.spread
         played = {
-            "mean": self._mean_traits(mean),
+            "mean": trajectories.mean_traits(mean),
             "mean_field": {} if field.path is None else field.path.traits,
         }
         running = trajectories.moments[0, :, 0].astype(np.int64)
@@ -170,15 +197,6 @@ class _Run(Study):
         notes = [*field.notes, spread.note, depth.excuse, *self._truncations(len(kept))]
         doubts = [*self._stops(), *trajectories.doubts(), *field.doubts]
         return Answer(data, tables | self._large_tables(kept, field), notes, doubts)
-
-    def _mean_traits(self, mean: np.ndarray) -> dict[Any, np.ndarray]:
-        spec = self.spec
-        found = dict(zip(self.trajectories.changing, mean.T[len(spec.populations) :], strict=True))
-        for index, name in trait_keys(spec):
-            if (index, name) not in found:
-                fixed: Any = spec.populations[index].traits[name]
-                found[index, name] = np.where(mean[:, index] > 0, fixed, np.nan)
-        return found
 
     def _large_tables(self, kept: np.ndarray, field: MeanField) -> dict[str, Any]:
         spec, trajectories = self.spec, self.trajectories

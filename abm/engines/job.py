@@ -26,7 +26,8 @@ class Job:
     Another `family` gives independent streams from the same seed. `accuracy` is the tau-leap's,
     and `lives` asks the individual engine for its life table. Each replicate draws one row of
     `founders` evenly, whose counts replace the populations' declared ones unless they are NaN.
-    With `whole_state`, a sample is a state that a replicate can go on from.
+    With `whole_state`, a sample is a state that a replicate can go on from. With `common_weather`,
+    the family has no say in a random environment.
 
     In space, counts are totals over sites. At the samples numbered in `mapped`, the engine adds two
     extras by sample, population and site: "site_sums", the counts summed over its replicates, and
@@ -44,6 +45,7 @@ class Job:
     founders: np.ndarray | None = field(default=None, compare=False)
     whole_state: bool = False
     mapped: tuple[int, ...] = ()
+    common_weather: bool = False
 
     @property
     def process(self) -> Process:

@@ -40,7 +40,8 @@ def simulate(
 
 def weather(job: Job, first: int, count: int) -> np.ndarray:
     """For each replicate, the number that decides its random environment."""
-    words = streams.seeded(job.seed, (*job.family, _WEATHER), first, count)[:, 0]
+    family = () if job.common_weather else job.family
+    words = streams.seeded(job.seed, (*family, _WEATHER), first, count)[:, 0]
     return (words >> np.uint64(11)).astype(float)
 
 

@@ -22,7 +22,7 @@ from abm.model.spec import Spec
 
 _MOST_PER_CHUNK = 16_384
 _VALUES_PER_CHUNK = 2_000_000
-_EVENTS_PER_CHUNK = {"exact": 2e8, "tau": 2e7, "agents": 5e6}
+_EVENTS_PER_CHUNK = {"exact": 2e8, "tau": 2e7, "agents": 5e6, "ode": 2e7}
 _MOST_LEAP_EVENTS = 1e5
 _ALWAYS_FITS = 200e6
 
@@ -58,13 +58,13 @@ class Ensemble(ABC):
 
     def cuts(self) -> Iterator[tuple[int, int]]:
         """The first replicate and the count of each chunk that is still to do."""
-        size, end = self._chunk_size(self.wanted - self.done), self.wanted
+        size, end = self._chunk_size(max(self.wanted - self.done, 1)), self.wanted
         return ((first, min(size, end - first)) for first in range(self.done, end, size))
 
     def _chunk_size(self, replicates: int) -> int:
         job = self.job
         events = 2 * headcount(job.spec) * self.lifetime()
-        if job.method == "tau":
+        if job.method in ("tau", "ode"):
             events = min(events, _MOST_LEAP_EVENTS)
         by_work = _EVENTS_PER_CHUNK[job.method] / max(events, 1)
         size = min(self.chunk_factor * math.sqrt(replicates), by_work, _MOST_PER_CHUNK)

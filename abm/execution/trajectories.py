@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -27,18 +29,24 @@ def trait_keys(spec: Spec) -> list[TraitKey]:
 
 def tally_trajectories(job: Job, first: int, count: int, keep: int, control: np.ndarray) -> Tally:
     batch = simulate(job, first, count, control=control)
-    keys = trait_keys(job.spec)
-    changing = [place for place, key in enumerate(keys) if key in batch.traits]
-    values = batch.samples[..., : len(job.spec.populations)]
+    counts = batch.samples[..., : len(job.spec.populations)]
+    tally = tally_courses(job.spec, counts, batch.traits, keep - first)
+    return tally | {"counters": counters(batch), **batch.extras}
+
+
+def tally_courses(
+    spec: Spec, values: np.ndarray, traits: Mapping[Any, np.ndarray], keep: int
+) -> Tally:
+    """Of counts by replicate, time and population, and the traits that change."""
+    keys = trait_keys(spec)
+    changing = [place for place, key in enumerate(keys) if key in traits]
     if changing:
-        values = np.dstack([values, *(batch.traits[keys[place]] for place in changing)])
-    tally = {
-        "counters": counters(batch),
+        values = np.dstack([values, *(traits[keys[place]] for place in changing)])
+    return {
         "changing": np.array(changing, np.int64),
         "moments": moments(values),
-        "kept": values[: max(keep - first, 0)].copy(),
+        "kept": values[: max(keep, 0)].copy(),
     }
-    return tally | dict(batch.extras)
 
 
 class Trajectories(Ensemble):
@@ -69,3 +77,13 @@ class Trajectories(Ensemble):
             self.histograms = before + tally["histograms"]
         if self.job.lives:
             self.lives.absorb(tally, self.done / self.wanted)
+
+    def mean_traits(self, mean: np.ndarray) -> dict[TraitKey, np.ndarray]:
+        """Every trait by time, from the mean of `moments`."""
+        spec = self.job.spec
+        found = dict(zip(self.changing, mean.T[len(spec.populations) :], strict=True))
+        for index, name in trait_keys(spec):
+            if (index, name) not in found:
+                fixed: Any = spec.populations[index].traits[name]
+                found[index, name] = np.where(mean[:, index] > 0, fixed, np.nan)
+        return found

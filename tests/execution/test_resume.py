@@ -16,6 +16,7 @@ COMMANDS = {
     "lives": partial(abm.run, logistic(until=2), method="agents", lives=True, replicates=400),
     "invade": partial(abm.invade, lineage(), target=20, precision=0.02, vary="b=2,3"),
     "rare": partial(abm.invade, lineage(1, 2), target=8, rare=True, replicates=30),
+    "weather": partial(abm.run, "switching-capacity", until=2, points=3, replicates=1100),
 }
 RUN = COMMANDS["run"]
 

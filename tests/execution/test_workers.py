@@ -25,6 +25,7 @@ COMMANDS = {
     "extinction": partial(abm.extinction, logistic(until=1e4), replicates=3000),
     "rare": partial(abm.invade, lineage(1, 2), target=8, rare=True, replicates=30),
     "converge": partial(abm.converge, logistic(until=2), sizes=[10, 100], replicates=200),
+    "weather": partial(abm.run, "switching-capacity", until=2, points=3, replicates=1100),
 }
 FAILING = model({"birth": births(1), "death": deaths("3 - x")}, {"x": 1}, until=5)
 ENDLESS = logistic(10**4, 1e9, points=2)
@@ -113,6 +114,7 @@ def test_dask_gives_the_local_result_though_a_worker_is_killed(client):
     assert_same(command(scheduler=client.scheduler.address), command())
     assert killed
     assert failure(scheduler=client) == failure()
+    assert_same(COMMANDS["weather"](seed=1, scheduler=client), COMMANDS["weather"](seed=1))
 
 
 def test_a_dask_worker_with_another_version_is_refused(client):

@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abm.engines.schedule import UnforeseenError
+from abm.execution.environments import Limits
+from abm.execution.statistics import mean_and_sd
 from abm.model.history import evolving
+from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.problems import printable
 from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
@@ -29,12 +32,42 @@ def attempt(what: str, predict: Callable[[], Prediction[Any]]) -> Prediction[Any
 
 @dataclass
 class MeanField:
-    """`distribution` is of the evolving traits, by trait, time and bin."""
+    """`distribution` is of the evolving traits, by trait, time and bin.
+
+    In a random environment, `path` is the mean of solutions whose sd is `spread`.
+    """
 
     path: Trajectory | None = None
     distribution: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    spread: np.ndarray | None = None
+
+
+def follows_weather(spec: Spec) -> bool:
+    """Whether each replicate has a mean field of its own, which can be solved."""
+    unfixed = not all(each.fixed for each in spec.interventions)
+    return unfixed and not evolving(spec) and build_process(spec).random
+
+
+def mean_of(limits: Limits, replicates: int) -> MeanField:
+    from abm.engines.ode import Trajectory
+
+    if limits.failure or limits.moments is None:
+        return MeanField(doubts=[f"The mean field could not be worked out: {limits.failure}"])
+    spec, (mean, sd) = limits.job.spec, mean_and_sd(limits.moments)
+    ended = limits.moments[0, :, 0] < limits.done  # a mean of the rest would be too low
+    mean[ended] = sd[ended] = np.nan
+    count, times = len(spec.populations), len(mean)
+    with np.errstate(divide="ignore"):
+        logs = np.log(mean[:, :count] / spec.size)
+    traits, several = limits.mean_traits(mean), limits.several > 0
+    path = Trajectory(logs, np.empty((times, 0)), traits, np.zeros(times, bool), [], several, [])
+    note = f"The mean field and sd_environment are of the first {limits.done:,} replicates."
+    doubts = [f"In at least one replicate's weather: {each}" for each in limits.notes]
+    doubts += [SEVERAL_RESPONSES] * several
+    notes = [note] * (limits.done < replicates)
+    return MeanField(path, None, notes, doubts, sd[:, :count] / spec.size)
 
 
 def solve_mean_field(spec: Spec, times: np.ndarray) -> MeanField:

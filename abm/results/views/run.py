@@ -15,7 +15,13 @@ from abm.results.views.shared import phase, sweep, trajectories
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLUMNS = {"mean": "mean", "sd": "sd", "mean_field": "mean field", "sd_theory": "sd in theory"}
+_COLUMNS = {
+    "mean": "mean",
+    "sd": "sd",
+    "mean_field": "mean field",
+    "sd_theory": "sd in theory",
+    "sd_environment": "sd from environment",
+}
 _SWEPT_POPULATIONS = 6
 _ABOUT_THEORY = re.compile(r"linear.noise|slower theory")
 
@@ -41,14 +47,21 @@ def text(result: Result) -> str:
     keys = [key for key in _COLUMNS if key in next(iter(result.populations.values()))]
     if unasked(result):  # a spread that needs a caveat is not shown without it
         keys = [key for key in keys if key != "sd_theory"]
+    split = bool(trajectories.shaken(result))
+    if "sd_environment" in keys:
+        keys = [key for key in keys if key not in ("sd_theory", *("mean", "sd") * ode)]
     rows = []
     for name, values in result.populations.items():
-        rows.append([name, *(values[key][-1] for key in keys)])
+        rows.append([name, *(values[key][-1] for key in keys), *[_shares(values)] * split])
         for trait, played in values["traits"].items():
             if len({number(each, 9) for series in played.values() for each in series} - {"-"}) > 1:
-                rows.append([f"  {name}.{trait}", *(played.get(key, [""])[-1] for key in keys)])
+                last = (played.get(key, [""])[-1] for key in keys)
+                rows.append([f"  {name}.{trait}", *last, *[""] * split])
     end = f"t = {result.time[-1]:g}"
-    if ode:
+    if ode and "sd_environment" in keys:
+        weathers = f"{counted(result.replicates, 'replicate')} (seed {result.seed})"
+        opening = f"The mean field at {end}, under the weather of {weathers}:"
+    elif ode:
         opening = f"The mean field at {end}:"
     else:
         stops = f", {result.stops['cap']:,} stopped at the cap" * bool(result.stops["cap"])
@@ -56,7 +69,16 @@ def text(result: Result) -> str:
             f"{counted(result.replicates, 'replicate')}{stops}, {provenance(result)}, "
             f"{counted(result.events, 'event')}.\nDensities at {end}:"
         )
-    return f"{opening}\n\n{table(['population', *(_COLUMNS[key] for key in keys)], rows)}"
+    header = ["population", *(_COLUMNS[key] for key in keys), *["variance due to"] * split]
+    return f"{opening}\n\n{table(header, rows)}"
+
+
+def _shares(values: Mapping[str, Any]) -> str | None:
+    whole, part = values["sd"][-1], values["sd_environment"][-1]
+    if not whole or part is None:
+        return None
+    percent = round(100 * min(part / whole, 1) ** 2)
+    return f"environment {percent}%, demography {100 - percent}%"
 
 
 def _spread(name: str, point: Mapping[str, Any]) -> list[float] | None:

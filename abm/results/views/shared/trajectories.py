@@ -23,6 +23,8 @@ _MOST_TOGETHER = 7
 
 def panels(result: Result) -> style.Panels:
     found: style.Panels = {"series": _series}
+    if shaken(result):
+        found["variance"] = _variance
     return found | ({"traits": _traits} if evolving(result) or played(result) else {})
 
 
@@ -31,7 +33,8 @@ def draw(result: Result, figure: Figure) -> None:
     keys = [key for key in played(result) if key.partition(".")[0] in names][:MOST_PANELS]
     shown = [*evolving(result).values()][:_MOST_DISTRIBUTIONS]
     columns = style.columns_for(len(names))
-    counts = [*style.row_lengths(len(names), columns), *style.row_lengths(len(keys), columns)]
+    split = [name for name in shaken(result) if name in names]
+    counts = [n for part in (names, split, keys) for n in style.row_lengths(len(part), columns)]
     figure.set_size_inches(style.WIDTH, 1.2 + _ROW_INCHES * (len(counts) + len(shown)))
     grid = figure.add_gridspec(len(counts) + len(shown), 1)
     upper = grid[: len(counts)].subgridspec(len(counts), columns)
@@ -39,7 +42,9 @@ def draw(result: Result, figure: Figure) -> None:
     for axes, name in zip(cells, names, strict=False):
         _densities(result, axes, name, alone=True)
         axes.set_title(style.literal(name))
-    for axes, key in zip(cells[len(names) :], keys, strict=True):
+    for axes, name in zip(cells[len(names) :], split, strict=False):
+        _variance(result, axes, name)
+    for axes, key in zip(cells[len(names) + len(split) :], keys, strict=True):
         _trait(result, axes, key, alone=True)
     for row, rows in enumerate(shown, len(counts)):
         sources = _sources(rows)
@@ -68,6 +73,32 @@ def _traits(result: Result, axes: Axes, y: str | Sequence[str] | None = None) ->
         return
     for index, key in enumerate(keys):
         _trait(result, axes, key, alone=len(keys) == 1, index=index)
+
+
+def shaken(result: Result) -> list[str]:
+    """The populations whose variance can be split between environment and demography."""
+    return [
+        name
+        for name, series in result.populations.items()
+        if result.method != "ode"
+        and any(series["sd"])
+        and any(each is not None for each in series.get("sd_environment", ()))
+    ]
+
+
+def _variance(result: Result, axes: Axes, y: str | None = None) -> None:
+    """That of the density of `y`, as what would remain at infinite size and the rest."""
+    name = style.chosen(y, shaken(result))
+    rows = _rows(result.summary, name)
+    whole = rows["sd"] ** 2
+    lasting = np.minimum(rows["sd_environment"] ** 2, whole)
+    for low, high, colour, label in (
+        (0, lasting, style.GREY, "environment"),
+        (lasting, whole, style.ORANGE, "demography"),
+    ):
+        axes.fill_between(rows["time"], low, high, color=colour, linewidth=0, label=label)
+    axes.set(xlabel="time", ylabel=style.literal(f"variance of {name}"))
+    axes.set(xlim=(result.time[0], result.time[-1]), ylim=(0, None))
 
 
 def _several(given: Any, names: Any) -> list[str]:
