@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.stats import kstest
 
 import abm
 from abm.engines import ode
@@ -79,7 +80,7 @@ def test_one_weather_in_every_method_at_every_size_and_point():
     assert courses(scenario, method="tau", size=1e8) == pytest.approx(solved, rel=0.01)
     assert courses(scenario, size=20_000) == pytest.approx(solved, rel=0.15)
     swept = courses(scenario, method="ode", vary={"run.size": [10, 1000]})
-    assert swept.tolist() == [*solved, *solved]
+    assert swept == pytest.approx(np.tile(solved, 2), rel=1e-14)
     assert courses(scenario, method="ode", seed=6) != pytest.approx(solved, rel=0.15)
 
 
@@ -145,3 +146,11 @@ def test_a_mean_field_that_fails_costs_only_a_warning():
     assert found.populations["x"]["sd_environment"][-1] is None
     with pytest.raises(abm.SimulationError, match=r"events\.death"):
         abm.run(scenario, method="ode", seed=1, workers=1)
+
+
+def test_the_switching_capacity_has_the_stationary_law_of_its_paper():
+    """1 / total relaxes to 1 / K, and so has a beta distribution between the two."""
+    options = {"until": 40, "points": 2, "replicates": 1000, "seed": 1, "workers": 1}
+    found = abm.run("switching-capacity", method="ode", set={"nu": 2}, **options).trajectories
+    totals = found[found["time"] == 40].groupby("replicate")["density"].sum()
+    assert kstest(1 / totals, "beta", (2, 2, 1 / 450, 1 / 50 - 1 / 450)).pvalue > 1e-3

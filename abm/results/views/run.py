@@ -52,7 +52,9 @@ def text(result: Result) -> str:
         keys = [key for key in keys if key not in ("sd_theory", *("mean", "sd") * ode)]
     rows = []
     for name, values in result.populations.items():
-        rows.append([name, *(values[key][-1] for key in keys), *[_shares(values)] * split])
+        rows.append(
+            [name, *(values[key][-1] for key in keys), *([_shares(values)] if split else [])]
+        )
         for trait, played in values["traits"].items():
             if len({number(each, 9) for series in played.values() for each in series} - {"-"}) > 1:
                 last = (played.get(key, [""])[-1] for key in keys)
