@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from abm.commands.evolve import evolve as evolve
     from abm.commands.extinction import extinction as extinction
     from abm.commands.invade import invade as invade
+    from abm.commands.reach import reach as reach
     from abm.commands.run import run as run
     from abm.commands.spectrum import spectrum as spectrum
     from abm.commands.stability import stability as stability

@@ -17,18 +17,13 @@ from abm.commands.shared.probability import (
 )
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.study import Depth, Experiment
-from abm.engines.job import CAP, STOPPED, Job
+from abm.engines.job import CAP, STOPPED, UNTIL, Job
 from abm.engines.schedule import sampling_times
 from abm.engines.simulate import simulate
 from abm.execution.checkpoints import Tally
 from abm.execution.ensemble import require_room
-from abm.execution.statistics import (
-    mean_and_sd,
-    merged,
-    moments,
-    positive_mean_interval,
-    proportion_interval,
-)
+from abm.execution.fates import Fates
+from abm.execution.statistics import proportion_interval
 from abm.execution.workers import Work
 from abm.model.callbacks import StopCondition
 from abm.model.spec import Spec
@@ -48,6 +43,7 @@ def extinction(
     of: str | list[str] | None = None,
     precision: float | None = None,
     rare: bool = False,
+    keep: int | None = None,
     preset: str | None = None,
     set: Settings | None = None,
     vary: Settings | None = None,
@@ -85,13 +81,12 @@ def _curve_times(spec: Spec) -> np.ndarray:
     return np.union1d(sampling_times(spec), [*(spec.start + 10 ** early[:0:-1]), spec.until])
 
 
-def _tally(job: Job, first: int, count: int, control: np.ndarray) -> Tally:
+def _tally(job: Job, first: int, count: int, timed: Fates, keep: int, control: np.ndarray) -> Tally:
     batch = simulate(job, first, count, control=control)
     lost = batch.stop >= STOPPED
     times = _curve_times(job.spec)
     place = np.searchsorted(times[:-1], batch.time)
-    return tally_outcomes(batch, job) | {
-        "times": moments(batch.time[lost] - job.spec.start),
+    return tally_outcomes(batch, job, timed, keep) | {
         "lost_at": np.array(np.unique(place[lost], return_counts=True)),
         "capped_at": np.array(np.unique(place[batch.stop == CAP], return_counts=True)),
     }
@@ -116,19 +111,18 @@ class _Extinction(ProbabilityStudy):
             for name, members in self.groups.items()
         )
         self.detailed = not experiment.vary
-        job = experiment.job(spec, stops=self.stops)
-        super().__init__(job, range(len(self.groups)), experiment.options)
-        self.times: np.ndarray | None = None
+        lost = {"extinct": range(STOPPED, STOPPED + len(self.stops))}
+        others = {"survived": [UNTIL], "undecided": [CAP]}
+        super().__init__(experiment, spec, self.stops, lost, others)
         self.ended = np.zeros((2, 0), np.int64)
 
     def work(self, first: int, count: int) -> Work:
-        return partial(_tally, self.job, first, count)
+        return partial(_tally, self.job, first, count, self.timed, self.keep)
 
     def absorb(self, tally: Tally) -> None:
         if not self.done:
             self.ended = np.zeros((2, len(_curve_times(self.job.spec))), np.int64)
         super().absorb(tally)
-        self.times = merged(self.times, tally["times"])
         for row, name in zip(self.ended, ("lost_at", "capped_at"), strict=True):
             places, counts = tally[name]
             row[places] += counts
@@ -157,48 +151,38 @@ class _Extinction(ProbabilityStudy):
         return answer
 
     def _plain(self) -> Answer:
-        spec = self.spec
-        assert self.times is not None
-        complete = self.successes == self.done
+        spec, answer = self.spec, self.plain_answer(extinct=self.successes)
+        complete, waits = self.successes == self.done, answer.data["times"]["extinct"]
         times, ended = _curve_times(spec), self.ended.cumsum(axis=1)
-        limits = positive_mean_interval(self.times) if complete else None
         sampled = np.isin(times, sampling_times(spec))
-        data = {
-            "replicates": self.done,
-            "extinct": self.successes,
-            "undecided": self.undecided,
-            "probability": self.successes / self.done,
-            "interval": self.interval,
-            "mean_time": spec.start + float(mean_and_sd(self.times)[0]) if complete else None,
-            "mean_time_interval": limits and [spec.start + each for each in limits],
+        answer.data |= {
+            "mean_time": waits["mean"] if complete else None,
+            "mean_time_interval": waits["interval"] if complete else None,
             "first": dict(zip(self.groups, (self.watched / self.done).tolist(), strict=True)),
-            "events": self.events,
             "time": times[sampled],
             "survival": 1 - ended[0, sampled] / self.done,
         }
         changes = self.ended.any(axis=0) & self.detailed
         listed = sampled | changes | np.roll(changes, -1)
-        curve = partial(_curve, times[listed], ended[:, listed], self.done)
-        notes = [self.suggestion("lost anybody")]
+        answer.tables["curve"] = partial(_curve, times[listed], ended[:, listed], self.done)
+        answer.notes.append(self.suggestion("lost anybody"))
         if not complete:
-            notes.append(
+            answer.notes.append(
                 "There is no mean time, since some replicates ended with nothing lost. "
                 "Raise --until for one."
             )
-        doubts = self.shortfall() + self.doubts()
         if self.capped:
-            doubts.append(
+            answer.doubts.append(
                 f"Some replicates stopped undecided at the cap of {spec.cap:,.0f} individuals. "
                 "They count as survivors, and widen the interval's upper limit."
             )
-        return Answer(data, {"curve": curve}, notes, doubts)
+        return answer
 
     def _split(self, exact: float | None) -> Answer:
         assert self.split is not None
         answer = self.split_answer(self.split.capped, exact)
         answer.data |= dict.fromkeys(("extinct", "mean_time", "mean_time_interval"))
         answer.data["first"] = dict(zip(self.groups, self.split.by_condition, strict=True))
-        answer.notes.append("Splitting gives no mean time and no survival curve.")
         return answer
 
     def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:

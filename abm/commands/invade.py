@@ -14,15 +14,17 @@ from abm.commands.shared.probability import (
     ProbabilityStudy,
     choose_replicates,
     flat,
+    settled,
     tally_outcomes,
 )
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.stages import arise_anew, unmarked_stages
 from abm.commands.shared.study import Depth, Experiment
-from abm.engines.job import STOPPED, Batch, Job
+from abm.engines.job import CAP, STOPPED, UNTIL, Batch, Job
 from abm.engines.simulate import simulate
 from abm.errors import InputError
 from abm.execution.checkpoints import Tally
+from abm.execution.fates import Fates
 from abm.execution.workers import Work
 from abm.model.spec import Spec
 from abm.results.kinds import InvadeResult
@@ -46,6 +48,7 @@ def invade(
     phase: float | None = None,
     precision: float | None = None,
     rare: bool = False,
+    keep: int | None = None,
     preset: str | None = None,
     set: Settings | None = None,
     vary: Settings | None = None,
@@ -73,8 +76,6 @@ def invade(
     experiment = Experiment("invade", locals())
     if fixation and target is not None:
         raise InputError("give either --target or --fixation, not both.")
-    if phase is not None and not settle:
-        raise InputError("--phase is a point on the residents' cycle. Add --settle.")
     choose_replicates(experiment, _REPLICATES)
     return experiment.run(partial(_Invasion, experiment))
 
@@ -92,7 +93,9 @@ def _example_times(spec: Spec, goal: Goal) -> np.ndarray:
     return np.unique([goal.entry, *np.minimum(later, spec.until)])
 
 
-def _tally(job: Job, first: int, count: int, examples: int, control: np.ndarray) -> Tally:
+def _tally(
+    job: Job, first: int, count: int, timed: Fates, keep: int, examples: int, control: np.ndarray
+) -> Tally:
     """Only the first `examples` replicates are sampled at the job's times."""
     sampled = min(max(examples - first, 0), count)
     batches, tally = [], {}
@@ -103,8 +106,12 @@ def _tally(job: Job, first: int, count: int, examples: int, control: np.ndarray)
         batches.append(
             simulate(replace(job, times=()), first + sampled, count - sampled, control=control)
         )
-    parts = [tally_outcomes(batch, job) for batch in batches]
-    return tally | {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+    whole = batches[0]
+    if batches[1:]:
+        ends = ("state", "time", "stop", "events", "several")
+        joined: Any = {key: np.concatenate([getattr(e, key) for e in batches]) for key in ends}
+        whole = whole._replace(**joined)
+    return tally | tally_outcomes(whole, job, timed, keep)
 
 
 def _mutant_trajectories(job: Job, batch: Batch) -> np.ndarray:
@@ -120,28 +127,24 @@ def _mutant_trajectories(job: Job, batch: Batch) -> np.ndarray:
 
 class _Invasion(ProbabilityStudy):
     def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
-        spec, options, settling = spec_of(scenario), experiment.options, None
+        spec, options = spec_of(scenario), experiment.options
         mutants = mutants_of(spec, options.get("mutant"))
-        if options["settle"]:
-            from abm.theory.attractors.settling import settle
-
-            settling = settle(spec, mutants, options.get("phase"))
-            spec = settling.spec()
+        spec, settling = settled(spec, mutants, options)
         goal = goal_of(spec, mutants, options.get("target"), options["fixation"])
-        self.goal, self.settling, self.drawn = goal, settling, not experiment.vary
+        self.goal, self.drawn = goal, not experiment.vary
         self.chosen = goal.target is not None and "target" not in options
-        self.founders = settling.counts if settling and len(settling.counts) > 1 else None
         # Sampling shapes a leap, and a sweep's point must equal the same run made alone.
         sampled = not options["rare"] and (self.drawn or experiment.method == "tau")
         times = tuple(_example_times(spec, goal).tolist()) if sampled else ()
         examples = min(_EXAMPLES, _EXAMPLE_VALUES // (_EXAMPLE_TIMES * len(spec.names))) * sampled
-        job = experiment.job(spec, times=times, stops=goal.stops, founders=self.founders)
-        super().__init__(job, [ESTABLISHED], options)
+        decided = {"established": [STOPPED + ESTABLISHED], "lost": [STOPPED + LOST]}
+        others = {"undecided": [UNTIL, CAP]}
+        super().__init__(experiment, spec, goal.stops, decided, others, settling, times)
         self.examples = examples
         self.trajectories: list[np.ndarray] = []
 
     def work(self, first: int, count: int) -> Work:
-        return partial(_tally, self.job, first, count, self.examples)
+        return partial(_tally, self.job, first, count, self.timed, self.keep, self.examples)
 
     def absorb(self, tally: Tally) -> None:
         super().absorb(tally)
@@ -167,7 +170,7 @@ class _Invasion(ProbabilityStudy):
             "theory": theory,
             "mean_field": field.data,
         }
-        tables: dict[str, Any] = {"summary": [flat(data)]}
+        tables = {"summary": [flat(data)]} | found.tables
         notes = [*self._setting(), *found.notes, *theory_notes, depth.excuse, *field.notes]
         if self.drawn:
             tables |= field.tables
@@ -178,7 +181,7 @@ class _Invasion(ProbabilityStudy):
         return Answer(data, tables, notes, self._doubts() + found.doubts)
 
     def _setting(self) -> list[str]:
-        goal, notes = self.goal, [*self.settling.notes] if self.settling else []
+        goal, notes = self.goal, []
         if self.chosen:
             notes.append(f"No --target was given, so it is {goal.target:,} mutants.")
         if len(goal.releases) > 1:
@@ -193,9 +196,8 @@ class _Invasion(ProbabilityStudy):
         return notes
 
     def _doubts(self) -> list[str]:
-        goal, doubts = self.goal, self.settling.doubts() if self.settling else []
-        declared = self.settling.declared if self.settling else self.spec
-        doubts += unmarked_stages(declared, goal.mutants, goal.rest if goal.target is None else ())
+        goal, declared = self.goal, self.settling.declared if self.settling else self.spec
+        doubts = unmarked_stages(declared, goal.mutants, goal.rest if goal.target is None else ())
         most = max(goal.introduced, *goal.releases.values())
         if goal.target is not None and goal.target <= most:
             doubts.append(
@@ -217,26 +219,18 @@ class _Invasion(ProbabilityStudy):
         return mean_field_of(starts, goal, np.union1d(_example_times(spec, goal), even))
 
     def _plain(self) -> Answer:
-        data = {
-            "replicates": self.done,
-            "established": self.successes,
-            "lost": int(self.watched[LOST]),
-            "undecided": self.undecided,
-            "probability": self.successes / self.done,
-            "interval": self.interval,
-            "events": self.events,
-        }
-        doubts = self.shortfall() + self.doubts()
+        answer = self.plain_answer(established=self.successes, lost=int(self.watched[LOST]))
+        answer.notes.append(self.suggestion("reached the goal"))
         for count, reason, remedy in (
             (self.undecided - self.capped, f"at t = {self.spec.until:g}", "--until"),
             (self.capped, f"at the cap of {self.spec.cap:,.0f} individuals", "run.cap"),
         ):
             if count:
-                doubts.append(
+                answer.doubts.append(
                     f"Some replicates stopped undecided {reason}. They stay in the denominator "
                     f"and widen the interval's upper limit. Raise {remedy} to decide them."
                 )
-        return Answer(data, {}, [self.suggestion("reached the goal")], doubts)
+        return answer
 
     def _split(self, theory: dict[str, Any], mean_field: dict[str, Any]) -> Answer:
         assert self.split is not None
@@ -257,19 +251,14 @@ class _Invasion(ProbabilityStudy):
         def branching() -> Prediction[float]:
             from abm.theory.invasion.branching import establishment
 
-            if settling and self.founders is not None:
+            if settling and self.job.founders is not None:
                 return establishment(settling.declared, goal.mutants, settling.phases)
             return establishment(spec, goal.mutants)
-
-        def exact() -> Prediction[float]:
-            from abm.theory.stochastic.master import stopping
-
-            return stopping(spec, goal.stops, [ESTABLISHED], self.founders)
 
         def diffusion() -> Prediction[float]:
             from abm.theory.diffusion import fixation
 
-            if self.founders is not None:
+            if self.job.founders is not None:
                 return Prediction(None, "There is no diffusion approximation: the residents cycle.")
             return fixation(spec, goal.mutants, goal.rest, goal.target)
 
@@ -277,7 +266,7 @@ class _Invasion(ProbabilityStudy):
             {
                 "fitness": (depth.quick, fitness),
                 "branching": (depth.quick, branching),
-                "exact": (depth.slow, exact),
+                **self.by_master_equation(depth, "exact"),
                 "diffusion": (depth.slow, diffusion),
             }
         )

@@ -47,7 +47,9 @@ OPTIONS = {
         "choice", ("exact", "tau", "agents", "ode"),
     ),
     "accuracy": _asked(float, "REL", "Of tau: smaller is finer and slower.", "positive"),
-    "replicates": _asked(int, "N", "Usually 100; 1000 in extinction, 10000 in invade.", "whole"),
+    "replicates": _asked(
+        int, "N", "Usually 100; 1000 in extinction, 10000 in invade and reach.", "whole"
+    ),
     "seed": _asked(int, "N", "Without one, a seed is drawn and reported.", "whole", 0, 2**128),
     "theory": _asked(
         bool, None, "All theory even in a large sweep, or none at all.", "flag", negatable=True
@@ -63,6 +65,8 @@ OPTIONS = {
         float, "SHARE", "With --settle on a cycle: where to start. 0 is the peak.", "share"
     ),
     "of": _asked(list, "A,B", "Populations, species or totals (A+B). Default: each.", "listed"),
+    "when": _asked(str, "FORMULA", 'The condition to wait for, such as "prey > 2".', "formula"),
+    "unless": _asked(str, "FORMULA", "A condition that ends the wait in failure.", "formula"),
     "precision": _asked(
         float, "REL", "Go on until the interval's half-width is this share of the estimate.",
         "positive", 1,
@@ -97,6 +101,7 @@ _SIMULATING = (
 )
 _REPLACE = {"help": "Replace the file if it exists.", "check": ()}
 _DICT_ONLY = {"check": ()}
+_OUTCOMES = {"help": "Replicates in the outcomes table. By default up to a million."}
 
 COMMANDS = {
     "list": Command("abm.scenario.catalogue", "List the catalogue's scenarios.", ""),
@@ -121,12 +126,20 @@ COMMANDS = {
     "invade": Command(
         "abm.commands.invade",
         "Estimate the chance that mutants establish themselves.",
-        f"scenario target fixation mutant settle phase precision rare {_SIMULATING}",
+        f"scenario target fixation mutant settle phase precision rare keep {_SIMULATING}",
+        keep=_OUTCOMES,
     ),
     "extinction": Command(
         "abm.commands.extinction",
         "Estimate the chance that a population is lost, and the time it takes.",
-        f"scenario of precision rare {_SIMULATING}",
+        f"scenario of precision rare keep {_SIMULATING}",
+        keep=_OUTCOMES,
+    ),
+    "reach": Command(
+        "abm.commands.reach",
+        "Estimate the chance that a condition is met before another, and the time it takes.",
+        f"scenario when unless settle phase precision rare keep {_SIMULATING}",
+        keep=_OUTCOMES,
     ),
     "converge": Command(
         "abm.commands.converge",

@@ -4,6 +4,7 @@ Entries, interventions and stop conditions are all callbacks.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -99,19 +100,28 @@ def reads_populations(formula: Expr) -> bool:
 
 @dataclass(frozen=True)
 class StopCondition:
-    """From `after` on, stop once these populations total at most `low` or at least `high`."""
+    """From `after` on, stop once these populations total at most `low` or at least `high`.
 
-    members: tuple[int, ...]
+    A `formula` takes their place: stop once it holds, or given a `high`, once it reaches that.
+    """
+
+    members: tuple[int, ...] = ()
     low: float = -1.0
     high: float = math.inf
     after: float = -math.inf
+    formula: Expr | None = None
 
-    def trigger(self, number: int, start: float) -> tuple[When, dict[Expr, float]]:
+    def watched(self, read: Callable[[Expr], Expr]) -> Expr:
+        return total(map(state, self.members)) if self.formula is None else read(self.formula)
+
+    def trigger(
+        self, number: int, start: float, read: Callable[[Expr], Expr]
+    ) -> tuple[When, dict[Expr, float]]:
         """With the inputs that hold its limits, so that other limits need no new code."""
         low, high, after = (var("input", (name, number)) for name in ("low", "high", "after"))
-        watched = total(map(state, self.members))
+        watched = self.watched(read)
         sides = [make("ge", low, watched)] * (self.low >= 0)
         sides += [make("ge", watched, high)] * (self.high < math.inf)
         armed = make("ge", TIME, after) if self.after > start else ONE
         limits = {low: self.low, high: self.high, after: self.after}
-        return When(combine("or", sides), armed), limits
+        return When(combine("or", sides, watched if self.formula else 0), armed), limits

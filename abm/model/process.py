@@ -156,7 +156,7 @@ class Process:
         capped = StopCondition(everybody, high=math.floor(cap) + 1 if cap < math.inf else cap)
         wakings, stopping, limits = [], [], dict[Expr, float]()
         for number, each in (*enumerate(stops), (AT_THE_CAP, capped)):
-            trigger, values = each.trigger(number, self.spec.start)
+            trigger, values = each.trigger(number, self.spec.start, self.system.read)
             stopping.append(Callback("run", trigger, stop=number))
             wakings += [Callback("run", At((each.after,)))] * (each.after > self.spec.start)
             limits |= values

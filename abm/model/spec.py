@@ -154,6 +154,7 @@ class Spec:
     """Populations, events and traits keep the file's order, which fixes every index.
 
     In `space`, `size` is each site's. One with an `origin` has a population for each site of that.
+    `asked` has the formulas that a command's options add, by their flags.
     """
 
     parameters: Mapping[str, float]
@@ -168,6 +169,7 @@ class Spec:
     cap: float
     start: float = 0.0
     times: tuple[float, ...] = ()  # of the samples, unless they are evenly spaced
+    asked: Mapping[str, Expr] = field(default_factory=dict)
     source: str = "scenario"
     lines: Mapping[str, int] = field(default_factory=dict)
     space: Space | None = None

@@ -39,6 +39,14 @@ class ProbabilityResult(SimulationResult):
     events: int
     reliable: bool
     repeats: int
+    times: dict[str, dict[str, Any] | None]
+    outcomes: DataFrame
+
+
+class ReachResult(ProbabilityResult):
+    reached: int | None
+    prevented: int | None
+    neither: int | None
 
 
 class InvadeResult(ProbabilityResult):

@@ -29,7 +29,7 @@ _VERBS = ("set", "add")
 _EVENT_KEYS = ("actor", "victim", "rate", "dies", "offspring", "into", "becomes", "across")
 
 
-def check(data: dict[str, Any], problems: Problems) -> Spec:
+def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None = None) -> Spec:
     """The Spec, which means something only if no problem was noted."""
     tables = _check_outline(data, problems)
     names = Names(problems)
@@ -77,6 +77,7 @@ def check(data: dict[str, Any], problems: Problems) -> Spec:
             problems, run, size * (names.space.sites if names.space else 1), populations
         ),
         space=names.space,
+        asked={flag: names.formula(flag, text) for flag, text in (asked or {}).items()},
         source=problems.source,
         lines=problems.lines,
     )

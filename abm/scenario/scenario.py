@@ -112,6 +112,15 @@ def spec_of(scenario: Scenario) -> Spec:
     return scenario._spec
 
 
+def asking(scenario: Scenario, formulas: dict[str, str]) -> Spec:
+    """Its Spec with the formulas of a command's options, which are checked as its own are."""
+    spec = scenario._spec
+    problems = Problems(spec.source, spec.lines, {flag: flag for flag in formulas})
+    spec = check(scenario._data, problems, formulas)
+    problems.raise_any()
+    return spec
+
+
 def announced(scenario: Scenario, but: Collection[str] = ()) -> Scenario:
     """Give the warnings not yet given, but for those about these fields.
 

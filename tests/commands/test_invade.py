@@ -31,7 +31,7 @@ def test_a_lineage_establishes_with_the_gamblers_chance(method):
     assert_chance(result, 0.5000005)
     assert result.established + result.lost == result.replicates
     expected = {"fitness": 1, "branching": 0.5, "exact": 0.5000005, "diffusion": None}
-    assert result.theory == pytest.approx(expected)
+    assert result.theory == pytest.approx(expected | {"mean_time": 2.798605})
     assert result.mean_field["time"] == pytest.approx(np.log(20), rel=1e-3)
     ends = result.trajectories.groupby("replicate").last()
     assert (ends["count"] == ends.fate.map({"lost": 0, "established": 20})).all()

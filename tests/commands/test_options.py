@@ -68,6 +68,7 @@ def test_an_unknown_keyword_is_pythons_usual_error():
         ("invade", {"replicates": 2, "until": 1, "size": 10}),
         ("extinction", {"replicates": 2, "until": 1, "theory": False}),
         ("extinction", {"replicates": 2, "until": 1, "theory": False, "size": 3, "rare": True}),
+        ("reach", {"replicates": 2, "until": 1, "when": "predator > 9"}),
         ("converge", {"replicates": 2, "until": 1, "sizes": [10, 20]}),
         ("stability", {}),
         ("bifurcate", {"vary": "K=1,2", "until": 1}),

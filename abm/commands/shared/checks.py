@@ -57,6 +57,12 @@ def flag(option: str, given: Any) -> bool:
     return value
 
 
+def formula(option: str, given: Any) -> str:
+    if not isinstance(value := plain(given), str):
+        raise InputError(f'--{option}: expected a formula such as "prey > 2", not {shown(value)}.')
+    return value
+
+
 def choice(option: str, given: Any, choices: Sequence[str]) -> str:
     value = plain(given)
     if not isinstance(value, str) or value not in choices:

@@ -41,6 +41,7 @@ _COMMANDS = (
     "run",
     "invade",
     "extinction",
+    "reach",
     "converge",
     "spectrum",
     "stability",

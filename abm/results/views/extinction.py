@@ -8,7 +8,13 @@ from abm.results import style
 from abm.results.result import Result
 from abm.results.text import estimate, facts, number, provenance
 from abm.results.views.shared import sweep
-from abm.results.views.shared.probability import chance, effort_split, estimate_panel, unreliable
+from abm.results.views.shared.probability import (
+    COLUMNS,
+    chance,
+    effort_split,
+    estimate_panel,
+    times_panels,
+)
 from abm.scenario.scenario import spec_of
 
 if TYPE_CHECKING:
@@ -31,9 +37,7 @@ def _likeliest(result: Result) -> list[tuple[str, float]]:
 def text(result: Result) -> str:
     if "vary" in result.options:
         columns: dict[str, sweep.Reader] = {
-            "probability": lambda point: point["probability"],
-            "95% interval": lambda point: point["interval"],
-            "estimate": unreliable,
+            **COLUMNS,
             "in theory": lambda point: point["theory"]["probability"],
             "undecided": lambda point: point["undecided"] or None,
             "mean time": lambda point: point["mean_time"],
@@ -67,7 +71,8 @@ def panels(result: Result) -> style.Panels:
     if "vary" in result.options:
         return sweep.panels(_measures(result))
     found: style.Panels = {} if result.options["rare"] else {"survival": _survival}
-    return found | {"probability": _probability} | ({"first": _first} if result.of[1:] else {})
+    found |= {"probability": _probability} | ({"first": _first} if result.of[1:] else {})
+    return found | times_panels(result)
 
 
 def draw(result: Result, figure: Figure) -> None:

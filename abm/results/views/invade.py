@@ -8,7 +8,15 @@ from abm.results import style
 from abm.results.result import Result
 from abm.results.text import facts, number, provenance
 from abm.results.views.shared import sweep
-from abm.results.views.shared.probability import chance, effort_split, estimate_panel, unreliable
+from abm.results.views.shared.probability import (
+    COLUMNS,
+    chance,
+    effort_split,
+    estimate_panel,
+    mean_time,
+    time_lines,
+    times_panels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +47,7 @@ def text(result: Result) -> str:
         )
     lines = [
         ("Probability", chance(result)),
+        *time_lines(result),
         ("Replicates", f"{effort} ({provenance(result)})"),
         ("Mean field", _mean_field(result.mean_field)),
         ("Invasion fitness", result.theory["fitness"]),
@@ -63,11 +72,10 @@ def _sweep_text(result: Result) -> str:
     targets = {point["target"] for point in result.points}
     columns: dict[str, sweep.Reader] = {
         "target": lambda point: point["target"] if len(targets) > 1 else None,
-        "probability": lambda point: point["probability"],
-        "95% interval": lambda point: point["interval"],
-        "estimate": unreliable,
+        **COLUMNS,
         "replicates": lambda point: point["replicates"],
         "undecided": lambda point: point["undecided"] or None,
+        "mean time": mean_time("established").value,
         "fitness": lambda point: point["theory"]["fitness"],
         "branching": lambda point: point["theory"]["branching"],
         "exact": lambda point: point["theory"]["exact"],
@@ -79,10 +87,10 @@ def _sweep_text(result: Result) -> str:
 
 def panels(result: Result) -> style.Panels:
     if "vary" in result.options:
-        return sweep.panels(_measures(result))
+        return sweep.panels(_measures(result) | {"mean_time": mean_time("established")})
     # Splitting follows no replicate from start to end.
     found: style.Panels = {} if result.options["rare"] else {"series": _trajectories}
-    return found | {"probability": _probability}
+    return found | {"probability": _probability} | times_panels(result)
 
 
 def draw(result: Result, figure: Figure) -> None:

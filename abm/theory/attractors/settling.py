@@ -75,7 +75,7 @@ def settle(spec: Spec, mutants: Sequence[int], phase: float | None = None) -> Se
     if season and phase is not None:
         raise InputError(
             "--phase: under seasons the phase follows t. Drop --phase, and choose when the mutants "
-            f"come with --set {spec.names[mutants[0]]}.enters=TIME."
+            f"come with --set {spec.names[mutants[0]] if mutants else 'NAME'}.enters=TIME."
         )
     found = residents(dynamics, mutants)
     if found.kind not in (EQUILIBRIUM, CYCLE, IRREGULAR):

@@ -28,6 +28,7 @@ from abm.theory.stochastic.master_space import (
     CLOCK,
     MOST_STATES,
     OUTSIDE,
+    WAITED,
     WANTED,
     DeclinedError,
     explore,
@@ -53,6 +54,7 @@ class _Answer:
     inexact: float
     states: int
     gone: np.ndarray
+    error: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,32 @@ def stopping(
     """
     try:
         problem = _Problem(spec, stops, which, founders)
-        found = problem.grow(problem.chance)
+        return _chance(problem.grow(problem.chance))
     except DeclinedError as reason:
         return Prediction(None, str(reason))
+
+
+def first_passage(
+    spec: Spec,
+    stops: Sequence[StopCondition],
+    which: Sequence[int],
+    founders: np.ndarray | None = None,
+) -> tuple[Prediction[float], Prediction[float]]:
+    """The chance that `stopping` gives, and the mean time of the runs that it counts."""
+    try:
+        problem = _Problem(spec, stops, which, founders, waits=True)
+        found = problem.grow(problem.chance)
+    except DeclinedError as reason:
+        return Prediction(None, str(reason)), Prediction(None, str(reason))
+    chance, waited = _chance(found), found.gone[WAITED]
+    if not found.value:
+        return chance, Prediction(None, chance.note)
+    if found.error[WAITED] > _ACCEPTABLE * waited:
+        return chance, Prediction(None, "The master equation's times did not settle.")
+    return chance, Prediction(spec.start + float(waited / found.gone[WANTED]), chance.note)
+
+
+def _chance(found: _Answer) -> Prediction[float]:
     note = f"From the master equation on {found.states:,} states"
     if found.value == 0:
         return Prediction(0.0, f"{note}: it is impossible, or its chance is below {NEGLIGIBLE:g}.")
@@ -117,6 +142,7 @@ class _Problem:
         founders: np.ndarray | None = None,
         *,
         endless: bool = False,
+        waits: bool = False,
     ) -> None:
         if len(spec.populations) > _MOST_POPULATIONS:
             raise too_large()
@@ -126,6 +152,9 @@ class _Problem:
         if system.lags or evolving(spec):
             raise DeclinedError("Traits that lag or mutate have no finite master equation.")
         self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)
+        self._waits, process = waits, self._job.process
+        if any("time" in e.watched(process.system.read).kinds for e in stops if e.formula):
+            raise DeclinedError("The master equation is not solved for conditions on the time.")
         wakings = [watch.after for watch in stops]
         try:
             self._schedule = (
@@ -176,13 +205,13 @@ class _Problem:
             doubt = most[BROKEN:].sum() + more_error[WANTED]
             unknown = min(unknown, abs(most[WANTED] - value) + doubt)
         return _Answer(
-            float(value), _share(unknown, value), _share(error[WANTED], value), states, gone
+            float(value), _share(unknown, value), _share(error[WANTED], value), states, gone, error
         )
 
     def time(self, box: np.ndarray) -> _Answer:
         gone, error, states = self._solve(box, endless=True)
         inexact = _share(error[CLOCK], gone[CLOCK]) + error[WANTED]
-        return _Answer(float(gone[CLOCK]), gone[BROKEN:].sum(), inexact, states, gone)
+        return _Answer(float(gone[CLOCK]), gone[BROKEN:].sum(), inexact, states, gone, error)
 
     def _widened(self, box: np.ndarray, found: _Answer) -> np.ndarray:
         """Move the sides that leak. With several sides, every state too many costs dearly."""
@@ -206,7 +235,8 @@ class _Problem:
         litters = [each.offspring for each in self._system.reactions]
         ordered = all(each.op == "const" and each.data <= 1 for each in litters)
         ordered &= all(k in self._which and e.low >= 0 for k, e in enumerate(self._job.stops))
-        return alone and (ordered or len(self._intervals) == 1) and min(self._highest) == np.inf
+        unbounded = min(self._highest) == np.inf and not any(e.formula for e in self._job.stops)
+        return alone and (ordered or len(self._intervals) == 1) and unbounded
 
     def _solve(
         self, box: np.ndarray, *, endless: bool, reflecting: bool = False
@@ -226,7 +256,11 @@ class _Problem:
             before, now = now, replace(now, gone=0 * now.gone, error=0 * now.error)
             for interval in self._schedule.cycle:
                 now = self._through(interval, now, box, False, False)
-            left, leaving, cycles = now.chances.sum(), np.delete(now.gone, CLOCK).sum(), 1.0
+            left, leaving, cycles = (
+                now.chances.sum(),
+                np.delete(now.gone, [CLOCK, WAITED]).sum(),
+                1.0,
+            )
             ended = left < _SPENT
             if not ended and np.array_equal(now.states, before.states):
                 shares = now.chances / left, before.chances / before.chances.sum()
@@ -266,10 +300,16 @@ class _Problem:
             distribution = finish(space, distribution, self._budget)
         else:
             distribution, doubt = evolve(
-                space, distribution, duration * fastest_rate, self._budget, last=interval.last
+                space,
+                distribution,
+                duration * fastest_rate,
+                self._budget,
+                last=interval.last,
+                waits=self._waits,
             )
-        distribution[size + CLOCK] /= fastest_rate
-        doubt[size + CLOCK] /= fastest_rate
+        for each in (distribution[size:], doubt[size:]):
+            each[[CLOCK, WAITED]] /= fastest_rate
+            each[WAITED] += (interval.start - self._job.spec.start) * each[WANTED]
         doubt[size + WANTED] += 0 if interval.last else doubt[:size].sum()
         order = np.lexsort(space.states.T)
         possible = order[distribution[order] > 0]

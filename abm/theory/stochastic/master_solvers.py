@@ -14,7 +14,14 @@ from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from abm.codegen.jit import compiled
-from abm.theory.stochastic.master_space import OUTSIDE, WANTED, DeclinedError, Space, too_large
+from abm.theory.stochastic.master_space import (
+    OUTSIDE,
+    WAITED,
+    WANTED,
+    DeclinedError,
+    Space,
+    too_large,
+)
 
 NEGLIGIBLE = 1e-290
 """Smaller chances count as zero, since the processor is slow on numbers that underflow."""
@@ -88,11 +95,18 @@ def finish(space: Space, distribution: np.ndarray, budget: Budget) -> np.ndarray
 
 
 def evolve(
-    space: Space, distribution: np.ndarray, duration: float, budget: Budget, *, last: bool
+    space: Space,
+    distribution: np.ndarray,
+    duration: float,
+    budget: Budget,
+    *,
+    last: bool,
+    waits: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distribution that much later, and an estimate of each entry's error.
 
     Unless this is the `last` stretch of a run, the states' own chances must be accurate too.
+    WAITED is filled in if `waits` are wanted.
     """
     if duration > 1 / NEGLIGIBLE:
         raise DeclinedError("The run is too long beside its rates for the master equation.")
@@ -107,7 +121,7 @@ def evolve(
         band, stages, found = _Band(space), _FEWEST_STAGES, None
         while (cost := band.cost(1.4 * stages)) < min(budget.left, ticking_cost):
             budget.spend(cost)
-            found = _by_stages(band, distribution, duration, stages)
+            found = _by_stages(band, distribution, duration, stages, waits)
             gone, error = (each[len(space.states) :] for each in found)
             doubt = error[WANTED] + (0 if last else found[1][: len(space.states)].sum())
             if doubt <= max(_SETTLED * gone[WANTED], 0.1 * gone[OUTSIDE:].sum()):
@@ -139,21 +153,28 @@ def _by_ticks(
     )
     result, now = np.zeros_like(distribution), np.array([distribution, distribution])
     indices = step.indptr.astype(np.uint32), step.indices.astype(np.uint32)
-    _tick(*indices, step.data, weights / weights.sum(), now, result)
+    first = len(space.states)
+    waited = _tick(*indices, step.data, weights / weights.sum(), now, result, first + WANTED)
+    result[first + WAITED] = time * waited
     return result
 
 
 def _by_stages(
-    band: _Band, distribution: np.ndarray, duration: float, stages: int
+    band: _Band, distribution: np.ndarray, duration: float, stages: int, waits: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """For any duration: solve after sums of exponential times, and extrapolate to a fixed one."""
     size, rate = len(band.space.states), stages / duration
     counts = [stages + k * round(0.6 * math.sqrt(stages)) for k in range(-4, 5)]
     band.factor(rate)
     probabilities, gone, kept = distribution[:size], distribution[size:], []
+    aged = np.zeros(size)  # each state's chance, times how long it has taken
     for count in range(1, counts[-1] + 1):
         times = band.occupancy(probabilities)
         probabilities, gone = rate * times, gone + times @ band.space.exits
+        if waits:
+            ages = band.occupancy(aged + times)
+            aged = rate * ages
+            gone[WAITED] += ages @ band.space.exits[:, WANTED]
         if count in counts:
             kept.append(np.concatenate([probabilities, gone]))
     fine = _extrapolation(counts, stages) @ kept
@@ -186,7 +207,13 @@ def _tick(
     weights: np.ndarray,
     pair: np.ndarray,
     result: np.ndarray,
-) -> None:
+    wanted: int,
+) -> float:
+    """Gives the mean share of the time before `wanted` is entered, counting 0 if it is not.
+
+    Of n ticks, the k-th comes at the share k / (n + 1) on average.
+    """
+    ticks_waited = waited = 0.0
     for tick in range(len(weights)):
         now, then = pair[tick & 1], pair[1 - (tick & 1)]
         weight = weights[tick] if weights[tick] > NEGLIGIBLE else 0.0
@@ -196,6 +223,11 @@ def _tick(
                 arriving += probabilities[k] * now[sources[k]]
             then[i] = arriving if arriving > NEGLIGIBLE else 0.0
             result[i] += weight * now[i]
+        waited += weight * ticks_waited / (tick + 1)
+        for k in range(first[wanted], first[wanted + 1]):
+            if sources[k] != wanted:
+                ticks_waited += (tick + 1) * probabilities[k] * now[sources[k]]
+    return waited
 
 
 @compiled

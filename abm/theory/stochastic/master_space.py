@@ -16,9 +16,10 @@ from abm.model.channels import ROUNDING, channels, failed
 from abm.model.process import Process
 from abm.model.resolve import TIME
 
-WANTED, UNWANTED, CLOCK, BROKEN, OUTSIDE = range(5)
+WANTED, UNWANTED, CLOCK, WAITED, BROKEN, OUTSIDE = range(6)
 """The ways out of a space: OUTSIDE + i is through population i's side of the box. CLOCK is no way
-out, but a rate of 1 in every state, which therefore adds up the time spent inside."""
+out, but a rate of 1 in every state, which therefore adds up the time spent inside. Nor is
+WAITED, where the solvers sum what goes into WANTED, times when it went."""
 
 MOST_STATES = 120_000
 _MOST_TRANSITIONS = 3_000_000
