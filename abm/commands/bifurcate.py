@@ -23,6 +23,7 @@ from abm.theory.attractors.lyapunov import largest_exponent
 from abm.theory.attractors.peaks import peaks
 from abm.theory.dynamics.conservation import conserved
 from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.lasting import require_calm
 from abm.theory.dynamics.seasons import steady_from
 from abm.theory.invasion.fitness import caveats, doubts
 
@@ -70,6 +71,7 @@ def bifurcate(
 
 def _result(request: Request, key: str, values: list[float], threads: int) -> Result:
     points = [Dynamics(spec_of(each)) for each in request.points]
+    require_calm(points[0].spec, "it has no attractor to follow. Use abm stability with --vary.")
     names, until = points[0].spec.names, request.options["until"]
     repeats = 0 if until is not None else min(_SPARE_RUNS // len(points), _MOST_REPEATS)
     outcomes = [_long_run(points[0], until, repeats)]  # alone, so that compiling is done once

@@ -30,6 +30,7 @@ from abm.model.spec import Spec
 from abm.results.kinds import InvadeResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
+from abm.theory.dynamics.lasting import lasting
 from abm.theory.prediction import Prediction
 
 _REPLICATES = 10_000
@@ -243,10 +244,16 @@ class _Invasion(ProbabilityStudy):
     def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
         spec, goal, settling = self.spec, self.goal, self.settling
 
+        interval: dict[str, Any] = {"fitness_interval": None} if lasting(spec) else {}
+
         def fitness() -> Prediction[float]:
             from abm.theory.invasion import fitness as invasion
 
-            return invasion.fitness(settling.declared if settling else spec, goal.mutants)
+            declared = settling.declared if settling else spec
+            if not interval:
+                return invasion.fitness(declared, goal.mutants)
+            found, interval["fitness_interval"] = invasion.lasting_fitness(declared, goal.mutants)
+            return found
 
         def branching() -> Prediction[float]:
             from abm.theory.invasion.branching import establishment
@@ -262,7 +269,7 @@ class _Invasion(ProbabilityStudy):
                 return Prediction(None, "There is no diffusion approximation: the residents cycle.")
             return fixation(spec, goal.mutants, goal.rest, goal.target)
 
-        return self.predictions(
+        values, notes = self.predictions(
             {
                 "fitness": (depth.quick, fitness),
                 "branching": (depth.quick, branching),
@@ -270,6 +277,7 @@ class _Invasion(ProbabilityStudy):
                 "diffusion": (depth.slow, diffusion),
             }
         )
+        return values | interval, notes
 
 
 def _trajectory_table(trajectories: list[np.ndarray]) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from abm.commands.shared.driven import driven_answer
 from abm.commands.shared.invasion_goal import mutants_of
 from abm.commands.shared.request import Answer, Request, Settings
 from abm.engines.poles import check_integrable
@@ -21,6 +22,7 @@ from abm.theory.attractors.eigenvalues import Equilibrium
 from abm.theory.attractors.equilibria import Equilibria, equilibria
 from abm.theory.dynamics.conservation import conserved
 from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.lasting import lasting
 from abm.theory.dynamics.seasons import steady_from
 from abm.theory.invasion.fitness import caveats, doubts, fitnesses, supplied
 from abm.theory.invasion.second_order import invasion
@@ -64,6 +66,12 @@ def _answers(request: Request) -> list[Answer]:
         dynamics = Dynamics(spec_of(scenario))
         check_integrable(dynamics.spec)
         mutants = _mutants(dynamics.spec, request.options["mutant"])
+        if lasting(dynamics.spec):
+            few = not request.vary and dynamics.populations <= _MOST_REMOVALS
+            answers.append(answer := driven_answer(dynamics.spec, mutants, few))
+            answer.tables = {"summary": [_summary(answer.data)], "rest_points": []}
+            answer.data |= {} if few or request.vary else {"without": {}}
+            continue
         attractor = residents(dynamics, mutants)
         hints = [each for each in hints if len(each) == dynamics.width]
         brief = len(points) > _LONG_SWEEP and bool(hints)
@@ -108,12 +116,6 @@ def _answer(
             "alone": _named(names, invaded.alone, mutants),
         },
     }
-    summary = {
-        **{f"density.{name}": value for name, value in (resident["densities"] or {}).items()},
-        "stable": resident["stable"],
-        **{f"fitness.{name}": value for name, value in fitness.items()},
-        "verdict": invaded.verdict,
-    }
     notes = [
         *_conservation(dynamics, mutants),
         *rests.notes,
@@ -124,8 +126,18 @@ def _answer(
     ]
     if not mutants:
         notes.append("No population is a mutant, so there is no verdict. Name one with --mutant.")
-    tables = {"summary": [summary], "rest_points": list(map(_row, listing))}
+    tables = {"summary": [_summary(data)], "rest_points": list(map(_row, listing))}
     return Answer(data, tables, notes, doubts(dynamics, attractor))
+
+
+def _summary(data: dict[str, Any]) -> dict[str, Any]:
+    resident, invaded = data["resident"], data["invasion"]
+    return {
+        **{f"density.{name}": value for name, value in (resident["densities"] or {}).items()},
+        "stable": resident["stable"],
+        **{f"fitness.{name}": value for name, value in invaded["fitness"].items()},
+        "verdict": invaded["verdict"],
+    }
 
 
 def _conservation(dynamics: Dynamics, mutants: list[int]) -> list[str]:

@@ -41,17 +41,9 @@ def recurrence(
 ) -> Recurrence:
     """The cycle begins after the times `also_at`, and holds a whole number of each season."""
     forever = [each for each in spec.interventions if each.endless and each.last == math.inf]
-    ends = [
-        each.at[0]
-        if each in forever
-        else each.last
-        if each.endless
-        else max(each.at, default=spec.start)
-        for each in spec.interventions
-    ]
-    settled = max([spec.start, *ends, *also_at, *(each.enters for each in spec.populations)])
+    settled = max([settled_by(spec), *also_at])
     if not forever:
-        return Recurrence(intervals(_until(spec, max(settled, spec.until)), also_at), [])
+        return Recurrence(intervals(prolonged(spec, max(settled, spec.until)), also_at), [])
     paths = {each.path for each in forever}
     for each in build_process(spec).callbacks:
         timed = any("time" in assignment.value.kinds for assignment in each.assignments)
@@ -63,7 +55,7 @@ def recurrence(
     begins = settled + _OFF_BEAT * min(spacings) + period
     for multiple in _MULTIPLES:
         ends_at = begins + multiple * period
-        found = intervals(_until(spec, ends_at), [*also_at, begins])
+        found = intervals(prolonged(spec, ends_at), [*also_at, begins])
         found[-1] = replace(found[-1], last=False)
         cycle = [each for each in found if each.start >= begins]
         first, last = ([*each.parameters.values()] for each in (cycle[0], cycle[-1]))
@@ -72,14 +64,25 @@ def recurrence(
     raise UnforeseenError("interventions go on changing the parameters, which never repeat")
 
 
-def _until(spec: Spec, until: float) -> Spec:
-    def prolonged(each: Intervention) -> Intervention:
+def settled_by(spec: Spec) -> float:
+    """The time after which only schedules that repeat for ever are due."""
+    ends = [
+        (each.at[0] if each.last == math.inf else each.last)
+        if each.endless
+        else max(each.at, default=spec.start)
+        for each in spec.interventions
+    ]
+    return max([spec.start, *ends, *(each.enters for each in spec.populations)])
+
+
+def prolonged(spec: Spec, until: float, most_firings: int = _MOST_FIRINGS) -> Spec:
+    def continued(each: Intervention) -> Intervention:
         if not each.endless or not each.every:
             return each
         later = (min(each.last, until) - each.at[0]) / each.every
-        if later > _MOST_FIRINGS:
+        if later > most_firings:
             raise UnforeseenError(f"{each.path} fires too many times to be followed to the end")
         steps = range(math.floor(max(later, 0) + 1e-9) + 1)
         return replace(each, at=tuple(min(each.at[0] + k * each.every, each.last) for k in steps))
 
-    return replace(spec, until=until, interventions=tuple(map(prolonged, spec.interventions)))
+    return replace(spec, until=until, interventions=tuple(map(continued, spec.interventions)))

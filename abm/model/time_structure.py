@@ -132,6 +132,14 @@ def time_structure(system: System, inputs: Mapping[Expr, float]) -> TimeStructur
     return _structure(system, tuple(map(float, evaluate(fixed, inputs))))
 
 
+def structure_of(formulas: Sequence[Expr], inputs: Mapping[Expr, float]) -> TimeStructure:
+    """Of any formulas, under these inputs."""
+    timed = [each for each in formulas if "time" in each.kinds]
+    fixed = [e for e in walk(timed, lambda e: not e.uniform) if e.uniform]
+    values = (const(float(each)) for each in evaluate(fixed, inputs))
+    return TimeStructure(substitute(timed, dict(zip(fixed, values, strict=True))))
+
+
 @lru_cache(maxsize=32)
 def _drivers(system: System) -> tuple[list[Expr], list[Expr]]:
     """The formulas that read the time, and their largest parts that are one number."""

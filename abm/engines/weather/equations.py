@@ -18,23 +18,12 @@ from abm.engines.agenda import HEADER, STATE, Layout
 from abm.engines.ode.conditions import box_layout
 from abm.engines.ode.field import densities, invalid
 from abm.engines.ode.switches import find_switches
-from abm.expressions.graph import (
-    ZERO,
-    Expr,
-    const,
-    evaluate,
-    make,
-    substitute,
-    total,
-    var,
-    walk,
-    where,
-)
+from abm.expressions.graph import ZERO, Expr, make, substitute, total, var, walk, where
 from abm.model.channels import drift, growth_and_inflow
 from abm.model.process import Process
 from abm.model.resolve import TIME
 from abm.model.system import System
-from abm.model.time_structure import TimeStructure
+from abm.model.time_structure import structure_of
 
 LOG, DENSITY, TRAIT = range(3)
 """The kinds of coordinate."""
@@ -69,9 +58,7 @@ def equations(process: Process) -> tuple[Equations, Routines] | None:
     timed = substitute(timed, stand_ins(process.symbols))
     if _rescheduled(timed):
         return None
-    fixed = [e for e in walk(timed, lambda e: not e.uniform) if e.uniform]
-    numbers = dict(zip(fixed, map(const, map(float, evaluate(fixed, inputs))), strict=True))
-    knots = TimeStructure(substitute(timed, numbers)).knots(process.spec.start, process.spec.until)
+    knots = structure_of(timed, inputs).knots(process.spec.start, process.spec.until)
     cells, width = (*HEADER, *process.symbols, *layout(process).cells), len(system.states)
     code, routine = _compiled(system, cells)
     point = STATE + len(process.symbols) + len(box_layout(process).cells)

@@ -50,10 +50,15 @@ def text(result: Result) -> str:
         *time_lines(result),
         ("Replicates", f"{effort} ({provenance(result)})"),
         ("Mean field", _mean_field(result.mean_field)),
-        ("Invasion fitness", result.theory["fitness"]),
+        ("Invasion fitness", _fitness(result.theory)),
         *((label.capitalize(), result.theory.get(key)) for key, label in _THEORY.items()),
     ]
     return f"{question}\n\n{facts(lines)}"
+
+
+def _fitness(theory: dict[str, Any]) -> Any:
+    value, interval = theory["fitness"], theory.get("fitness_interval")
+    return f"{number(value)} ({number(interval)})" if interval else value
 
 
 def _mean_field(predicted: dict[str, Any]) -> str:

@@ -104,8 +104,17 @@ def _invasion(invasion: dict[str, Any]) -> str:
         [name, invasion["fitness"][name], invasion["alone"][name], *(matrix[i] if matrix else ())]
         for i, name in enumerate(names)
     ]
+    if intervals := invasion.get("fitness_interval"):
+        header, rows = [*header, "interval"], [[*row, intervals[row[0]]] for row in rows]
     legend = "\nJ is the second-order matrix." * bool(matrix)
     return f"{table(header, rows)}{legend}\nVerdict: {invasion['verdict'] or _UNDECIDED}"
+
+
+def _invades(removal: dict[str, Any]) -> bool | str | None:
+    if removal["fitness"] is None:
+        return None
+    low, high = removal.get("fitness_interval") or [removal["fitness"]] * 2
+    return _UNDECIDED if low < 0 < high else low > 0
 
 
 def _removals(without: dict[str, Any]) -> str:
@@ -116,7 +125,7 @@ def _removals(without: dict[str, Any]) -> str:
             name,
             _attractor(each["attractor"]),
             each["fitness"],
-            None if each["fitness"] is None else each["fitness"] > 0,
+            _invades(each),
         ]
         for name, each in without.items()
     ]

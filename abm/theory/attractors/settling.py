@@ -13,12 +13,17 @@ from abm.errors import InputError
 from abm.model.spec import Amount, Spec
 from abm.theory.attractors.attractor import CYCLE, EQUILIBRIUM, IRREGULAR, Attractor, residents
 from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.lasting import require_calm
 from abm.theory.dynamics.seasons import steady_from
 
 _POINTS_PER_TURN, _FEWEST_POINTS, _MOST_POINTS = 40, 1000, 10_000
 _FLAT = 1e-6  # a swing in a log density
 _ZOOMS, _ZOOM = 3, 32
 _NAMED = 5
+_UNSETTLED = (
+    "the residents have no attractor to settle on. Drop --settle, and let the mutants come later "
+    "with their key enters."
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,7 @@ class Settling:
 
 def settle(spec: Spec, mutants: Sequence[int], phase: float | None = None) -> Settling:
     """Evenly in time along the attractor, or at the share `phase` of the way from its peak."""
+    require_calm(spec, _UNSETTLED, mutants)
     dynamics = Dynamics(spec)
     steady, season = steady_from(dynamics) or (math.inf, 0.0)
     if steady > spec.start:

@@ -13,6 +13,7 @@ from abm.model.history import mutating
 from abm.model.spec import Spec
 from abm.theory.attractors.attractor import CYCLE, IRREGULAR
 from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.lasting import require_calm
 from abm.theory.dynamics.seasons import steady_from
 from abm.theory.evolution import canonical
 from abm.theory.evolution.community import Community
@@ -37,6 +38,8 @@ class Evolution:
 
 def evolution(spec: Spec, named: Sequence[str] | None, times: np.ndarray) -> Evolution:
     evolving = genes(spec, named)
+    mutants = [index for index, each in enumerate(spec.populations) if each.mutant]
+    require_calm(spec, "selection has no settled residents to act in. Use abm run.", mutants)
     if (steady := steady_from(Dynamics(spec))) is None:
         raise InputError(
             f"{spec.locate('events')}: the rates change with time and never repeat, so mutants "

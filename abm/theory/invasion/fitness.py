@@ -7,7 +7,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from abm.engines.schedule import UnforeseenError
 from abm.errors import SimulationError
 from abm.expressions.graph import ZERO, Expr
 from abm.model.history import mutating
@@ -23,6 +22,7 @@ from abm.theory.attractors.attractor import (
 )
 from abm.theory.dynamics.cells import CellTrajectory
 from abm.theory.dynamics.dynamics import Dynamics
+from abm.theory.dynamics.lasting import lasting
 from abm.theory.dynamics.lineages import Lineages, lineages
 from abm.theory.dynamics.seasons import NEVER_REPEAT, steady_from
 from abm.theory.invasion.transfers import NoRhythmError, Rhythm, rhythm
@@ -38,8 +38,8 @@ _NO_LIMIT = "a rate per head has no limit as they become rare"
 
 def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
     """Of the fastest growing mutant, at the attractor that the residents' start leads to."""
-    if repeats_for_ever(spec) or not all(e.timed or e.once for e in spec.interventions):
-        return _under_schedule(spec, mutants)
+    if lasting(spec):
+        return lasting_fitness(spec, mutants)[0]
     dynamics = Dynamics(spec)
     if steady_from(dynamics) is None:
         return Prediction(None, f"There is no invasion fitness: {NEVER_REPEAT}.")
@@ -55,13 +55,23 @@ def repeats_for_ever(spec: Spec) -> bool:
     return any(each.endless and each.last == np.inf for each in spec.interventions)
 
 
+def lasting_fitness(
+    spec: Spec, mutants: Sequence[int]
+) -> tuple[Prediction[float], list[float] | None]:
+    """Through interventions that never stop, with an interval if it is an average along paths."""
+    from abm.theory.invasion.long_run import LongRun
+
+    if all(each.fixed for each in spec.interventions):
+        return _under_schedule(spec, mutants), None
+    try:
+        growth = LongRun(spec, mutants).growth(mutants)
+    except SimulationError as reason:
+        return Prediction(None, f"There is no invasion fitness: {str(reason).rstrip('.')}."), None
+    return Prediction(growth.rate, growth.note), growth.interval
+
+
 def _under_schedule(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
     try:
-        for each in spec.interventions:
-            if each.when is not None and not each.once:
-                raise UnforeseenError(f"{each.path} may fire again at any time")
-        if not repeats_for_ever(spec):
-            raise UnforeseenError("the environment is random")
         found = rhythm(spec, mutants)
         if found.wiped_out:
             raise NoRhythmError("an intervention removes every mutant of one kind, time and again")
