@@ -40,5 +40,11 @@ def export(
         "Amounts are numbers of individuals. Divide them by the size for densities. "
         f"The scenario runs until t = {spec.until:g}.",
     ]
+    if spec.start:
+        notes.append(f"The time here is counted from the scenario's start, t = {spec.start:g}.")
+    if any(each.endless for each in spec.interventions):
+        notes.append("Repeating interventions are written out only as far as the run's end.")
+    if spec.times:
+        notes.append(f"It is sampled at t = {', '.join(f'{time:g}' for time in spec.times)}.")
     text = document(network(spec), resolved.title, notes)
     return write_new(file, text, force=force)

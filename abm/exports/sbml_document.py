@@ -8,8 +8,9 @@ from typing import Any
 
 import libsbml
 
+from abm.exports.sbml_events import Event
 from abm.exports.sbml_model import CHOICES, ReactionNetwork, Transition
-from abm.exports.symbols import Definitions, symbols_in
+from abm.exports.symbols import symbols_in
 from abm.expressions.graph import ONE, ZERO, Expr, const, node, remainder
 from abm.expressions.printing import TESTS
 from abm.problems import printable
@@ -31,6 +32,16 @@ _OPERATORS = {
     "floor": libsbml.AST_FUNCTION_FLOOR,
     "abs": libsbml.AST_FUNCTION_ABS,
 }
+_RELATIONS = {
+    "gt": libsbml.AST_RELATIONAL_GT,
+    "ge": libsbml.AST_RELATIONAL_GEQ,
+    "eq": libsbml.AST_RELATIONAL_EQ,
+}
+_LOGIC = {
+    "and": libsbml.AST_LOGICAL_AND,
+    "or": libsbml.AST_LOGICAL_OR,
+    "not": libsbml.AST_LOGICAL_NOT,
+}
 
 
 def document(network: ReactionNetwork, title: str, notes: Iterable[str]) -> str:
@@ -46,8 +57,8 @@ def document(network: ReactionNetwork, title: str, notes: Iterable[str]) -> str:
     _add_parameters(model, network)
     for transition in network.transitions:
         _add_reaction(model, network, transition)
-    for at, values in network.events.items():
-        _add_event(model, network.ids.new(f"at {at:g}"), at, values)
+    for event in network.events:
+        _add_event(model, network.ids.new(event.name), event)
     _add_choices(model)
     return libsbml.writeSBMLToString(sbml)
 
@@ -84,7 +95,7 @@ def _add_species(model: Any, network: ReactionNetwork) -> None:
 
 
 def _add_parameters(model: Any, network: ReactionNetwork) -> None:
-    changed = {identifier for values in network.events.values() for identifier in values}
+    changed = {variable.data for event in network.events for variable in event.values}
     for identifier, value in network.parameters.items():
         parameter = _named(model.createParameter(), network, identifier)
         parameter.setValue(value)
@@ -112,18 +123,28 @@ def _add_reaction(model: Any, network: ReactionNetwork, transition: Transition) 
     reaction.createKineticLaw().setMath(_number(transition.law))
 
 
-def _add_event(model: Any, identifier: str, at: float, values: Definitions) -> None:
+def _add_event(model: Any, identifier: str, source: Event) -> None:
+    """As in our runs, a firing sees what those before it have left, and may be called off."""
     event = model.createEvent()
     event.setId(identifier)
-    event.setUseValuesFromTriggerTime(True)
+    event.setUseValuesFromTriggerTime(False)
+    event.createPriority().setMath(_number(const(source.priority)))
     trigger = event.createTrigger()
     trigger.setInitialValue(False)
-    trigger.setPersistent(True)
-    trigger.setMath(_apply(libsbml.AST_RELATIONAL_GEQ, _number(node("time")), _number(const(at))))
-    for variable, formula in values.items():
+    trigger.setPersistent(False)
+    trigger.setMath(_truth(source.trigger))
+    for variable, formula in source.values.items():
         assignment = event.createEventAssignment()
-        assignment.setVariable(variable)
+        assignment.setVariable(variable.data)
         assignment.setMath(_number(formula))
+
+
+def _truth(test: Expr) -> Any:
+    if test.op in _RELATIONS:
+        return _apply(_RELATIONS[test.op], *map(_number, test.args))
+    if test.op in _LOGIC:
+        return _apply(_LOGIC[test.op], *map(_truth, test.args))
+    return _apply(libsbml.AST_RELATIONAL_NEQ, _number(test), _number(ZERO))
 
 
 def _add_choices(model: Any) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from abm import limits
+from abm.exports.sbml_events import Event, events, flags, refuse_interventions
 from abm.exports.sbml_series import refuse_long_series, written_out
 from abm.exports.symbols import (
     Definitions,
@@ -32,7 +33,6 @@ from abm.expressions.graph import (
     evaluate,
     make,
     node,
-    substitute,
     var,
     walk,
     where,
@@ -40,13 +40,12 @@ from abm.expressions.graph import (
 from abm.expressions.intervals import bounds
 from abm.expressions.printing import TESTS
 from abm.expressions.simplify import simplify
-from abm.model.callbacks import At
 from abm.model.channels import effect, total_rate
 from abm.model.history import mutating, parameter_ranges
-from abm.model.process import build_process
 from abm.model.resolve import SELF, SIZE, TIME, state
-from abm.model.spec import ADD, Optimal, Spec
+from abm.model.spec import Optimal, Spec
 from abm.model.system import Reaction, System, build_system, inputs
+from abm.model.triggers import RUN_SIZE
 from abm.problems import Problems
 
 MOST_LITTER_SIZES = 50
@@ -115,14 +114,14 @@ class Transition:
 
 @dataclass(frozen=True)
 class ReactionNetwork:
-    """Everything is keyed by id. `events` gives the new values at each time after 0."""
+    """Everything is keyed by id. SBML's time is counted from the run's start."""
 
     ids: Ids
     counts: Mapping[str, float]
     parameters: Mapping[str, float]
     rules: Definitions
     transitions: list[Transition]
-    events: Mapping[float, Definitions]
+    events: list[Event]
 
 
 def network(spec: Spec) -> ReactionNetwork:
@@ -130,31 +129,39 @@ def network(spec: Spec) -> ReactionNetwork:
     system, problems = build_system(spec), Problems(spec.source, spec.lines)
     _refuse_behaviour(spec, system, problems)
     refuse_long_series(spec, problems)
+    refuse_interventions(spec, problems)
     problems.raise_any()
     ids = Ids()
     named = quantity_names(spec, system)
-    chosen = ids.all_new(variable_names(spec) | named | {SIZE: "size", _WIDTH: "switch_width"})
+    own = flags(spec) | {SIZE: "size", _WIDTH: "switch_width"}
+    chosen = ids.all_new(variable_names(spec) | named | own)
     leaves = {leaf: symbol(name) for leaf, name in chosen.items() if leaf not in named}
-    given = dict.fromkeys(system.states, 0.0) | inputs(spec) | {_WIDTH: SWITCH_WIDTH}
+    given = dict.fromkeys([*system.states, *flags(spec)], 0.0) | inputs(spec)
+    given |= {_WIDTH: SWITCH_WIDTH, RUN_SIZE: spec.size, TIME: spec.start}
+    at_once, later = events(spec, leaves)
+    given |= {part: math.nan for part in walk(at_once.values()) if part.op == "pick"}
+    given |= dict(zip(at_once, map(float, evaluate(at_once.values(), given)), strict=True))
     start = {chosen[leaf]: given[leaf] for leaf in leaves}
-    events = _events(spec, leaves)
-    if at_once := events.pop(0.0, None):
-        values = evaluate(at_once.values(), {symbol(name): start[name] for name in start})
-        start |= dict(zip(at_once, map(float, values), strict=True))
-    ranges = _Ranges(spec, system)
+    read = [formula for each in later for formula in each.formulas]
+    ranges = _Ranges(spec, system, read)
     transitions = [
         each
         for reaction in system.reactions
         for each in _transitions(spec, reaction, ranges, ids, chosen, problems)
     ]
     problems.raise_any()
-    leaves |= option_formulas(spec, leaves) | {SELF: ONE, TIME: node("time")}
-    laws, rules = _lowered([each.law for each in transitions], leaves, chosen, ranges, ids)
+    leaves |= option_formulas(spec, leaves) | {SELF: ONE, RUN_SIZE: leaves[SIZE]}
+    leaves[TIME] = node("time") + spec.start
+    laws, rules = _lowered(
+        [*(each.law for each in transitions), *read], leaves, chosen, ranges, ids
+    )
     if chosen[_WIDTH] not in symbols_in([*laws, *rules.values()]):
         del start[chosen[_WIDTH]]
     counts = {chosen[each]: start.pop(chosen[each]) for each in system.states}
-    transitions = [replace(each, law=law) for each, law in zip(transitions, laws, strict=True)]
-    return ReactionNetwork(ids, counts, start, rules, transitions, events)
+    lowered = iter(laws)
+    transitions = [replace(each, law=next(lowered)) for each in transitions]
+    later = [each.rewritten(lowered, leaves) for each in later]
+    return ReactionNetwork(ids, counts, start, rules, transitions, later)
 
 
 def _refuse_behaviour(spec: Spec, system: System, problems: Problems) -> None:
@@ -182,7 +189,7 @@ def _refuse_behaviour(spec: Spec, system: System, problems: Problems) -> None:
 
 def _searches(spec: Spec, value: Expr) -> bool:
     """Whether it needs a search with everybody present, and not just as a last resort."""
-    known = inputs(spec) | {TIME: 0.0}
+    known = inputs(spec) | {TIME: spec.start}
     known |= {state(i): max(each.start.count, 1) for i, each in enumerate(spec.populations)}
     parts = walk([value])
     known |= {part: math.nan for part in parts if part.op == "pick"}
@@ -192,12 +199,13 @@ def _searches(spec: Spec, value: Expr) -> bool:
 class _Ranges:
     """What each part of the reactions can be during the run, and whether it is always a number."""
 
-    def __init__(self, spec: Spec, system: System) -> None:
+    def __init__(self, spec: Spec, system: System, more: list[Expr]) -> None:
         given = {leaf: (value, value) for leaf, value in inputs(spec).items()}
         for name, ends in parameter_ranges(spec).items():
             given[var("input", ("parameter", name))] = ends
-        given |= dict.fromkeys(system.states, (0, limits.COUNT)) | {TIME: (0, spec.until)}
-        parts = walk(e for each in system.reactions for e in (total_rate(each), each.offspring))
+        given |= dict.fromkeys(system.states, (0, limits.COUNT)) | {TIME: (spec.start, spec.until)}
+        rates = (e for each in system.reactions for e in (total_rate(each), each.offspring))
+        parts = walk([*rates, *more])
         self.of: dict[Expr, tuple[float, float]] = given
         self.finite: set[Expr] = set()
         for part in parts:
@@ -300,18 +308,3 @@ def _lowered(
     simple = simplify([*laws, *rules.values()], leading)
     short, parts = abbreviate(simple, lambda: ids.new("part"), _REPEATED_NODES)
     return short[: len(laws)], dict(zip(rules, short[len(laws) :], strict=True)) | parts
-
-
-def _events(spec: Spec, leaves: Mapping[Expr, Expr]) -> dict[float, Definitions]:
-    """All that happens at one time as one event, since SBML leaves the order of several open."""
-    events: dict[float, Definitions] = {}
-    for callback in build_process(spec).callbacks:
-        assert isinstance(callback.trigger, At)
-        values = events.setdefault(callback.trigger.times[0], {})
-        for each in callback.assignments:
-            if each.variable in leaves:
-                target, (value,) = leaves[each.variable], substitute([each.value], {SELF: ONE})
-                negative = "state" in each.variable.kinds and value.data < 0
-                value = values.get(target.data, target) + value if each.verb == ADD else value
-                values[target.data] = make("max", value, 0) if negative else value
-    return {time: values for time, values in sorted(events.items()) if values}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from abm.exports.show_equations import derive
+from abm.exports.show_interventions import actions, trigger
 from abm.exports.show_space import NOTATION, describe_space, placed, reach, space_lines
 from abm.expressions.graph import ZERO
 from abm.expressions.parser import tidy
@@ -16,13 +17,14 @@ from abm.expressions.printing import number_text
 from abm.expressions.series import Series
 from abm.model.history import mutating
 from abm.model.sites import PARTIES
-from abm.model.spec import SET, Amount, Event, Intervention, Spec
+from abm.model.spec import Event, Intervention, Spec
 from abm.problems import printable
 from abm.scenario.catalogue import ScenarioLike, resolve
 from abm.scenario.scenario import spec_of
 
 _WIDTH = 100
 _SECTION_LINES = 200
+_MOST_TIMES = 10
 _LINE_CHARACTERS = 1500
 
 
@@ -47,7 +49,10 @@ def show(
     sections = {
         "Parameters": _parameters(about["parameters"], about["parameter_details"]),
         "Space": space_lines(about.get("space")),
-        "Populations": _columns((k, _population(v)) for k, v in about["populations"].items()),
+        "Populations": _columns(
+            (k, _population(v, about["run"].get("start", 0)))
+            for k, v in about["populations"].items()
+        ),
         "Mutation": _columns(about["mutation"].items()),
         "Series": _columns((name, _series(each)) for name, each in about["series"].items()),
         "Events": _columns(about["events"].items()),
@@ -80,6 +85,7 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
             "count": each.start.count,
             "enters": each.enters,
             "mutant": each.mutant,
+            **({"replaces": each.replaces} if each.replaces else {}),
             "traits": {trait: data["populations"][each.name][trait] for trait in each.traits},
         }
         for each in spec.populations
@@ -99,17 +105,19 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
         "mutation": dict(_mutation(spec, data)),
         "series": {name: _summary(each) for name, each in spec.series.items()},
         "events": {each.name: _event(each, data["events"][each.name]) for each in spec.events},
-        "interventions": [
-            _intervention(each) + reach(each, data["interventions"][each.number - 1])
-            for each in spec.interventions
-        ],
+        "interventions": [*map(_intervention, spec.interventions, data.get("interventions", []))],
         **derive(spec),
-        "run": {"size": spec.size, "until": spec.until, "points": spec.points, "cap": spec.cap},
+        "run": _run(spec),
         "presets": list(resolved.presets),
     }
 
 
 def _value(given: Any) -> str:
+    if isinstance(given, list):
+        shown = (
+            given if len(given) <= _MOST_TIMES else [*given[: _MOST_TIMES - 2], "...", given[-1]]
+        )
+        return f"[{', '.join(map(_value, shown))}]"
     return tidy(given) if isinstance(given, str) else number_text(given)
 
 
@@ -158,16 +166,8 @@ def _mutation(spec: Spec, data: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         )
 
 
-def _intervention(each: Intervention) -> str:
-    changes = []
-    for action in each.actions:
-        value = action.value
-        amount = f"count {value.count:,}" if isinstance(value, Amount) else _value(value)
-        name = action.target
-        changes.append(
-            f"set {name} to {amount}" if action.verb == SET else f"add {amount} to {name}"
-        )
-    return f"at t = {', '.join(map(_value, each.at))}, {_listed(changes)}"
+def _intervention(each: Intervention, table: Mapping[str, Any]) -> str:
+    return f"{trigger(each, table)}, {_listed([*actions(each, table)])}{reach(each, table)}"
 
 
 def _summary(series: Series) -> dict[str, Any]:
@@ -190,13 +190,21 @@ def _series(about: Mapping[str, Any]) -> str:
     return ", ".join(parts)
 
 
-def _population(about: Mapping[str, Any]) -> str:
+def _run(spec: Spec) -> dict[str, Any]:
+    given = {"start": spec.start, "times": list(spec.times)}
+    usual = {"size": spec.size, "until": spec.until, "points": spec.points, "cap": spec.cap}
+    return usual | {key: value for key, value in given.items() if value}
+
+
+def _population(about: Mapping[str, Any], start: float) -> str:
     parts = ["mutant " * about["mutant"] + about["species"]]
     parts.append(f"density {_value(about['density'])} (count {about['count']:,})")
     if "placed" in about:
         parts[-1] = f"{about['placed']} (count {about['count']:,} in all)"
-    if about["enters"]:
+    if about["enters"] > start:
         parts.append(f"enters at t = {_value(about['enters'])}")
+    if "replaces" in about:
+        parts.append(f"in place of as many {about['replaces']}")
     parts += [f"{trait} = {_value(value)}" for trait, value in about["traits"].items()]
     return ", ".join(parts)
 
