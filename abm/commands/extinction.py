@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from abm.commands.shared.arrivals import arrivals
 from abm.commands.shared.probability import (
     ProbabilityStudy,
-    arrivals,
     choose_replicates,
     flat,
     groups,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from abm.commands.shared.arrivals import unscheduled_sources
 from abm.commands.shared.invasion_goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
 from abm.commands.shared.invasion_mean_field import mean_field_of
 from abm.commands.shared.probability import (
@@ -185,11 +186,20 @@ class _Invasion(ProbabilityStudy):
         goal, notes = self.goal, []
         if self.chosen:
             notes.append(f"No --target was given, so it is {goal.target:,} mutants.")
-        if len(goal.releases) > 1:
+        if not all(goal.releases.values()):
+            notes.append(
+                "A formula decides how many mutants are brought, and the number introduced leaves "
+                f"those out. No replicate counts as lost before t = {max(goal.releases):g}."
+            )
+        elif len(goal.releases) > 1:
             notes.append(
                 f"{sum(goal.releases.values()):,} mutants are brought in all, the last at "
                 f"t = {max(goal.releases):g}. No replicate counts as lost before then."
             )
+        notes += [
+            f"A replicate counts as lost once no mutant lives, though {path} could bring more."
+            for path in unscheduled_sources(self.spec, goal.mutants)
+        ]
         if arise_anew(self.spec, goal.mutants):
             notes.append(
                 "A replicate counts as lost once no mutant lives, though events could make more."

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from abm.commands.shared.probability import arrivals, groups
+from abm.commands.shared.arrivals import arrivals, unscheduled_sources
+from abm.commands.shared.probability import groups
 from abm.errors import InputError
 from abm.model.callbacks import StopCondition
 from abm.model.spec import Amount, Spec
@@ -22,7 +23,7 @@ _LEAST_TARGET, _SHARE_OF_SPECIES = 20, 0.1
 class Goal:
     """`rest` are the other populations of the mutants' species. Without a `target`, fixation.
 
-    `releases` has the number of mutants brought at each time.
+    `releases` has the number of mutants brought at each time, which is 0 if only a run decides it.
     """
 
     mutants: tuple[int, ...]
@@ -55,6 +56,12 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
         i for i, each in enumerate(spec.populations) if each.species in species and i not in mutants
     )
     releases, name = arrivals(spec, mutants), spec.names[mutants[0]]
+    if not releases and (sources := unscheduled_sources(spec, mutants)):
+        raise InputError(
+            f"{spec.locate(sources[0])}: only this brings mutants, at no set time, so there is "
+            "no time from which they can count as lost. Introduce them with at, or with "
+            f"--set {name}.count=1."
+        )
     if not releases:
         raise InputError(
             f"{spec.source}: no mutant enters by t = {spec.until:g}, so none can invade. "
@@ -88,7 +95,7 @@ def _introduced(spec: Spec, members: Sequence[int]) -> int:
     """Those who enter, or else those whom the first intervention to bring any brings."""
     present = [spec.populations[i] for i in members if spec.populations[i].enters <= spec.until]
     totals = [sum(population.start.count for population in present)]
-    for each in sorted(spec.interventions, key=lambda each: each.at):
+    for each in sorted(spec.interventions, key=lambda each: each.at or (math.inf,)):
         amounts = [(a.target, a.value) for a in each.actions if isinstance(a.value, Amount)]
         totals.append(sum(a.count for name, a in amounts if spec.names.index(name) in members))
     return next((total for total in totals if total > 0), 0)

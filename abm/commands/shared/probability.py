@@ -16,7 +16,6 @@ from abm.commands.shared.mean_field import attempt
 from abm.commands.shared.request import Answer
 from abm.commands.shared.study import Depth, Experiment, Runner, Study
 from abm.engines.job import STOPPED, Batch, Job
-from abm.engines.schedule import foreseen
 from abm.engines.simulate import simulate
 from abm.errors import InputError
 from abm.execution.checkpoints import Tally
@@ -310,17 +309,6 @@ def groups(spec: Spec, option: str, names: Iterable[Any]) -> dict[str, list[int]
                 + suggestion(str(name), known)
             )
         found[name] = members
-    return found
-
-
-def arrivals(spec: Spec, members: Sequence[int]) -> dict[float, int]:
-    """The times at which entries and interventions bring any of these populations, and how many."""
-    found = {}
-    for time_interval in foreseen(spec):
-        brought = np.zeros(len(spec.populations))
-        time_interval.apply(brought)
-        if count := int(brought[[*members]].sum()):
-            found[time_interval.start] = count
     return found
 
 
