@@ -41,6 +41,10 @@ PROCESSES = {
     "003-01": pairing(0.001, 0.01, 100),
     "003-02": pairing(0.0002, 0.004, 1000),
     "003-03": pairing(0.001, 0.01, 100, reset_at=25),
+    "003-04": (
+        *pairing(0.001, 0.01, 100)[:2],
+        [{"when": "P2 > 30", "set": {"P.count": 100, "P2.count": 0}}],
+    ),
     "004-01": arrival(1, 5, 0.2),
     "004-02": arrival(1, 10, 0.4),
     "004-03": arrival(1, 100, 4),
@@ -50,6 +54,9 @@ TOO_SKEWED_FOR_Y = "001-03"
 
 
 def expected(process):
+    if process == "003-04":  # from the SBML Test Suite, which has both in one file
+        table = np.loadtxt(shared("dsmts/00033-results.csv"), delimiter=",", skiprows=1)
+        return table[:, 1:3], table[:, 3:5]
     return (
         np.loadtxt(shared(f"dsmts/dsmts-{process}-{kind}.csv"), delimiter=",", skiprows=1)[:, 1:]
         for kind in ("mean", "sd")
@@ -108,3 +115,13 @@ def test_tau_is_within_two_percent_up_to_sampling_error(process):
     assert (np.abs(found.mean(axis=0) - mean) <= allowed).all()
     error_of_sd = ((found - mean) ** 2).std(axis=0) / (2 * sd * np.sqrt(RUNS))
     assert (np.abs(found.std(axis=0) - sd) <= 0.02 * sd + STANDARD_ERRORS * error_of_sd).all()
+
+
+@pytest.mark.verify
+def test_the_mesa_model_resets_at_a_threshold():
+    events, populations, resets = PROCESSES["003-04"]
+    found = sample(
+        "mesa", model(events, populations, until=50, points=51, interventions=resets), 1000
+    )
+    mean, sd = expected("003-04")
+    assert (np.abs(found.mean(axis=0) - mean) <= STANDARD_ERRORS * sd / np.sqrt(1000)).all()
