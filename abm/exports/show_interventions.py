@@ -34,6 +34,8 @@ def actions(each: Intervention, table: Mapping[str, Any]) -> Iterator[str]:
     for verb, heading in ((SET, "set"), (ADD, "add"), (SURVIVE, "survive")):
         for key, given in flatten(table.get(heading, {})):
             name, _, unit = (part.strip() for part in key.partition("."))
+            if unit == "site":
+                continue
             value = tidy(given) if isinstance(given, str) else number_text(given)
             if amount := fixed.get((verb, name)):
                 value = f"count {amount.count:,}"
