@@ -77,3 +77,28 @@ def test_what_animals_do_in_their_step_sets_off_triggers():
     restock = {"when": "x < 1", "add": {"x.count": 4}}
     scenario = model({"death": deaths(0)}, {"x": 2}, interventions=[restock])
     assert finished(Ecosystem(scenario, rng=1, agent_class=Leaver, step_agents=True))["x"] == [2, 4]
+
+
+def test_leaps_follow_the_weather_of_the_compiled_engines():
+    spells = {"rate": 6, "set": {"b": "uniform(0, 2)"}, "add": {"spells.count": "floor(1000 * t)"}}
+    scenario = model(
+        {"birth": births("b"), "death": deaths(1)},
+        {"x": 10_000, "spells": 0},
+        interventions=[spells],
+        parameters={"b": 2},
+        points=6,
+    )
+    expected = sample("exact", scenario, 1)[0]
+    with loops.mesa_leaps():
+        found = finished(Ecosystem(scenario, "tau", 1))
+    assert found["spells"] == expected[:, 1].tolist()
+    assert found["spells"][-1] > 0
+    # The log count gains a variance of (b + 1) / x, or at most 5e-4, in each of the two runs.
+    assert found["x"] == pytest.approx(expected[:, 0], rel=4 * (2 * 5e-4) ** 0.5)
+
+
+def test_a_leap_ends_when_time_alone_sets_off_a_trigger():
+    mark = {"when": "t^2 > 0.5", "set": {"clock.count": "1000 * t"}}
+    scenario = model({"birth": births(1)}, {"x": 3000, "clock": 0}, interventions=[mark])
+    with loops.mesa_leaps():
+        assert finished(Ecosystem(scenario, "tau", 1))["clock"] == [0, 707]
