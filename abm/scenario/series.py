@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ _LIST_KEYS = ("times", "values")
 _KEYS = (*_FILE_KEYS, *_LIST_KEYS, "between", "repeat", "date_format")
 _BETWEEN = ("linear", "step")
 _GAP = "NA"
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|min|max):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,8 @@ def _from_file(given: dict[str, Any], folder: Path, tables: dict[Path, Table]) -
         tables[path] = read_table(path, names)
     table = tables[path]
     time, value = (_column(table, given, key) for key in ("time", "value"))
+    while len(table.rows) > 1 and _SUMMARY.fullmatch(table.rows[-1][0].strip()):
+        table = replace(table, rows=table.rows[:-1])
     cells, values = table.texts(time), table.numbers(value, gaps=True)
     kept = [row for row, cell in enumerate(cells) if not is_gap(cell) or values[row] == values[row]]
     cells, origin = [cells[row] for row in kept], None

@@ -82,6 +82,10 @@ def test_day_and_month_are_never_guessed(saved, form, last):
     assert numbers(abm.load(saved(text, f', date_format = "{form}"')))[0] == [0, last]
 
 
+def test_a_row_of_totals_is_passed_over(saved):
+    assert numbers(abm.load(saved(rows("0|1|Total")))) == ([0, 1], [0, 1])
+
+
 def test_gaps_are_bridged_with_a_note(saved):
     path = saved("date,temp\n2020-01-04,4\n2020-01-03,NA\n2020-01-02,\n2020-01-01,1\n", until=3)
     found = abm.run(path, method="ode", set={"x.count": 1})

@@ -92,6 +92,13 @@ def test_fitness_among_residents_that_fill_the_flask():
     assert found.theory["fitness"] == pytest.approx(0.1 * log(20) / 6, rel=1e-4)
 
 
+@pytest.mark.parametrize(("preset", "kept"), [(None, 0.1), ("harsh", 0.01)])
+def test_the_catalogue_s_serial_transfer(preset, kept):
+    gain, theory = kept**-0.1, invasion(abm.load("serial-transfer", preset)).theory
+    assert theory["branching"] == pytest.approx((gain - 1) / (gain - kept), rel=1e-5)
+    assert theory["fitness"] == pytest.approx(0.1, rel=1e-6)
+
+
 def test_linear_noise_is_exact_for_linear_rates():
     mean, variance = 200.0, 0.0
     for _ in range(3):

@@ -21,7 +21,7 @@ from tests.sampling import (
     without_mutation,
 )
 
-COUNTED = ("prey-games", "coevolution")  # these start from counts, whatever the size
+COUNTED = ("prey-games", "coevolution", "serial-transfer")  # these start from counts
 CROWDED = {"birth": births(2), "death": deaths("1 + x")}
 
 
