@@ -25,16 +25,20 @@ class Animal(mesa.Agent):
     _population: AgentPopulation
     _values: Values
     _place: int
+    _stay = 0
 
     def __init__(self, model: Ecosystem, population: str, **traits: float) -> None:
         community = model._community
+        self.born, self.died = community.time, None
         if not hasattr(self, "_values"):  # a newborn comes with its heritage
-            self._population = community.population(population)
-            self._values, self.parent = self._population.values, None
+            self._population, self.parent = community.population(population), None
+            self.born = community.lives.founders_birth(self._population)
+            self._values = community.lives.values(self._population, self.born, {})
         if traits:
             self._values = community.revised(self._population, self._values, traits)
-        self.born, self.died = community.time, None
         community.join(self)
+        if self._population.delays:
+            community.lives.wind(self)
         super().__init__(model)
 
     @property
@@ -50,7 +54,7 @@ class Animal(mesa.Agent):
     def population(self, name: str) -> None:
         members = self.model._community.population(name)
         if members is not self._population:
-            self.model._community.move(self, members, members.values)
+            self.model._community.migrate(self, members, {})
 
     @property
     def traits(self) -> dict[str, float]:

@@ -119,6 +119,7 @@ class Happening(AgentChannel):
             self._population(reaction.into),
             self._population(reaction.becomes),
         )
+        self._alike = reaction.inherits and reaction.into not in community.system.aged
         self._offspring = formula(community, reaction.offspring, "time", "actor", "victim")
         # Most events bring at most one newborn, with a chance that never changes.
         fixed = self._offspring(0.0, None, None) if reaction.offspring.uniform else math.nan
@@ -137,17 +138,20 @@ class Happening(AgentChannel):
                 actor.on_kill(victim)
             victim.on_death(reaction.event, actor)
         while litter and into:
-            if actor is not None and reaction.inherits and actor._population is into:
-                community.give_birth(into, actor, actor._values)
+            if actor is not None and self._alike and actor._population is into:
+                values = actor._values
             else:
-                community.give_birth(into, actor, into.values)
+                values = community.lives.values(
+                    into, community.time, _taken(actor, reaction.newborn)
+                )
+            community.give_birth(into, actor, values)
             litter -= 1
         if actor is not None and actor.died is None:
             if reaction.dies:
                 actor.remove()
                 actor.on_death(reaction.event, None)
             elif self._becomes:
-                community.move(actor, self._becomes, self._becomes.values)
+                community.migrate(actor, self._becomes, _taken(actor, reaction.mover))
         if community.total > community.limit and not (community.alerted and community.alerted()):
             community.check_room()
 
@@ -159,6 +163,11 @@ class Happening(AgentChannel):
         litter = int(mean) + (community.model.random.random() < mean % 1.0)
         # The run ends with a litter that passes the cap on its own, so the rest need not be made.
         return litter if litter <= community.limit else int(community.limit) + 3
+
+
+def _taken(actor: Animal | None, names: Sequence[str]) -> Values:
+    values = actor._values if actor is not None and names else {}
+    return {name: values[name] for name in names if name in values}
 
 
 class Revision(AgentChannel):

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from abm.agents.audit import audit
 from abm.agents.formulas import Formula, formula
+from abm.agents.lives import Lives
 from abm.agents.population import AgentPopulation, Values, reflected
 from abm.agents.rates import FAILED, Rates
 from abm.engines.diagnosis import failure
 from abm.errors import InputError, ModelWarning, SimulationError
+from abm.expressions.algebra import variables
 from abm.expressions.graph import Expr
+from abm.expressions.parser import DRAW
 from abm.machine import free_memory
+from abm.model.history import evolving, gene_pools
+from abm.model.lives import histories
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs, number
@@ -57,7 +62,7 @@ class Community:
             for index, population in enumerate(spec.populations)
         ]
         self._named = {members.name: members for members in self.populations}
-        self.system = build_system(spec)
+        self.system = build_system(spec, frozenset(evolving(spec) if histories(spec) else ()))
         self.state = [0.0] * len(self.system.states)
         self.time, self.total, self.events = spec.start, 0, 0
         self._room = free_memory() // _BYTES_PER_AGENT
@@ -65,7 +70,9 @@ class Community:
         self.disturbed = self.widened = self.several = False
         self.rates: Rates | None = None
         self.alerted: Callable[[], bool] | None = None
-        self._rules: dict[TraitKey | Expr | tuple[Expr, ...], Formula] = {}
+        self._rules: dict[Hashable, Formula] = {}
+        self._draws: dict[Expr, list[Any]] = {}
+        self.lives = Lives(self)
         self.set_parameters(spec.parameters)
 
     def __getstate__(self) -> dict[str, object]:
@@ -125,6 +132,13 @@ class Community:
             animal._population, animal._values = members, values
             self.join(animal)
 
+    def migrate(self, animal: Animal, members: AgentPopulation, taken: Values) -> None:
+        """It joins a population anew, with that one's traits but for those `taken` along."""
+        delayed = animal._population.delays or members.delays
+        self.move(animal, members, self.lives.values(members, animal.born, taken))
+        if delayed:
+            self.lives.wind(animal)
+
     def give_birth(self, members: AgentPopulation, parent: Animal | None, values: Values) -> None:
         if members.mutations and parent is not None:
             values = self._mutated(members, values)
@@ -170,6 +184,14 @@ class Community:
             self._rules[outputs] = formula(self, outputs, "time", "horizon=None", "memory=None")
         return self._rules[outputs](self.time, **more)
 
+    def draw(self, drawn: Expr, values: Values) -> float:
+        """A formula's value for an animal with those traits, with its draws made afresh."""
+        if (DRAW, drawn) not in self._rules:
+            self._rules[DRAW, drawn] = formula(self, drawn, "time", "actor", "draws")
+            self._draws[drawn] = [each.data[1] for each in variables([drawn], DRAW)]
+        draws = {key: 1.0 - self.model.random.random() for key in self._draws[drawn]}
+        return self._rules[DRAW, drawn](self.time, values, draws)
+
     def failure(self, path: str, problem: str) -> SimulationError:
         densities = np.array(self.state) / self.spec.size
         return failure(self.spec, path, problem, densities, self.time, self.label)
@@ -192,7 +214,8 @@ class Community:
 
     def _let_vary(self, traits: set[TraitKey]) -> None:
         if not traits <= self.system.varying:
-            self.system = build_system(self.spec, self.system.varying | traits)
+            reached = (key for pool in gene_pools(self.spec) if traits & {*pool} for key in pool)
+            self.system = build_system(self.spec, self.system.varying.union(reached))
             self._unbind()
 
     def _unbind(self) -> None:

@@ -21,6 +21,7 @@ from abm.agents.leaping import AgentLeaper
 from abm.engines.poles import check_integrable
 from abm.errors import InputError, ModelWarning
 from abm.model.history import too_late
+from abm.model.lives import timed_lives
 from abm.model.spec import Spec
 from abm.problems import is_number, shown, suggestion
 from abm.scenario.catalogue import ScenarioLike, draft
@@ -66,7 +67,9 @@ class Ecosystem(mesa_versions.Model):
         super().__init__(rng=rng)
         label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
         self._community = Community(self, spec, _classes(spec, agent_class), label)
-        self._loop = METHODS[checked_method(method)](self._community)
+        loop = METHODS[checked_method(method)]
+        # Every birth changes the bounds that a leap holds steady, and every delay cuts it short.
+        self._loop = (Gillespie if timed_lives(spec) else loop)(self._community)
         self._interventions, self._sample = Interventions(self._community, rng), 0
         self.stop_reason: str | None = None
         self.datacollector = mesa.DataCollector(
@@ -167,6 +170,7 @@ class Ecosystem(mesa_versions.Model):
             self._interventions.attend()
             while community.time < time:
                 self._loop.advance(self._interventions.pause(time))
+                community.lives.attend()
                 self._interventions.attend()
         except CapPassedError:
             self.running, self.stop_reason = False, "cap"
@@ -179,7 +183,11 @@ class Ecosystem(mesa_versions.Model):
             return
         # An animal whose rate is negative, or whose rule is out of range, may never be drawn.
         begun = time > community.spec.start
-        if begun and community.system.varying and community.prepared().doubt(time):
+        if (
+            begun
+            and (community.system.varying or community.system.aged)
+            and community.prepared().doubt(time)
+        ):
             audit(community, most=2 * community.total)
 
 

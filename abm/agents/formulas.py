@@ -17,6 +17,7 @@ import numpy as np
 
 from abm.agents.series import reader
 from abm.expressions.graph import LOOKUPS, OPERATIONS, Expr, node, var, walk
+from abm.expressions.parser import DRAW
 
 if TYPE_CHECKING:
     from abm.agents.community import Community
@@ -64,6 +65,7 @@ _READINGS = {
     "victim": "victim[{}]",
     "member": "member[{}]",
     "memory": "memory[{}]",
+    DRAW: "draws[{}]",
 }
 
 

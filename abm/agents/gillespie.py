@@ -43,11 +43,16 @@ class Gillespie:
         self._pending: Proposal | None = None
 
     def advance(self, end: float, proposals: int = sys.maxsize) -> None:
-        """Go on to the time `end`, or for that many proposals, or until a trigger is alerted."""
+        """Go on to the time `end`, or for that many proposals, or until a trigger is alerted.
+
+        It also stops where a delay ends.
+        """
         community, random = self.community, self.community.model.random.random
         # Keeping the event that lay past the last pause makes a run the same however it is sampled.
-        kept = None if community.disturbed else self._pending
+        kept, lives = None if community.disturbed else self._pending, community.lives
         for _ in repeat(None, proposals):
+            if lives.next_time < end:
+                end = lives.next_time
             if community.time >= end:
                 return
             rates = community.rates or community.prepared()

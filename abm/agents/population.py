@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from abm.expressions.graph import Expr
+from abm.model.callbacks import Allowed
 from abm.model.spec import Optimal, Population, Species
 
 if TYPE_CHECKING:
     from abm.agents.animal import Animal
 
 Values = dict[str, float]
-"""An animal's inherited traits. Animals share these dicts, so one is never changed in place."""
+"""An animal's inherited traits, and BORN if it is aged. Animals share these: never change one."""
 
 _CANCELLATION = 1e-4
 _FEWEST_BETWEEN_RECOUNTS = 50
@@ -40,7 +41,8 @@ class AgentPopulation:
     """`values` are the population's own traits. `mutations` holds (trait, chance, sd).
 
     It is `watched` once a formula reads one of its moments or spans. It is `unused`, and
-    its rates are left out, until the first animal joins it.
+    its rates are left out, until the first animal joins it. `Lives` says whether it is `aged`,
+    which traits are `drawn`, and which reactions are its `delays`.
     """
 
     def __init__(
@@ -58,6 +60,9 @@ class AgentPopulation:
         self.moments: dict[Expr, Moment] = {}
         self.spans: dict[str, Span] = {}
         self.watched, self.unused = False, True
+        self.aged = False
+        self.drawn: list[str] = []
+        self.delays: dict[int, Allowed] = {}
         self._left = 0
 
     def __getstate__(self) -> dict[str, object]:
@@ -82,6 +87,8 @@ class AgentPopulation:
         widened = False
         for trait, span in self.spans.items():
             if not span.lowest <= (value := values[trait]) <= span.highest:
+                if len(self.animals) == 1:
+                    span.lowest = span.highest = value
                 span.lowest, span.highest = min(span.lowest, value), max(span.highest, value)
                 widened = True
         return widened
@@ -115,7 +122,7 @@ class AgentPopulation:
         moment.total = sum([moment.term(animal._values) for animal in self.animals], 0.0)
 
     def _measure(self, trait: str) -> None:
-        found = [animal._values[trait] for animal in self.animals] or [self.values[trait]]
+        found = [animal._values[trait] for animal in self.animals] or [self.values.get(trait, 0.0)]
         self.spans[trait].lowest, self.spans[trait].highest = min(found), max(found)
 
 

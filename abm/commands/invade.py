@@ -27,6 +27,7 @@ from abm.errors import InputError
 from abm.execution.checkpoints import Tally
 from abm.execution.fates import Fates
 from abm.execution.workers import Work
+from abm.model.lives import histories
 from abm.model.spec import Spec
 from abm.results.kinds import InvadeResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
@@ -89,8 +90,10 @@ def _example_times(spec: Spec, goal: Goal) -> np.ndarray:
     span = spec.until - goal.entry
     if span <= 0:
         return np.array([spec.until])
-    dynamics = Dynamics(spec)
-    soon = min(1e-4 * span, 0.1 / dynamics.fastest_rate(dynamics.typical(), goal.entry))
+    soon = 1e-4 * span
+    if not histories(spec, only_differences=True):
+        dynamics = Dynamics(spec)
+        soon = min(soon, 0.1 / dynamics.fastest_rate(dynamics.typical(), goal.entry))
     later = goal.entry + np.geomspace(soon, span, _EXAMPLE_TIMES)
     return np.unique([goal.entry, *np.minimum(later, spec.until)])
 

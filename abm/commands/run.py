@@ -27,6 +27,7 @@ from abm.execution.lives import modest, replay
 from abm.execution.statistics import mean_and_sd, quantiles
 from abm.execution.trajectories import Trajectories, trait_keys
 from abm.model.history import evolving
+from abm.model.lives import unlike
 from abm.model.spec import Spec
 from abm.model.system import build_system
 from abm.results.kinds import RunResult
@@ -269,8 +270,8 @@ def _fresh_theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Predicti
     field = try_mean_field(spec, times) if depth.quick else MeanField()
     if not depth.slow or field.path is None:
         return field, Prediction(None)
-    if evolving(spec):
-        return field, Prediction(None, "There is no linear-noise spread where traits mutate.")
+    if reason := unlike(spec):
+        return field, Prediction(None, f"There is no linear-noise spread {reason}.")
     return field, attempt("The linear-noise spread", spread)
 
 

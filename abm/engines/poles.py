@@ -16,12 +16,15 @@ _STEEPEST = 0.6
 """Of a rate that grows as distance^-p. Beyond it, too many events fall within rounding of t."""
 
 _NEAR, _FURTHER = 2.0**-44, 16
+_OF_INDIVIDUALS = {"actor", "victim", "moment"}
 
 
 def check_integrable(spec: Spec) -> None:
     """Raises SimulationError, naming the event, at the first such time within the run."""
     system = build_system(spec)
-    timed = [each for each in system.reactions if _divisors([each.intensity])]
+    # A pole in an age comes at another time for each individual, and is left to the engines too.
+    ageless = (each for each in system.reactions if not each.intensity.kinds & _OF_INDIVIDUALS)
+    timed = [e for e in ageless if _divisors([e.intensity]) and not _loops(e.intensity)]
     # A pole that moves with the state is left to the engines, so two unlike states must share it.
     counts = np.array([max(each.start.count, 1) for each in spec.populations], float)
     foreseen = all(each.fixed for each in spec.interventions)
@@ -40,6 +43,10 @@ def check_integrable(spec: Spec) -> None:
                 f"{spec.locate(f'events.{event}.rate')}: the rate grows without bound at "
                 f"t = {time:.6g}, and {how} there. Limit it with min(...), or end the run sooner."
             )
+
+
+def _loops(rate: Expr) -> bool:
+    return any(part.op == "each" for part in walk([rate]))
 
 
 def _divisors(roots: list[Expr]) -> list[Expr]:

@@ -14,7 +14,9 @@ from abm.execution.checkpoints import Tally
 from abm.execution.ensemble import Ensemble, counters
 from abm.execution.statistics import merged, moments
 from abm.execution.workers import Work
+from abm.model.lives import histories
 from abm.model.spec import Spec
+from abm.model.system import build_system
 
 _WINDOWS = 2.8  # three Hann windows that overlap by half are worth so many independent ones
 _BANDWIDTH = 1.94  # neighbouring frequencies in a Hann window that count as one
@@ -37,6 +39,8 @@ def lasting(spec: Spec, counts: np.ndarray) -> np.ndarray:
     there = counts > 0
     if there.all():
         return there
+    if histories(spec, only_differences=True):
+        return _renewable(spec, there)
     from abm.theory.dynamics.conservation import conserved
     from abm.theory.dynamics.dynamics import Dynamics
 
@@ -44,6 +48,17 @@ def lasting(spec: Spec, counts: np.ndarray) -> np.ndarray:
     kinds, rows = np.unique(there, axis=0, return_inverse=True)
     states = np.pad(kinds, [(0, 0), (0, len(dynamics.system.lags))]).astype(float)
     return np.array([conserved(dynamics, each).among for each in states])[rows.ravel()]
+
+
+def _renewable(spec: Spec, there: np.ndarray) -> np.ndarray:
+    """With those that events may fill from them, whatever their rates."""
+    there, before = there.copy(), None
+    while before != (before := there.sum()):
+        for each in build_system(spec).reactions:
+            parties = [index for index in (each.actor, each.victim) if index is not None]
+            targets = [index for index in (each.into, each.becomes) if index is not None]
+            there[:, targets] |= there[:, parties].all(axis=1, keepdims=True)
+    return there
 
 
 def _tally(job: Job, first: int, count: int, expected: np.ndarray, control: np.ndarray) -> Tally:

@@ -42,6 +42,7 @@ from abm.expressions.printing import TESTS
 from abm.expressions.simplify import simplify
 from abm.model.channels import effect, total_rate
 from abm.model.history import mutating, parameter_ranges
+from abm.model.lives import histories
 from abm.model.resolve import SELF, SIZE, TIME, state
 from abm.model.spec import Optimal, Spec
 from abm.model.system import Reaction, System, build_system, inputs
@@ -165,6 +166,12 @@ def network(spec: Spec) -> ReactionNetwork:
 
 
 def _refuse_behaviour(spec: Spec, system: System, problems: Problems) -> None:
+    for each in histories(spec):
+        problems.add(
+            each.path,
+            f"SBML cannot express {each.what}, since its individuals are alike. Instead, "
+            f"{each.instead}.",
+        )
     for species, trait in mutating(spec):
         problems.add(
             f"species.{species}.mutation.{trait}",

@@ -16,8 +16,9 @@ from abm.expressions.parser import tidy
 from abm.expressions.printing import number_text
 from abm.expressions.series import Series
 from abm.model.history import mutating
+from abm.model.lives import histories, timed_lives
 from abm.model.sites import PARTIES
-from abm.model.spec import Event, Intervention, Spec
+from abm.model.spec import AGE, Event, Intervention, Spec
 from abm.problems import printable
 from abm.scenario.catalogue import ScenarioLike, resolve
 from abm.scenario.scenario import spec_of
@@ -46,6 +47,8 @@ def show(
 ) -> str:
     """A scenario's populations and events, its mean-field equations and its best responses."""
     about = describe(resolve(scenario, preset, set, size))
+    simplified = ", without mutation" * bool(about["mutation"])
+    simplified = ", were the members of a population alike" if about["lives"] else simplified
     sections = {
         "Parameters": _parameters(about["parameters"], about["parameter_details"]),
         "Space": space_lines(about.get("space")),
@@ -57,7 +60,8 @@ def show(
         "Series": _columns((name, _series(each)) for name, each in about["series"].items()),
         "Events": _columns(about["events"].items()),
         "Interventions": about["interventions"],
-        "Mean field, in densities" + ", without mutation" * bool(about["mutation"]): [
+        "Lives": about["lives"],
+        "Mean field, in densities" + simplified: [
             line for name, terms in about["equations"].items() for line in _equation(name, terms)
         ],
         "Best responses": list(_rules(about["rules"], about["equations"])),
@@ -78,6 +82,9 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
     """What `show` prints, as plain data and with nothing left out."""
     resolved = resolve(scenario)
     spec, data = spec_of(resolved), resolved.to_dict()
+    derived = derive(spec)
+    if timed_lives(spec):
+        derived["definitions"] = {k: _value(v) for k, v in data.get("environment", {}).items()}
     populations = {
         each.name: {
             "species": each.species,
@@ -87,6 +94,7 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
             "mutant": each.mutant,
             **({"replaces": each.replaces} if each.replaces else {}),
             "traits": {trait: data["populations"][each.name][trait] for trait in each.traits},
+            **({} if each.age is ZERO else {AGE: data["populations"][each.name][AGE]}),
         }
         for each in spec.populations
     }
@@ -106,7 +114,8 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
         "series": {name: _summary(each) for name, each in spec.series.items()},
         "events": {each.name: _event(each, data["events"][each.name]) for each in spec.events},
         "interventions": [*map(_intervention, spec.interventions, data.get("interventions", []))],
-        **derive(spec),
+        "lives": _lives(spec),
+        **derived,
         "run": _run(spec),
         "presets": list(resolved.presets),
     }
@@ -152,7 +161,19 @@ def _event(event: Event, table: Mapping[str, Any]) -> str:
     happens = _listed([words for words, applies in outcomes.items() if applies])
     subject = "along each link, " * bool(event.across) + subject
     per += ["per unit of the link's weight"] * bool(event.across)
+    if event.keeps:
+        happens += f", keeping {_listed([*event.keeps])}"
+    if event.after is not None:
+        return f"{subject}{happens}, once, {_value(table['after'])} after it joined"
     return f"{subject}{happens}, at rate {_value(table['rate'])} {_listed(per)}".rstrip()
+
+
+def _lives(spec: Spec) -> list[str]:
+    if not (needs := [*dict.fromkeys(each.what for each in histories(spec))]):
+        return []
+    return [f"Individuals are needed for {_listed(needs)}."] + [
+        "The mean field follows cohorts, by the McKendrick-von Foerster equation."
+    ] * bool(timed_lives(spec))
 
 
 def _mutation(spec: Spec, data: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -205,6 +226,8 @@ def _population(about: Mapping[str, Any], start: float) -> str:
         parts.append(f"enters at t = {_value(about['enters'])}")
     if "replaces" in about:
         parts.append(f"in place of as many {about['replaces']}")
+    if AGE in about:
+        parts.append(f"founders aged {_value(about[AGE])}")
     parts += [f"{trait} = {_value(value)}" for trait, value in about["traits"].items()]
     return ", ".join(parts)
 

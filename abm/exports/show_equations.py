@@ -21,6 +21,7 @@ from abm.expressions.graph import ONE, ZERO, Expr, make, node, var, walk
 from abm.expressions.printing import written
 from abm.expressions.simplify import simplify
 from abm.model.channels import effect
+from abm.model.lives import timed_lives
 from abm.model.resolve import SELF, SIZE, TIME, Individual, Resolver, TraitKey, state
 from abm.model.sites import BUILT_IN, IN, LOOP, OUT, far, inside, nested, over_links
 from abm.model.space.template import placed
@@ -41,6 +42,8 @@ def derive(spec: Spec) -> dict[str, Any]:
     """The `equations`, term by term, the `rules` of optimal traits, and their `definitions`."""
     system = site_system(spec)
     labels = {key: f"{spec.populations[key[0]].name}.{key[1]}" for key in system.rules}
+    if timed_lives(spec):
+        return _in_words(spec, system, labels)
     states = spec.names + [labels[key] for key in _lagging(system)]
     terms = list(_terms(system))
     groups = [
@@ -78,6 +81,15 @@ def derive(spec: Spec) -> dict[str, Any]:
         for (key, label), payoff in zip(labels.items(), payoffs, strict=True)
     }
     return {"equations": equations, "rules": rules, "definitions": defined}
+
+
+def _in_words(spec: Spec, system: System, labels: dict[TraitKey, str]) -> dict[str, Any]:
+    """With ages or delays, densities have no equations of their own."""
+    rules = {
+        label: {"fitness": "births less deaths", "method": system.rules[key], "formula": None}
+        for key, label in labels.items()
+    }
+    return {"equations": {}, "rules": rules, "definitions": {}}
 
 
 def _best(label: str) -> Expr:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from abm.expressions.parser import value_of
-from abm.model.spec import ADD, Intervention, Spec
+from abm.model.spec import ADD, Event, Intervention, Spec
 
 TIME_ROUNDING = 1e-11
 """The relative error of a time that a script has added up from a hundred thousand steps."""
@@ -97,12 +97,34 @@ def mutating(spec: Spec) -> list[tuple[str, str]]:
     return [key for key in chances if key in found]
 
 
-def evolving(spec: Spec) -> list[tuple[int, str]]:
-    """(population, trait) wherever it is inherited, and mutates at some time."""
-    mutable = mutating(spec)
+def kept(spec: Spec, event: Event) -> list[tuple[int, int, str]]:
+    """(actor's population, target, trait) for each value that the event's `keeps` carries."""
     return [
-        (index, name)
-        for index, population in enumerate(spec.populations)
-        for name in spec.species[population.species].traits
-        if (population.species, name) in mutable and isinstance(population.traits[name], float)
+        (actor, target, trait)
+        for trait in event.keeps
+        for actor in spec.members(event.actor or "")
+        for name in (event.into, event.becomes)
+        for target in spec.members(name or "")
+        if all(trait in spec.populations[each].inherited for each in (actor, target))
     ]
+
+
+def gene_pools(spec: Spec) -> list[list[tuple[int, str]]]:
+    """Every inherited (population, trait), in groups between which `keeps` carries values."""
+    pools = {(i, n): [(i, n)] for i, each in enumerate(spec.populations) for n in each.inherited}
+    for actor, target, trait in (each for event in spec.events for each in kept(spec, event)):
+        merged = sorted({*pools[actor, trait], *pools[target, trait]})
+        pools |= dict.fromkeys(merged, merged)
+    return [pool for key, pool in pools.items() if key == pool[0]]
+
+
+def evolving(spec: Spec) -> list[tuple[int, str]]:
+    """(population, trait) wherever it is inherited, and may differ between individuals."""
+    mutable, populations, found = mutating(spec), spec.populations, set()
+    for pool in gene_pools(spec):
+        if len({populations[i].traits[name] for i, name in pool}) > 1 or any(
+            name in populations[i].draws or (populations[i].species, name) in mutable
+            for i, name in pool
+        ):
+            found.update(pool)
+    return [(i, n) for i, each in enumerate(populations) for n in each.inherited if (i, n) in found]

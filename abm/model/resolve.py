@@ -5,7 +5,7 @@
 | input           | see `system.inputs`      | a number that is constant between interventions  |
 | state           | index                    | a population's count, or a lagging trait         |
 | time            |                          | the time                                         |
-| actor, victim   | trait name               | a trait that varies within the population        |
+| actor, victim   | trait name, or BORN      | a trait that varies within the population        |
 | member          | trait name               | the same, inside a `moment` or an `each`         |
 | moment          | (population, formula)    | a formula of traits, summed over the population  |
 | own, choice     | see `choice`             | only while best responses are being derived      |
@@ -37,7 +37,7 @@ from abm.expressions.graph import (
     where,
 )
 from abm.model.sites import BUILT_IN, IN, LOOP, OUT, everywhere, far, over_links
-from abm.model.spec import Event, Optimal, Spec
+from abm.model.spec import AGE, Event, Optimal, Spec
 
 TraitKey = tuple[int, str]
 
@@ -45,6 +45,8 @@ SIZE = var("input", "size")
 SELF = var("input", "self")
 """What an actor takes away from the victims of its own population: 1, or 0 in the mean field."""
 TIME = var("time")
+BORN = "time of birth"
+"""An individual holds it as it does a trait. Its age is the time less this."""
 
 
 def parameter(name: str) -> Expr:
@@ -84,7 +86,7 @@ class Resolver:
     ) -> None:
         self.spec = spec
         self._varying = varying
-        self._mixed = {population for population, _ in varying}
+        self._mixed = {population for population, _ in varying} | spec.aged
         self._chosen = chosen
         self._groups: dict[str, list[int]] = {}
         for index, population in enumerate(spec.populations):
@@ -105,7 +107,12 @@ class Resolver:
                     done[part] = self._name(part.data, scope)
                 case "victim":
                     assert scope.victim is not None
-                    done[part] = self.trait(scope.victim, part.data)
+                    traits = self.spec.populations[scope.victim.population].traits
+                    done[part] = (
+                        self.trait(scope.victim, part.data)
+                        if part.data in traits
+                        else self._age(scope.victim)
+                    )
                 case "sum" | "mean":
                     done[part] = self._aggregate(part, scope)
                 case "fitness":
@@ -157,7 +164,17 @@ class Resolver:
             return self._once(f"environment.{name}", None, lambda: self.formula(formula))
         if name in self._groups or name in self.spec.species:
             return self._once(name, None, lambda: total(map(state, self.members(name))) / SIZE)
+        if name == AGE:
+            return self._age(scope.owners[-1])
         return {"t": TIME, "pi": const(math.pi), **BUILT_IN}[name]
+
+    def _age(self, individual: Individual) -> Expr:
+        if individual.population not in self.spec.aged:
+            raise InputError(
+                f"{self.spec.source}: the ages of {self.spec.names[individual.population]} are not "
+                "kept, as the scenario reads them nowhere. Put this formula in [environment]."
+            )
+        return TIME - var(individual.role, BORN)
 
     def _aggregate(self, part: Expr, scope: Scope) -> Expr:
         """One that reads nobody outside it is worked out once, not once for every actor."""

@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
-from abm.expressions.graph import ONE, Expr
+from abm.expressions.graph import ONE, ZERO, Expr
 from abm.expressions.series import Series
 from abm.model.sites import Placement, Space
+
+AGE = "age"
+"""In formulas, the time since birth, unless the scenario declares that name."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Event:
     """`actor` and `victim` name a species or population; `into` and `becomes` a population.
 
     In space, `across` has those of "actor", "offspring" and "victim" that are at a link's far end.
+    One that happens `after` a delay has the rate 0. It `keeps` those of the actor's traits.
     """
 
     name: str
@@ -44,6 +49,8 @@ class Event:
     into: str | None
     becomes: str | None
     across: frozenset[str] = frozenset()
+    keeps: tuple[str, ...] = ()
+    after: Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,7 @@ class Population:
 
     In space, `start` has the total count and the average density. Without a `placement`, its
     individuals are scattered. A population written out for one site is part of a `declared` one.
+    Founders have the `age`. A trait that `draws` has a formula for is in `traits` as its mean.
     """
 
     name: str
@@ -79,6 +87,13 @@ class Population:
     replaces: str | None = None
     placement: Placement | None = None
     declared: str = ""
+    age: Expr = ZERO
+    draws: Mapping[str, Expr] = field(default_factory=dict)
+
+    @property
+    def inherited(self) -> list[str]:
+        """The traits that follow no rule."""
+        return [name for name, each in self.traits.items() if not isinstance(each, Expr | Optimal)]
 
 
 SET, ADD, SURVIVE = range(3)
@@ -155,6 +170,7 @@ class Spec:
 
     In `space`, `size` is each site's. One with an `origin` has a population for each site of that.
     `asked` has the formulas that a command's options add, by their flags.
+    `ages` has each species or population whose age is read, with the first field that reads it.
     """
 
     parameters: Mapping[str, float]
@@ -170,6 +186,7 @@ class Spec:
     start: float = 0.0
     times: tuple[float, ...] = ()  # of the samples, unless they are evenly spaced
     asked: Mapping[str, Expr] = field(default_factory=dict)
+    ages: Mapping[str, str] = field(default_factory=dict)
     source: str = "scenario"
     lines: Mapping[str, int] = field(default_factory=dict)
     space: Space | None = None
@@ -203,6 +220,18 @@ class Spec:
     @property
     def series(self) -> dict[str, Series]:
         return {name: e.data for name, e in self.environment.items() if e.op == "series"}
+
+    @cached_property
+    def aged(self) -> frozenset[int]:
+        """The populations whose members' ages are read, there or wherever they may move."""
+        found = {index for group in self.ages for index in self.members(group)}
+        while found and (more := self._moving_to(found) - found):
+            found |= more
+        return frozenset(found)
+
+    def _moving_to(self, targets: set[int]) -> set[int]:
+        moves = (e for e in self.events if e.becomes and targets & {*self.members(e.becomes)})
+        return {index for event in moves for index in self.members(event.actor or "")}
 
     def members(self, group: str) -> list[int]:
         """The indices of a species' populations, or of the one population so named."""

@@ -15,7 +15,9 @@ from functools import cached_property, lru_cache
 from abm.errors import InputError
 from abm.expressions.graph import ZERO, Expr, evaluate, make, total, var
 from abm.model.games.choice import Choices, Player, choose
+from abm.model.history import evolving, kept
 from abm.model.resolve import (
+    BORN,
     SELF,
     SIZE,
     Individual,
@@ -38,8 +40,9 @@ class Reaction:
     """One event for one actor population and one victim population.
 
     `intensity` is the event's own rate: per actor, and per unit density of victims. Newborns join
-    `into`, and inherit the actor's traits if `inherits`. One that goes `across` happens along each
-    link, at its rate times the link's weight.
+    `into`, and inherit the actor's traits if `inherits`. `newborn` and `mover` list all that they
+    take from the actor. With a `delay` the intensity is 0, and it happens that long after joining.
+    One that goes `across` happens along each link, at its rate times the link's weight.
     """
 
     event: str
@@ -52,6 +55,9 @@ class Reaction:
     dies: bool
     becomes: int | None
     across: frozenset[str] = frozenset()
+    newborn: tuple[str, ...] = ()
+    mover: tuple[str, ...] = ()
+    delay: Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,8 @@ class System:
     `traits` and `fitness` are as an actor of that population has them, and `environment` holds the
     named formulas. `rules` says in words how each optimal trait is found. `several` is nonzero
     where the best responses have more than one equilibrium. `read` resolves any further formula.
+    Members of the `aged` populations hold BORN. `draws` has the formulas of drawn traits, and under
+    BORN the founders' ages.
     """
 
     populations: int
@@ -96,6 +104,8 @@ class System:
     checks: tuple[Check, ...]
     several: Expr
     read: Callable[[Expr], Expr]
+    aged: frozenset[int]
+    draws: Mapping[TraitKey, Expr]
 
     @cached_property
     def states(self) -> list[Expr]:
@@ -172,6 +182,9 @@ def derived_inputs(spec: Spec) -> dict[Expr, Expr]:
         options |= {n: _options(v) for n, v in population.traits.items() if isinstance(v, Optimal)}
         for name, formulas in options.items():
             found |= {var("input", (option, index, name)): e for option, e in formulas.items()}
+    for key in evolving(spec):
+        for option in ("chance", "sd"):
+            found.setdefault(var("input", (option, *key)), ZERO)
     resolver = Resolver(spec, frozenset(), {})
     return {symbol: resolver.formula(formula) for symbol, formula in found.items()}
 
@@ -198,11 +211,22 @@ def _structure(spec: Spec) -> Hashable:
         tuple((s.name, tuple(s.traits.items()), s.shares) for s in spec.species.values()),
         tuple(spec.environment.items()),
         spec.events,
+        spec.aged,
+        tuple(_draws(spec).items()),
         tuple(
             (p.name, p.species, tuple((name, kind(value)) for name, value in p.traits.items()))
             for p in spec.populations
         ),
     )
+
+
+def _draws(spec: Spec) -> dict[TraitKey, Expr]:
+    return {
+        (index, name): formula
+        for index, population in enumerate(spec.populations)
+        for name, formula in {**population.draws, BORN: population.age}.items()
+        if formula is not ZERO
+    }
 
 
 def _build(spec: Spec, varying: frozenset[TraitKey]) -> System:
@@ -225,6 +249,8 @@ def _build(spec: Spec, varying: frozenset[TraitKey]) -> System:
         checks=tuple(_checks(spec, traits, choices)),
         several=choices.several,
         read=Reader(spec, varying, choices.values),
+        aged=spec.aged,
+        draws={key: resolver.formula(each) for key, each in _draws(spec).items()},
     )
 
 
@@ -235,7 +261,12 @@ def _reactions(resolver: Resolver, event: Event) -> list[Reaction]:
     def parties(group: str | None) -> list[int | None]:
         return list(resolver.members(group)) if group else [None]
 
-    found, afar = [], "victim" in event.across
+    def taken(actor: int | None, target: int | None) -> tuple[str, ...]:
+        return tuple(trait for *ends, trait in carried if ends == [actor, target])
+
+    found, spec, becomes = [], resolver.spec, only(event.becomes)
+    carried = dict.fromkeys(kept(spec, event))
+    afar = "victim" in event.across
     for actor in parties(event.actor):
         for victim in parties(event.victim):
             scope = Scope(
@@ -253,7 +284,12 @@ def _reactions(resolver: Resolver, event: Event) -> list[Reaction]:
                 into=None if offspring is ZERO else into,
                 inherits=event.into is None,
                 dies=event.dies,
-                becomes=only(event.becomes),
+                becomes=becomes,
+                newborn=taken(actor, into)
+                if event.into or actor is None
+                else tuple(spec.populations[actor].inherited),
+                mover=taken(actor, becomes) + (BORN,) * (becomes in spec.aged),
+                delay=None if event.after is None else resolver.formula(event.after, scope),
                 across=event.across,
             )
             found.append(reaction)

@@ -15,6 +15,7 @@ from abm.scenario.decoding import flatten
 from abm.scenario.overrides import RUN_KEYS
 from abm.scenario.series import check_series
 from abm.scenario.validation.interventions import check_interventions
+from abm.scenario.validation.lives import check_delay, check_lives, with_keeps
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.populations import check_population, check_species, declare_groups
 from abm.scenario.validation.size_limits import check_size_limits
@@ -26,7 +27,10 @@ FORMAT = 1
 _TEXTS = ("title", "description", "citation", "group")
 _TABLES = ("parameters", "species", "environment", "events", "populations", "run", "presets")
 _VERBS = ("set", "add")
-_EVENT_KEYS = ("actor", "victim", "rate", "dies", "offspring", "into", "becomes", "across")
+_EVENT_KEYS = (
+    *("actor", "victim", "rate", "after", "dies", "offspring"),
+    *("into", "becomes", "keeps", "across"),
+)
 
 
 def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None = None) -> Spec:
@@ -65,7 +69,7 @@ def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None
         parameters=names.parameters,
         species=species,
         environment=environment,
-        events=_check_events(names, tables["events"]),
+        events=_check_events(names, tables["events"], populations),
         populations=populations,
         interventions=check_interventions(names, data.get("interventions", []), size, until, start),
         size=size,
@@ -78,6 +82,7 @@ def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None
         ),
         space=names.space,
         asked={flag: names.formula(flag, text) for flag, text in (asked or {}).items()},
+        ages=names.ages,
         source=problems.source,
         lines=problems.lines,
     )
@@ -85,6 +90,7 @@ def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None
     if not problems.count:
         check_size_limits(spec, problems)
         check_series(spec, problems)
+        check_lives(names, spec)
         add_warnings(names, spec)
         if "size" not in run and _gives_densities(data) and not _counts_by_site(spec):
             problems.warn(
@@ -192,13 +198,16 @@ def _check_cap(
     return min(cap, limits.COUNT - 1.0)
 
 
-def _check_events(names: Names, tables: dict[str, Any]) -> tuple[Event, ...]:
+def _check_events(
+    names: Names, tables: dict[str, Any], populations: tuple[Population, ...]
+) -> tuple[Event, ...]:
     events = []
     for name, table in tables.items():
         names.label(f"events.{name}", name)
         names.problems.table(f"events.{name}", table, _EVENT_KEYS)
         if isinstance(table, dict):
-            events.append(_check_event(names, name, table))
+            event = _check_event(names, name, table)
+            events.append(with_keeps(names, event, table.get("keeps", False), populations))
     return tuple(events)
 
 
@@ -213,7 +222,9 @@ def _check_event(names: Names, name: str, table: dict[str, Any]) -> Event:
         for key in ("into", "becomes")
     )
     misspelt = not table.keys() <= set(_EVENT_KEYS)
-    problems.require(path, table, "rate", '"a * b"')
+    after = check_delay(names, path, table, actor) if "after" in table else None
+    if after is None:
+        problems.require(path, table, "rate", '"a * b"')
     formulas = {"rate": ZERO, "offspring": ONE if actor is None and into is not None else ZERO}
     for key in formulas:
         if key in table:
@@ -228,7 +239,8 @@ def _check_event(names: Names, name: str, table: dict[str, Any]) -> Event:
             if is_number(table[key]) and table[key] < 0:
                 problems.add(f"{path}.{key}", f"must be at least 0, not {table[key]}.")
     dies = problems.flag(f"{path}.dies", table.get("dies", False))
-    event = Event(name, formulas["rate"], formulas["offspring"], actor, victim, dies, into, becomes)
+    rate, offspring = formulas.values()
+    event = Event(name, rate, offspring, actor, victim, dies, into, becomes, after=after)
     event = replace(event, across=check_across(names, path, table))
     if not misspelt and (conflict := _conflict(names, event, table)):
         problems.add(path, conflict)

@@ -14,7 +14,7 @@ from typing import Any
 from abm import limits
 from abm.errors import InputError
 from abm.expressions.parser import DECIMAL_COMMA, parse, raised_point, split_commas, tidy, value_of
-from abm.model.spec import Spec
+from abm.model.spec import AGE, Spec
 from abm.problems import Problems, is_number, printable, shown
 from abm.scenario.decoding import flatten, plain
 from abm.scenario.validation.populations import POPULATION_KEYS
@@ -163,6 +163,7 @@ def _targets(spec: Spec) -> dict[str, Target]:
                 *population.traits,
                 *POPULATION_KEYS,
                 "replaces",
+                AGE,
                 *["site"] * bool(spec.space),
             ):
                 targets.setdefault(f"{owner}.{key}", ("populations", name, key))

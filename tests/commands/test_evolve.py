@@ -12,7 +12,7 @@ from tests.sampling import births, deaths
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::abm.ModelWarning")
 
 MUTATION = {"chance": 0.01, "sd": 0.02}
-KEEPS = {}  # what an event needs to carry a trait into another population
+KEEPS = {"keeps": True}  # what an event needs to carry a trait into another population
 
 
 def scenario(events, traits, populations=None, *, mutates=True, until=100, **tables):

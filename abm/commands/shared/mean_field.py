@@ -12,6 +12,7 @@ from abm.engines.schedule import UnforeseenError
 from abm.execution.environments import Limits
 from abm.execution.statistics import mean_and_sd
 from abm.model.history import evolving
+from abm.model.lives import timed_lives, unlike
 from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.problems import printable
@@ -47,7 +48,7 @@ class MeanField:
 def follows_weather(spec: Spec) -> bool:
     """Whether each replicate has a mean field of its own, which can be solved."""
     unfixed = not all(each.fixed for each in spec.interventions)
-    return unfixed and not evolving(spec) and build_process(spec).random
+    return unfixed and not unlike(spec) and build_process(spec).random
 
 
 def mean_of(limits: Limits, replicates: int) -> MeanField:
@@ -73,6 +74,8 @@ def mean_of(limits: Limits, replicates: int) -> MeanField:
 def solve_mean_field(spec: Spec, times: np.ndarray) -> MeanField:
     from abm.engines import ode
 
+    if timed_lives(spec):
+        return MeanField(notes=[f"There is no mean field {unlike(spec)}."])
     try:
         if evolving(spec):
             from abm.engines import trait_grid
@@ -81,7 +84,7 @@ def solve_mean_field(spec: Spec, times: np.ndarray) -> MeanField:
         else:
             path, distribution, note = ode.solve(spec, times), None, ""
     except UnforeseenError as reason:
-        mutate = "traits mutate and " * bool(evolving(spec))
+        mutate = "traits evolve and " * bool(evolving(spec))
         return MeanField(notes=[f"There is no single mean field, because {mutate}{reason}."])
     doubts = [] if path is None else path.notes + [SEVERAL_RESPONSES] * path.several
     return MeanField(path, distribution, [note], doubts)

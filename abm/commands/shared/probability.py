@@ -25,7 +25,7 @@ from abm.execution.statistics import proportion_interval
 from abm.execution.workers import Chunk, Work
 from abm.expressions.graph import ONE
 from abm.model.callbacks import StopCondition
-from abm.model.history import evolving
+from abm.model.lives import unlike
 from abm.model.spec import Spec
 from abm.problems import shown, suggestion
 from abm.theory.prediction import Prediction
@@ -283,8 +283,8 @@ class ProbabilityStudy(Ensemble, Study):
 
     def predictions(self, wanted: Wanted) -> tuple[dict[str, Any], list[str]]:
         """The values, and notes on them."""
-        if evolving(self.spec):
-            return dict.fromkeys(wanted), ["There are no theory values where traits mutate."]
+        if reason := unlike(self.spec):
+            return dict.fromkeys(wanted), [f"There are no theory values {reason}."]
         found = {
             name: attempt("It", predict) if worthwhile else Prediction(None)
             for name, (worthwhile, predict) in wanted.items()

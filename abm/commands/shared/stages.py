@@ -73,7 +73,8 @@ def _feeds(system: System, present: frozenset[int]) -> Iterator[tuple[int | None
     while shares := [e for e in walk(rates) if e.op == "div" and e.args[0] is ZERO]:
         rates = substitute(rates, dict.fromkeys(shares, ZERO))
     for reaction, rate in zip(system.reactions, rates, strict=True):
-        if rate is not ZERO and {reaction.actor, reaction.victim} <= {None, *present}:
+        happens = rate is not ZERO or reaction.delay is not None
+        if happens and {reaction.actor, reaction.victim} <= {None, *present}:
             yield from (
                 (reaction.actor, to) for to in (reaction.into, reaction.becomes) if to is not None
             )

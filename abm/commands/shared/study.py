@@ -19,6 +19,7 @@ from abm.execution.ensemble import Ensemble, headcount
 from abm.execution.progress import Progress
 from abm.execution.workers import Chunk, Workers
 from abm.model.history import evolving, too_late
+from abm.model.lives import histories
 from abm.model.spec import Spec
 from abm.problems import printable
 from abm.results.result import Result
@@ -59,12 +60,18 @@ class Study(ABC):
 
 def _method(command: str, method: str | None, specs: list[Spec]) -> str:
     mutates = any(map(evolving, specs))
+    lived = [(spec, each) for spec in specs for each in histories(spec)]
     if method is None:
-        return "agents" if mutates else "exact"
+        return "agents" if mutates or lived else "exact"
     if method == "ode" and command != "run":
         raise InputError(
             f"--method ode has no replicates, and {command} needs them. "
             "Choose exact, tau or agents; for the mean field alone, use run or stability."
+        )
+    for spec, each in lived[:1] if method in ("exact", "tau") else ():
+        raise InputError(
+            f"{spec.locate(each.path)}: --method {method} follows counts, so it cannot follow "
+            f"{each.what}. Use --method agents, or {each.instead}."
         )
     if mutates and method in ("exact", "tau"):
         raise InputError(

@@ -42,9 +42,9 @@ def record_traits(world: World, census: Census, sample: int, means: np.ndarray) 
             continue
         for j in range(group.traits):
             differing += slots[j] >= 0
-        if differing > group.width - 1:
+        if differing > group.genes:
             _average_played(world, group, slots, means)
-        for column in range(1, group.width):
+        for column in range(1, 1 + group.genes):
             number = group.first_gene + column - 1
             gene, histogram = world.genes[number], census.histograms[number, sample]
             means[slots[gene.trait]] = _tally(group, column, gene, histogram)

@@ -7,13 +7,33 @@ import numpy as np
 
 from abm.codegen.routines import PERSONAL, Routines, perform
 from abm.engines.agenda import NOW, STATE
-from abm.engines.diagnosis import diagnose
+from abm.engines.diagnosis import diagnose, failure, refusal
 from abm.engines.individuals.plan import Plan
 from abm.engines.individuals.world import NOBODY, World
 from abm.errors import SimulationError
 from abm.expressions.graph import ONE, ZERO, Expr, const, var
-from abm.model.resolve import TIME
-from abm.model.spec import Spec
+from abm.model.callbacks import Allowed
+from abm.model.lives import ENDLESS_DELAYS, MOST_DELAYS_AT_ONCE, allowed_delay, allowed_draw
+from abm.model.resolve import BORN, TIME, TraitKey
+from abm.model.spec import AGE, Spec
+
+
+def allowed(spec: Spec, origin: TraitKey | str) -> Allowed:
+    """What a recipe may give."""
+    return allowed_delay(origin) if isinstance(origin, str) else allowed_draw(spec, origin)
+
+
+def blame_lives(spec: Spec, code: Plan, world: World, who: str) -> None:
+    """Raise the error, if it was a draw or a delay that stopped the replicate."""
+    run = world.run[0]
+    if run["refused"]:
+        rule = allowed(spec, code.origins[run["refused"] - 1])
+        path, problem = refusal(rule, run["refused_value"])
+    elif run["at_once"] > MOST_DELAYS_AT_ONCE * (run["crowd"] + 1):
+        path, problem = f"events.{code.sources[run['fault']].event}.after", ENDLESS_DELAYS
+    else:
+        return
+    raise failure(spec, path, problem, world.row_counts / spec.size, world.cells[NOW], who)
 
 
 def explain(
@@ -29,9 +49,12 @@ def explain(
     formulas = [e for c in checks for e in (c.failed, c.value)]
     formulas += [e for each in culprits for e in (each.intensity, each.offspring)]
     traits = {
-        f"{prefix}{name}": var(role, name)
+        prefix + (AGE if name == BORN else name): TIME - var(role, name)
+        if name == BORN
+        else var(role, name)
         for role, prefix, party in (("actor", "", actor), ("victim", "victim.", victim))
         for name in (() if party is None else code.routines.columns[party])
+        if name == BORN or (party, name) in system.varying
     }
     formulas = [e for e in (*formulas, *traits.values()) if e.kinds & PERSONAL <= known]
     routines = Routines(code.routines.columns, code.routines.cells)

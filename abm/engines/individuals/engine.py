@@ -12,7 +12,7 @@ from abm.engines.agenda import STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import blame_callbacks, named
 from abm.engines.driver import Replicates, one_by_one
 from abm.engines.individuals.census import Census, census, record_survivors, record_traits
-from abm.engines.individuals.diagnosis import explain
+from abm.engines.individuals.diagnosis import allowed, blame_lives, explain
 from abm.engines.individuals.living import recount, resize
 from abm.engines.individuals.plan import Plan, plan
 from abm.engines.individuals.storage import Storage
@@ -46,7 +46,7 @@ class Individuals(NamedTuple):
 
     def begin(self, state: np.ndarray) -> None:
         world, run = self.world, self.world.run[0]
-        run.events = run.born = run.ended = 0
+        run.events = run.born = run.ended = run.at_once = run.crowd = 0
         world.cells[SEVERAL] = 0
         for variable in range(len(state)):
             world.cells[STATE + variable] = state[variable]
@@ -119,6 +119,7 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarr
             blame_callbacks(
                 process, replicate, all_of.state[replicate["row"]], named(job, replicate)
             )
+            blame_lives(job.spec, code, world, named(job, replicate))
             if world.run["fault"] == _NO_FAULT:
                 raise KeyboardInterrupt  # it met the request for room, where ctypes dropped it
             values = process.inputs(all_of.state[replicate["row"]])
@@ -141,11 +142,19 @@ def _world(job: Job, code: Plan, cells: np.ndarray, control: np.ndarray) -> Worl
     reactions, groups = code.reactions.copy(), code.groups.copy()
     causes = {event.name: number for number, event in enumerate(spec.events)}
     reactions["cause"][: len(code.sources)] = [causes[each.event] for each in code.sources]
-    groups["first_gene"][1:] = np.cumsum(groups["width"] - 1)[:-1]
+    groups["first_gene"][1:] = np.cumsum(groups["genes"])[:-1]
     genes = [
-        (code.names[key[0]].index(key[1]), values[var("input", key)], *trait_range(spec, key))
+        (
+            code.names[key[0]].index(key[1]),
+            code.recipe(key),
+            values[var("input", key)],
+            *trait_range(spec, key),
+        )
         for key in code.genes
     ]
+    run["delayed"], recipes = groups["delays"].any(), code.recipes.copy()
+    for recipe, origin in zip(recipes, code.origins, strict=True):
+        recipe["low"], recipe["high"] = allowed(spec, origin)[2:]
     return World(
         cells=cells,
         constants=code.routines.constants(values),
@@ -154,6 +163,10 @@ def _world(job: Job, code: Plan, cells: np.ndarray, control: np.ndarray) -> Worl
         played=cells[code.played],
         row_counts=cells[code.row_counts],
         mutation=cells[code.mutation].reshape(-1, 2),
+        draws=cells[code.draws],
+        held=np.zeros(code.heritage.shape[1]),
+        heritage=code.heritage,
+        recipes=recipes,
         reactions=reactions,
         groups=groups,
         genes=np.array(genes, GENE),

@@ -11,6 +11,7 @@ from abm.codegen.intrinsics import doubles, integers, jit, prefetch, shorts
 from abm.codegen.jit import call
 from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import NOW, STATE
+from abm.engines.individuals.timers import reschedule, settle, timer
 from abm.engines.individuals.world import (
     BORN,
     CAUSE,
@@ -20,6 +21,7 @@ from abm.engines.individuals.world import (
     NOBODY,
     PARENT,
     POPULATION,
+    RATE,
     TRAITS,
     World,
     perform_on,
@@ -63,11 +65,11 @@ def _life(run: Any, number: int) -> int:
 
 
 @jit(inline=True)
-def begin_life(run: Any, now: float, parent: float) -> float:
+def begin_life(run: Any, born: float, parent: float) -> float:
     """The id of somebody new."""
     if run.recording:
         life = _life(run, run.born)
-        integers(life)[PARENT], doubles(life)[BORN] = int(parent), now
+        integers(life)[PARENT], doubles(life)[BORN] = int(parent), born
     run.born += 1
     return float(run.born - 1)
 
@@ -90,26 +92,48 @@ def end_life(
 
 
 @jit(inline=True)
-def join(world: World, population: int, identity: float, traits_from: int, mutates: bool) -> None:
-    """Add somebody with the traits in the row `traits_from`, or for NO_ROW the declared ones."""
+def join(
+    world: World, population: int, identity: float, born: float, heritage: int, mutates: bool
+) -> None:
+    """Add somebody, who has the declared traits but for those that it takes from `World.held`."""
     group = world.groups[population]
     address = row(group, group.count)
     values = doubles(address)
     values[0] = identity
-    if group.width > 1:
-        for column in range(1, group.width):
-            number = group.first_gene + column - 1
-            gene, chance, sd = (
-                world.genes[number],
-                world.mutation[number, 0],
-                world.mutation[number, 1],
-            )
-            value = gene.declared if traits_from == NO_ROW else doubles(traits_from)[column]
-            if mutates and uniform(world.stream) < chance:
-                value = _mutated(gene, value, sd, uniform(world.stream), uniform(world.stream))
-            values[column] = value
-        perform_on(world, group.admit, address, address)
     _set_count(world, population, group.count + 1)
+    if group.width == 1:
+        return
+    for column in range(1, 1 + group.genes):
+        number, source = group.first_gene + column - 1, world.heritage[heritage, column]
+        gene, chance, sd = world.genes[number], world.mutation[number, 0], world.mutation[number, 1]
+        value = world.held[source] if source else gene.declared
+        if not source and gene.recipe != NOBODY:
+            value = _follow(world, gene.recipe, NO_ROW)
+        if mutates and uniform(world.stream) < chance:
+            value = _mutated(gene, value, sd, uniform(world.stream), uniform(world.stream))
+        values[column] = value
+    if group.born:
+        source = world.heritage[heritage, group.born]
+        values[group.born] = world.held[source] if source else born
+    perform_on(world, group.admit, address, address)
+    if group.delays:
+        for delay in range(group.delays):
+            wait = _follow(world, group.first_delay + delay, address)
+            values[timer(group, delay)] = world.cells[NOW] + wait
+        reschedule(group, group.count - 1)
+
+
+@jit(inline=True)
+def _follow(world: World, number: int, address: int) -> float:
+    """The value of a recipe for the individual in that row. An invalid one sets `run.refused`."""
+    run, recipe = world.run[0], world.recipes[number]
+    for draw in range(recipe.draws):
+        world.draws[draw] = uniform(world.stream)
+    perform_on(world, recipe.routine, address, address)
+    value = world.cells[RATE]
+    if not recipe.low <= value <= recipe.high and not run.refused:
+        run.refused, run.refused_value = number + 1, value
+    return value
 
 
 @jit
@@ -124,18 +148,22 @@ def _mutated(gene: Any, value: float, sd: float, radius: float, angle: float) ->
 
 
 @jit(inline=True)
-def leave(world: World, population: int, index: int) -> None:
-    """Remove a row. The last one takes its place."""
+def leave(world: World, population: int, index: int, followed: int) -> int:
+    """Remove a row, which moves others. Gives the index that the one `followed` has afterwards."""
     group = world.groups[population]
     address, last = row(group, index), row(group, group.count - 1)
     _set_count(world, population, group.count - 1)
     doubles(address)[0] = doubles(last)[0]
+    followed = index if followed == group.count else followed
     if group.width > 1:
         doubtful = perform_on(world, group.dismiss, address, address)
         for column in range(1, group.width):
             doubles(address)[column] = doubles(last)[column]
         if doubtful or group.count == 0:
             recount(group, world.cells, world.constants)
+        if group.delays and index < group.count:
+            return settle(group, index, followed)
+    return followed
 
 
 @jit
@@ -148,16 +176,17 @@ def recount(group: Any, cells: np.ndarray, constants: np.ndarray) -> None:
 
 @jit
 def resize(world: World, population: int, target: int, cause: int) -> bool:
-    """Bring in founders, or remove individuals at random. False if memory has run out."""
+    """Bring in founders, or remove individuals at random. False if that cannot be done."""
     run, group, now = world.run[0], world.groups[population], world.cells[NOW]
     missing = max(target - group.count, 0)
     if not make_room(run, group, population, missing, missing):
         return False
     while group.count < target:
-        join(world, population, begin_life(run, now, float(NOBODY)), NO_ROW, False)
+        born = now if group.age == NOBODY else now - _follow(world, group.age, NO_ROW)
+        join(world, population, begin_life(run, born, float(NOBODY)), born, 0, False)
     while group.count > target:
         index = pick(world.stream, group, group.count)
         if run.recording:
             end_life(world, population, row(group, index), now, cause, float(NOBODY))
-        leave(world, population, index)
-    return True
+        leave(world, population, index, NOBODY)
+    return not run.refused

@@ -27,14 +27,16 @@ from abm.expressions.graph import (
     where,
 )
 from abm.expressions.intervals import bounds
+from abm.expressions.parser import DRAW
 from abm.model.channels import pairs, revisions
-from abm.model.resolve import TIME, state
+from abm.model.resolve import BORN, TIME, TraitKey, state
 from abm.model.system import Reaction, System
 
 _HORIZON, _RATE, _LITTER, _TOTAL, _BROKEN, _SEVERAL = (
     HEADER[place]
     for place in (world.HORIZON, world.RATE, world.LITTER, world.TOTAL, world.BROKEN, world.SEVERAL)
 )
+_DUE = "earliest timer"
 _UNSHARED = PERSONAL | {"time"}
 _WINDOW = {TIME: (TIME, _HORIZON)}
 _CANCELLATION = 1e-12
@@ -46,6 +48,7 @@ class Plan:
 
     Reactions that need a population not in `present` are left out. `sources` has the others, which
     the revisions of lagging traits follow in the table. `sums` are further ones to keep running.
+    `origins` has, for each of the `recipes`, its key in `System.draws` or its event.
     """
 
     def __init__(
@@ -59,8 +62,15 @@ class Plan:
         populations = range(system.populations)
         self.names = [[name for i, name in system.traits if i == index] for index in populations]
         columns = [[n for n in self.names[i] if (i, n) in system.varying] for i in populations]
-        self.routines = Routines(columns, [*HEADER, *symbols])
         self.sources = possible(system, present)
+        self._delayed: list[list[int]] = [[] for _ in populations]
+        for number, each in enumerate(self.sources):
+            if each.delay is not None and each.actor is not None:
+                self._delayed[each.actor].append(number)
+        for index, delayed in enumerate(self._delayed):
+            timers = [f"timer {number}" for number in delayed]
+            columns[index] += [BORN] * (index in system.aged) + [_DUE] * (len(timers) > 1) + timers
+        self.routines = Routines(columns, [*HEADER, *symbols])
         self._absent = {state(index): ZERO for index in populations if index not in present}
         self._folder = ConstantFolder()
         self._shared: dict[Expr, Expr] = {}
@@ -70,13 +80,19 @@ class Plan:
         ceilings += self._add_revisions(self.reactions[len(self.sources) :])
         survey = self._add_survey(ceilings)
         retune = self.routines.add({var("gene", each): each for each in self._steps})
+        self._add_recipes()
+        self._add_heritage()
         moments = variables([*self._formulas(), *sums], "moment")
         for index, group in enumerate(self.groups):
             self._add_group(group, index, [m for m in moments if m.data[1][0] == index])
         addresses = self.routines.link()
         self.survey, self.retune = addresses[survey], addresses[retune]
         self.timed = any("time" in each.intensity.kinds for each in self.sources)
-        for table, fields in ((self.reactions, _REACTION_ROUTINES), (self.groups, _GROUP_ROUTINES)):
+        for table, fields in (
+            (self.reactions, _REACTION_ROUTINES),
+            (self.groups, _GROUP_ROUTINES),
+            (self.recipes, ("routine",)),
+        ):
             for field in fields:
                 table[field] = addresses[table[field]]
 
@@ -95,6 +111,53 @@ class Plan:
             var("input", (part, *key)) for key in self.genes for part in ("chance", "sd")
         ]
         self.mutation = block([var("gene", each) for each in self._steps])
+
+    def _add_recipes(self) -> None:
+        formulas = [*self.system.draws.values()]
+        self.origins: list[TraitKey | str] = [*self.system.draws]
+        reactions = [world.NOBODY] * len(formulas)
+        for index, (group, delayed) in enumerate(zip(self.groups, self._delayed, strict=True)):
+            group["age"] = self.recipe((index, BORN))
+            group["first_delay"], group["delays"] = len(formulas), len(delayed)
+            for number in delayed:
+                self.reactions["timer"][number] = self._column(index, f"timer {number}")
+                formulas.append(self.sources[number].delay or ZERO)
+                self.origins.append(self.sources[number].event)
+                reactions.append(number)
+            if delayed:
+                group["due"] = self._column(index, _DUE) or self.reactions["timer"][delayed[0]]
+        draws = [variables([formula], DRAW) for formula in formulas]
+        cells = [var("draw", k) for k in range(max(map(len, draws), default=0))]
+        self.draws = self.routines.block(cells)
+        self.recipes = np.zeros(len(formulas), world.RECIPE)
+        for recipe, formula, own, number in zip(
+            self.recipes, formulas, draws, reactions, strict=True
+        ):
+            (value,) = substitute([formula], dict(zip(own, cells, strict=False)))
+            actor = None if number == world.NOBODY else self.sources[number].actor
+            recipe["routine"] = self.routines.add({_RATE: value}, ZERO, actor)
+            recipe["draws"], recipe["reaction"] = len(own), number
+
+    def recipe(self, key: TraitKey) -> int:
+        return self.origins.index(key) if key in self.system.draws else world.NOBODY
+
+    def _add_heritage(self) -> None:
+        """Its first row takes nothing."""
+        columns = self.routines.columns
+        width = 1 + max(map(len, columns))
+        rows = {(0,) * width: 0}
+        for entry, each in zip(self.reactions, self.sources, strict=False):
+            for who, target in (("newborn", each.into), ("mover", each.becomes)):
+                if each.actor is not None and target is not None:
+                    taken = [0] * width
+                    for name in set(getattr(each, who)).intersection(columns[target]):
+                        taken[self._column(target, name)] = self._column(each.actor, name)
+                    entry[who] = rows.setdefault(tuple(taken), len(rows))
+        self.heritage = np.array(list(rows), np.int64)
+
+    def _column(self, population: int, name: str) -> int:
+        names = self.routines.columns[population]
+        return 1 + names.index(name) if name in names else 0
 
     def _formulas(self) -> list[Expr]:
         system = self.system
@@ -173,6 +236,8 @@ class Plan:
 
         traits = [self.system.traits[index, name] for name in self.names[index]]
         group["traits"], group["width"] = len(traits), 1 + len(self.routines.columns[index])
+        group["genes"] = sum(population == index for population, _ in self.genes)
+        group["born"] = self._column(index, BORN)
         group["play"] = add(
             {var("played", j): e for j, e in enumerate(traits)}, self._failed(index)
         )
@@ -210,8 +275,7 @@ def reaction_table(reactions: Sequence[Reaction], length: int) -> np.ndarray:
         populations = [getattr(each, field) for each in reactions]
         table[field] = world.NOBODY
         table[field][: len(reactions)] = [world.NOBODY if p is None else p for p in populations]
-    for field in ("dies", "inherits"):
-        table[field][: len(reactions)] = [getattr(each, field) for each in reactions]
+    table["dies"][: len(reactions)] = [each.dies for each in reactions]
     return table
 
 

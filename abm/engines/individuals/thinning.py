@@ -3,6 +3,7 @@
 This is thinning (Lewis and Shedler 1979; for individuals, Fournier and Méléard 2004). It is exact
 under any valid ceiling. Where interval arithmetic gives none, or one so loose that the rejected
 proposals have cost more than a look at everybody would, the ceiling comes from that look instead.
+An event with a delay happens at its time, and the proposal that it forestalls is drawn afresh.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 from abm.codegen.intrinsics import doubles, jit
 from abm.codegen.routines import NO_ROW, perform
 from abm.engines.agenda import NOW, STATE, Agenda
+from abm.engines.driver import nearly
 from abm.engines.individuals.living import (
     begin_life,
     end_life,
@@ -24,6 +26,7 @@ from abm.engines.individuals.living import (
     pick,
     recount,
 )
+from abm.engines.individuals.timers import reschedule, soonest
 from abm.engines.individuals.waiting import exponential
 from abm.engines.individuals.world import (
     BROKEN,
@@ -39,6 +42,7 @@ from abm.engines.individuals.world import (
 from abm.engines.job import CANCELLED
 from abm.engines.streams import uniform
 from abm.model.channels import MOST_BLIND_WINDOWS, MOST_OFFSPRING, ROUNDING
+from abm.model.lives import MOST_DELAYS_AT_ONCE
 
 _FAILED, _MISSED, _HAPPENED = range(3)
 _PROPOSALS_PER_REPORT = 1024
@@ -57,21 +61,29 @@ def make_events(world: World, agenda: Agenda, pause: float) -> bool:
 
     The next proposal stays drawn, so pausing does not change the run.
     """
-    run, cells = world.run[0], world.cells
-    for _ in range(_PROPOSALS_PER_REPORT):
+    run, cells, proposals = world.run[0], world.cells, 0
+    delayed, due = soonest(world.groups, world.recipes) if run.delayed else (NOBODY, math.inf)
+    while proposals < _PROPOSALS_PER_REPORT or run.at_once:
+        proposals += 1
         if not run.drawn:
             if not (_review(world) if run.work <= 0 else not run.stale or _survey(world)):
                 return False
             wait = exponential(world.stream) / abs(cells[TOTAL])
             run.next, run.drawn = min(cells[NOW] + wait, cells[HORIZON]), True
-        if run.next > pause:
+        if run.at_once or due <= min(run.next, nearly(pause)):
+            cells[NOW], run.drawn, run.stale = max(cells[NOW], min(due, pause)), False, True
+            number, height = delayed, 0.0
+        elif run.next > pause:
             cells[NOW] = pause
             break
-        cells[NOW], run.drawn, run.stale = run.next, False, True
-        if run.next >= cells[HORIZON]:
-            run.window = min(2 * run.window, run.widest)
-            continue
-        number, height = _propose(world)
+        else:
+            cells[NOW], run.drawn, run.stale = run.next, False, True
+            if run.next >= cells[HORIZON]:
+                run.window = min(2 * run.window, run.widest)
+                continue
+            number, height = _propose(world)
+            if world.ceilings[number] <= 0:
+                continue  # only by rounding in the last level
         outcome = _attempt(world, number, height)
         if outcome == _FAILED:
             return False
@@ -79,8 +91,28 @@ def make_events(world: World, agenda: Agenda, pause: float) -> bool:
             run.stale = _learn_from_miss(world, number)
             continue
         _count_event(run, cells)
-        if perform(agenda.alert, cells, agenda.constants):
+        if run.delayed:
+            delayed, due = soonest(world.groups, world.recipes)
+            if not _note_instant(run, world.groups, due <= nearly(cells[NOW]), delayed):
+                return False
+        if not run.at_once and perform(agenda.alert, cells, agenda.constants):
             break
+    return True
+
+
+@jit(inline=True)
+def _note_instant(run: Any, groups: np.ndarray, more: bool, number: int) -> bool:
+    """Delays that end together are not interrupted, short of the cap. False if they never stop."""
+    everybody = 0
+    for population in range(len(groups) if more else 0):
+        everybody += groups[population].count
+    if not more or everybody > run.cap:
+        run.at_once = run.crowd = 0
+        return True
+    run.at_once, run.crowd = run.at_once + 1, max(run.crowd, everybody)
+    if run.at_once > MOST_DELAYS_AT_ONCE * (run.crowd + 1):
+        run.fault = number
+        return False
     return True
 
 
@@ -124,12 +156,10 @@ def _learn_from_miss(world: World, number: int) -> bool:
 def _attempt(world: World, number: int, height: float) -> int:
     """Pick who takes part in a proposed event, and make it happen if it is kept."""
     run, reaction, cells = world.run[0], world.reactions[number], world.cells
-    if world.ceilings[number] <= 0:
-        return _MISSED  # only by rounding in the last level
     actor, victim, actor_row, victim_row = 0, 0, NO_ROW, NO_ROW
     if reaction.actor != NOBODY:
         group = world.groups[reaction.actor]
-        actor = pick(world.stream, group, group.count)
+        actor = 0 if reaction.timer else pick(world.stream, group, group.count)
         actor_row = row(group, actor)
     if reaction.victim != NOBODY:
         among_own = reaction.victim == reaction.actor
@@ -158,7 +188,7 @@ def _attempt(world: World, number: int, height: float) -> int:
 
 @jit(inline="early")
 def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int) -> bool:
-    """False if memory has run out."""
+    """False if memory has run out, or a newcomer has an invalid trait or delay."""
     run, groups, now = world.run[0], world.groups, world.cells[NOW]
     if litter and not make_room(run, groups[reaction.into], reaction.into, litter, litter):
         return False
@@ -166,26 +196,30 @@ def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int
     if reaction.actor != NOBODY:
         actor_row = row(groups[reaction.actor], actor)
         identity = doubles(actor_row)[0]
+        for column in range(1, groups[reaction.actor].width):
+            world.held[column] = doubles(actor_row)[column]
     if run.recording:
         if reaction.victim != NOBODY:
             victim_row = row(groups[reaction.victim], victim)
             end_life(world, reaction.victim, victim_row, now, reaction.cause, identity)
         if reaction.dies:
             end_life(world, reaction.actor, actor_row, now, reaction.cause, float(NOBODY))
-    parent = actor_row if reaction.inherits else NO_ROW
-    for _ in range(litter):
-        join(world, reaction.into, begin_life(run, now, identity), parent, reaction.actor != NOBODY)
     if reaction.victim != NOBODY:
-        leave(world, reaction.victim, victim)
-        if reaction.victim == reaction.actor and actor == groups[reaction.actor].count:
-            actor = victim
+        moved = leave(world, reaction.victim, victim, actor)
+        actor = moved if reaction.victim == reaction.actor else actor
     if reaction.dies or reaction.becomes != NOBODY:
-        leave(world, reaction.actor, actor)
+        leave(world, reaction.actor, actor, NOBODY)
+    elif reaction.timer:
+        doubles(actor_row)[reaction.timer] = math.inf
+        reschedule(groups[reaction.actor], actor)
+    for _ in range(litter):
+        newborn = begin_life(run, now, identity)
+        join(world, reaction.into, newborn, now, reaction.newborn, reaction.actor != NOBODY)
     if reaction.becomes != NOBODY:
         if not make_room(run, groups[reaction.becomes], reaction.becomes, 1, 0):
             return False
-        join(world, reaction.becomes, identity, NO_ROW, False)
-    return True
+        join(world, reaction.becomes, identity, now, reaction.mover, False)
+    return not run.refused
 
 
 @jit(inline=True)

@@ -24,6 +24,7 @@ from abm.engines.ode.conditions import (
 from abm.engines.ode.flow import Flow
 from abm.engines.schedule import UnforeseenError
 from abm.model.callbacks import assigned, reads_populations
+from abm.model.lives import require_alike
 from abm.model.process import MEMORY
 from abm.model.resolve import TraitKey, parameter
 from abm.model.spec import SET, SURVIVE, Spec
@@ -57,6 +58,7 @@ def solve(spec: Spec, times: ArrayLike, weather: float | None = None) -> Traject
 
     In a random environment it is the solution under one replicate's `weather`.
     """
+    require_alike(spec, "the ordinary mean field")
     if mean_field_process(spec).random and weather is None:
         raise UnforeseenError("the environment is random")
     with np.errstate(divide="ignore", over="ignore"):

@@ -16,6 +16,7 @@ from abm.engines.schedule import Interval
 from abm.engines.trait_grid import nodes
 from abm.engines.trait_grid.flux import Grid, average, march
 from abm.expressions.algebra import variables
+from abm.expressions.draws import Distribution, distribution
 from abm.expressions.graph import (
     ZERO,
     Expr,
@@ -27,14 +28,19 @@ from abm.expressions.graph import (
     var,
     walk,
 )
+from abm.model.history import gene_pools
 from abm.model.mutation import BINS, chance_and_sd, trait_range
 from abm.model.process import build_process
 from abm.model.resolve import TraitKey, state
 from abm.model.spec import Spec
-from abm.model.system import build_system
+from abm.model.system import build_system, inputs
 
 _CALL_COST, _SEARCH_COST, _NODE_COST = 10, 3000, 60
 """In the same unit as one arithmetic operation."""
+
+
+class NoSolutionError(Exception):
+    """The equation does not exist for this model. The message says why."""
 
 
 class Equation:
@@ -51,23 +57,44 @@ class Equation:
         self._folder = ConstantFolder()
         self.coarse: list[TraitKey] = []
         self.values = [np.zeros(1)] * system.populations
-        for key in genes:
-            self.values[key[0]] = self._nodes(key, settings)
+        self._declared, self._cells = [np.ones(1)] * system.populations, [0] * system.populations
+        for pool in gene_pools(spec):
+            if present := [key for key in pool if key in genes]:
+                self._lay_out(present, settings)
         self.edges = np.cumsum([0, *map(len, self.values)])
         self.parts = [slice(*ends) for ends in itertools.pairwise(self.edges)]
         self.cost = _NODE_COST * float(self.edges[-1])
         self._compile()
         self.rates = np.zeros((2, self.edges[-1] + len(system.lags)))
 
-    def _nodes(self, key: TraitKey, settings: Sequence[Mapping[Expr, float]]) -> np.ndarray:
-        low, high = trait_range(self.spec, key)
-        mutations = [chance_and_sd(self.spec, key, values) for values in settings]
+    def _lay_out(self, pool: Sequence[TraitKey], settings: Sequence[Mapping[Expr, float]]) -> None:
+        """Populations between which a trait is kept have the same nodes."""
+        spec = self.spec
+        ranges = {trait_range(spec, key) for key in pool}
+        low, high = min(ranges)[0], max(high for _, high in ranges)
+        mutations = [chance_and_sd(spec, key, values) for key in pool for values in settings]
         sd = min((sd for chance, sd in mutations if chance and sd), default=0.0)
+        if sd and len(ranges) > 1:
+            raise NoSolutionError(f"{pool[0][1]} mutates, and is kept between unlike ranges")
         paired = any(r.intensity.kinds | r.offspring.kinds >= PERSONAL for r in self.sources)
-        cells = nodes.cell_count(high - low, sd, least_per_bin=1 if paired else 2)
+        cells = nodes.cell_count(high - low, sd, least_per_bin=1 if paired else 2) if sd else 0
         if not nodes.resolves(high - low, cells, sd):
-            self.coarse.append(key)
-        return nodes.nodes(low, high, cells, settings[0][var("input", key)])
+            self.coarse.append(pool[0])
+        starts = [self._founders(key, settings) for key in pool]
+        own = np.unique(np.concatenate([each.values for each in starts]))
+        for (index, _), start in zip(pool, starts, strict=True):
+            self.values[index] = np.append(nodes.centres(low, high, cells), own)
+            places = cells + np.searchsorted(own, start.values)
+            self._declared[index] = np.bincount(places, start.weights, cells + len(own))
+            self._cells[index] = cells
+
+    def _founders(self, key: TraitKey, settings: Sequence[Mapping[Expr, float]]) -> Distribution:
+        if (formula := self.system.draws.get(key)) is None:
+            return Distribution(np.array([settings[0][var("input", key)]]), np.ones(1))
+        declared = inputs(self.spec, mean_field=True)
+        if any(each[e] != declared[e] for each in settings for e in variables([formula], "input")):
+            raise NoSolutionError(f"an intervention changes how {key[1]} is drawn")
+        return nodes.founders(distribution(formula, declared), *trait_range(self.spec, key))
 
     def _on_grid(self, formulas: Sequence[Expr]) -> list[Expr]:
         """Running sums become sums over the nodes."""
@@ -88,6 +115,8 @@ class Equation:
         for entry, each in zip(reactions, self.sources, strict=True):
             formulas = self._on_grid([self._folder.value(each.intensity), each.offspring])
             rate, litter = hoist(formulas, PERSONAL, shared)
+            for who, target in (("newborn", each.into), ("mover", each.becomes)):
+                entry[who] = any((target, name) in self.genes for name in getattr(each, who))
             calls = 1
             for role, party in (("actor", each.actor), ("victim", each.victim)):
                 if party is not None and role in rate.kinds | litter.kinds:
@@ -149,6 +178,7 @@ class Equation:
             rows=rows,
             address=rows.ctypes.data,
             edges=self.edges,
+            declared=np.concatenate(self._declared),
             reach=np.arange(count)[:, None] + np.arange(2),
             inheritance=np.ones((count, max(map(len, self.values)))),
             work=np.zeros((2, count)),
@@ -191,7 +221,7 @@ class Equation:
             mutation = *trait_range(self.spec, key), *chance_and_sd(self.spec, key, values)
             first = self.edges[key[0]]
             for node, chances in enumerate(
-                nodes.inheritance(self.values[key[0]], *mutation), first
+                nodes.inheritance(self.values[key[0]], self._cells[key[0]], *mutation), first
             ):
                 reached = np.flatnonzero(chances)[[0, -1]] + (0, 1)
                 grid.reach[node] = first + reached
@@ -204,7 +234,7 @@ class Equation:
             if after < before:
                 densities *= after / before
             else:
-                densities[-1] += after - before
+                densities += (after - before) * self._declared[change.population]
         if interval.start == self.spec.start:
             self.march(state, interval.start)
             perform(self._begin, grid.cells, grid.constants)

@@ -30,7 +30,8 @@ class Grid(NamedTuple):
     `rows` has each node's density and trait, at the `address`. Population i has the nodes from
     `edges[i]` up to `edges[i + 1]`. A birth at node k goes to those from `reach[k, 0]` up to
     `reach[k, 1]`, with the chances in `inheritance[k]`. `survey` is a routine that readies the
-    others and fills `lag_rates`, a part of `cells`. `work` has two rows to work in.
+    others and fills `lag_rates`, a part of `cells`. `work` has two rows to work in. `declared`
+    shares out among its nodes those who join a population with its own traits.
 
     A reaction that reads two traits and nothing that moves has its rates, then its births, by actor
     and victim in `tables`, from its `tabled` on; for others that is -1. `turnover` is left with the
@@ -45,6 +46,7 @@ class Grid(NamedTuple):
     rows: np.ndarray
     address: int
     edges: np.ndarray
+    declared: np.ndarray
     reach: np.ndarray
     inheritance: np.ndarray
     work: np.ndarray
@@ -123,7 +125,7 @@ def _react(grid: Grid, reaction: Any, table: int, change: np.ndarray) -> bool:
     cells, rows, born, risks = grid.cells, grid.rows, grid.work[0], grid.work[1]
     first_actor, actors, all_actors = _classes(grid, reaction.actor, reaction.reads_actor)
     first_victim, victims, all_victims = _classes(grid, reaction.victim, reaction.reads_victim)
-    valid = True
+    valid, bred, moved = True, 0.0, 0.0
     for v in range(victims):
         risks[v] = 0
     for a in range(actors):
@@ -154,22 +156,31 @@ def _react(grid: Grid, reaction: Any, table: int, change: np.ndarray) -> bool:
         for party in (reaction.actor, reaction.victim):
             if party != NOBODY:
                 grid.turnover[party] += acting * events
-        if reaction.into != NOBODY and not reaction.inherits:
-            target = change if reaction.actor == NOBODY else born  # arrivals do not mutate
-            target[grid.edges[reaction.into + 1] - 1] += acting * young
-        if reaction.becomes != NOBODY:
-            change[grid.edges[reaction.becomes + 1] - 1] += acting * events
+        bred, moved = bred + acting * young, moved + acting * events
         if reaction.actor != NOBODY:
             losses = events if reaction.dies or reaction.becomes != NOBODY else 0.0
-            gains = young if reaction.inherits else 0.0
             end = first_actor + a + 1 if reaction.reads_actor else grid.edges[reaction.actor + 1]
             for node in range(first_actor + a, end):
                 change[node] -= rows[node, 0] * losses
-                born[node] += rows[node, 0] * gains
+                if reaction.newborn:
+                    born[grid.edges[reaction.into] + node - first_actor] += rows[node, 0] * young
+                if reaction.mover:
+                    there = grid.edges[reaction.becomes] + node - first_actor
+                    change[there] += rows[node, 0] * events
+    if reaction.into != NOBODY and not reaction.newborn:  # and arrivals do not mutate
+        _share_out(grid, reaction.into, bred, change if reaction.actor == NOBODY else born)
+    if reaction.becomes != NOBODY and not reaction.mover:
+        _share_out(grid, reaction.becomes, moved, change)
     if reaction.victim != NOBODY:
         for node in range(first_victim, grid.edges[reaction.victim + 1]):
             change[node] -= rows[node, 0] * risks[node - first_victim if victims > 1 else 0]
     return valid
+
+
+@jit(inline=True)
+def _share_out(grid: Grid, population: int, flow: float, change: np.ndarray) -> None:
+    for node in range(grid.edges[population], grid.edges[population + 1]):
+        change[node] += flow * grid.declared[node]
 
 
 @vectorized_entry

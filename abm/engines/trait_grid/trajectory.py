@@ -12,9 +12,9 @@ from scipy.integrate import RK45
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.ode import Trajectory
 from abm.engines.schedule import UnforeseenError, intervals
-from abm.engines.trait_grid.equation import Equation
+from abm.engines.trait_grid.equation import Equation, NoSolutionError
 from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
-from abm.model.history import evolving
+from abm.model.history import evolving, mutating
 from abm.model.mutation import BINS
 from abm.model.process import build_process
 from abm.model.spec import Spec
@@ -38,10 +38,6 @@ _LARGEST_SMALL_CHANGE = 0.02
 _BISECTIONS = 60
 
 
-class _NoSolutionError(Exception):
-    """The equation does not exist for this model. The message says why."""
-
-
 class _LostError(Exception):
     """The solution cannot be followed any further. The message completes "The mean field ..."."""
 
@@ -55,12 +51,11 @@ def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, np.ndarray |
         grid_solver = _GridSolver(spec, np.asarray(times, float))
         with np.errstate(all="ignore"):
             trajectory = grid_solver.run()
-            tails = _tails(grid_solver)
-    except (_NoSolutionError, UnforeseenError) as reason:
+            tails = _tails(grid_solver) if mutating(spec) else ""
+    except (NoSolutionError, UnforeseenError) as reason:
         return None, None, f"There is no mean field: {reason}."
-    note = (
-        f"The mean field solves the mutation-selection equation on a grid of trait values. {tails}"
-    )
+    equation = "mutation-" * bool(tails) + "selection equation"
+    note = f"The mean field solves the {equation} on a grid of trait values. {tails}".strip()
     return trajectory, grid_solver.distributions, note
 
 
@@ -69,7 +64,7 @@ def _tails(grid_solver: _GridSolver) -> str:
     spec, check = grid_solver.spec, _GridSolver(grid_solver.spec, grid_solver.times)
     check.equation.grid.floors[[index for index, _ in check.equation.genes]] = _NOBODY / spec.size
     check.tolerance = _ROUGH_TOLERANCE
-    with suppress(_NoSolutionError):
+    with suppress(NoSolutionError):
         check.run()
     full, cut = (each.distributions.cumsum(axis=2) for each in (grid_solver, check))
     full, cut = full / full[..., -1:], cut / cut[..., -1:]
@@ -97,12 +92,13 @@ class _GridSolver:
         genes = [key for key in self.keys if key[0] in present]
         for population in dict.fromkeys(index for index, _ in genes):
             if len(names := [name for index, name in genes if index == population]) > 1:
-                raise _NoSolutionError(
-                    f"{' and '.join(names)} of {spec.populations[population].species} mutate, and "
+                verb = "mutate" if mutating(spec) else "vary"
+                raise NoSolutionError(
+                    f"{' and '.join(names)} of {spec.populations[population].species} {verb}, and "
                     "the mutation-selection equation is solved for one evolving trait per species"
                 )
         if len(genes) * BINS > _MOST_NODES:
-            raise _NoSolutionError(
+            raise NoSolutionError(
                 f"{len(genes)} evolving populations are too many for a trait grid"
             )
         self.equation = equation = Equation(spec, genes, self.settings)
@@ -175,7 +171,7 @@ class _GridSolver:
             if self.fault != INVALID_TRAIT:
                 event = self.equation.sources[self.fault].event
                 what = f"the rate or offspring of {event} is negative or undefined"
-            raise _NoSolutionError(
+            raise NoSolutionError(
                 f"at t = {time:.6g} {what} for trait values that mutation reaches in an infinite "
                 "population"
             )

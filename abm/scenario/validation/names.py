@@ -17,7 +17,7 @@ from abm.expressions.graph import ZERO, Expr, const, walk
 from abm.expressions.parser import DRAW, parse, raised_point, tidy, value_of
 from abm.model.history import revisions
 from abm.model.sites import BUILT_IN, Space
-from abm.model.spec import Intervention
+from abm.model.spec import AGE, Intervention
 from abm.problems import Problems, is_number, shown
 
 RESERVED = ("t", "and", "or", "not", "victim")
@@ -58,7 +58,10 @@ class _Condition(NamedTuple):
 
 @dataclass
 class Names:
-    """A group is a species or a population. A species that could not be told is ""."""
+    """A group is a species or a population. A species that could not be told is "".
+
+    `ages` has the groups whose age a formula reads, as `Spec` does.
+    """
 
     problems: Problems
     kinds: dict[str, str] = field(default_factory=dict)
@@ -69,6 +72,7 @@ class Names:
     used: set[str] = field(default_factory=set)
     space: Space | None = None
     environment: Mapping[str, Expr] = field(default_factory=dict)
+    ages: dict[str, str] = field(default_factory=dict)
     _conditions: list[_Condition] = field(default_factory=list)
 
     def declare(self, path: str, name: str, kind: str) -> None:
@@ -134,6 +138,8 @@ class Names:
                 self.group(path, name)
             elif op == "fitness":
                 self.population(path, name)
+            elif name == AGE and AGE not in self.kinds and (op == "name" or victim is not None):
+                self._read_age(path, victim if op == "victim" else groups[-1] if groups else actor)
             elif op == "victim":
                 self._check_victim_trait(path, name, victim)
             else:
@@ -268,6 +274,16 @@ class Names:
         species = self.species_of.get(group, "")
         return not species or trait in self.traits[species]
 
+    def _read_age(self, path: str, group: str | None) -> None:
+        if group is None:
+            self.problems.add(
+                path,
+                '"age" is an individual\'s, and none is meant here. Write mean(NAME, age) or '
+                "sum(NAME, age), or victim.age for a victim's.",
+            )
+        else:
+            self.ages.setdefault(group, path)
+
     def _check_victim_trait(self, path: str, name: str, victim: str | None) -> None:
         if victim is None:
             self.problems.add(path, f"victim.{name} can be used only in an event with a victim.")
@@ -283,7 +299,12 @@ class Names:
         elif kind is None and name.lower() == "optimal":
             self.problems.add(path, 'a best response is a trait\'s whole value: u = "optimal".')
         elif kind is None and name not in ("t", "pi"):
-            self.problems.unknown(path, "name", name, itertools.chain(self.kinds, ["t", "pi"]))
+            self.problems.unknown(
+                path,
+                "name",
+                name,
+                itertools.chain(self.kinds, ["t", "pi", *[AGE] * bool(individuals)]),
+            )
         elif kind == "trait" and not any(self._has(group, name) for group in individuals):
             owner = next(species for species, traits in self.traits.items() if name in traits)
             self.problems.add(

@@ -8,11 +8,12 @@ from decimal import ROUND_HALF_UP, Context, Decimal
 from typing import Any
 
 from abm import limits
-from abm.expressions.graph import Expr
-from abm.expressions.parser import split_commas, tidy, value_of
+from abm.expressions.graph import ZERO, Expr
+from abm.expressions.parser import DRAW, split_commas, tidy, value_of
 from abm.model.sites import Placement
-from abm.model.spec import Amount, Mutation, Optimal, Population, Species
+from abm.model.spec import AGE, Amount, Mutation, Optimal, Population, Species
 from abm.problems import Problems, is_number, shown
+from abm.scenario.validation.lives import check_drawn, check_founders_age
 from abm.scenario.validation.names import Names
 from abm.scenario.validation.placing import densities_by_site, start_in_space
 from abm.scenario.validation.timing import check_time
@@ -185,13 +186,20 @@ def check_population(
 ) -> Population:
     problems, path = names.problems, f"populations.{name}"
     traits: dict[str, float | Expr | Optimal] = {}
+    draws: dict[str, Expr] = {}
+    age = ZERO
     if species is not None:
-        keys = [*POPULATION_KEYS, "replaces", "site", *species.traits]
+        keys = [*POPULATION_KEYS, "replaces", "site", AGE, *species.traits]
         problems.table(path, table, dict.fromkeys(keys))
+        if AGE in table and AGE not in species.traits:
+            age = check_founders_age(names, f"{path}.{AGE}", table[AGE])
         before = problems.count
         for trait, (low, high) in species.traits.items():
             if trait in table:
                 traits[trait] = _trait(names, f"{path}.{trait}", table[trait], name, low, high)
+                if isinstance(formula := traits[trait], Expr) and DRAW in formula.kinds:
+                    draws[trait] = formula
+                    traits[trait] = _drawn(names, f"{path}.{trait}", formula, species, trait)
             else:
                 problems.add(
                     path,
@@ -223,6 +231,8 @@ def check_population(
         start=start,
         traits=traits,
         enters=check_time(names, f"{path}.enters", table.get("enters", begins), begins),
+        age=age,
+        draws=draws,
         mutant=problems.flag(f"{path}.mutant", table.get("mutant", False)),
     )
 
@@ -233,7 +243,7 @@ def _trait(
     if isinstance(value, str) and (optimal := _OPTIMAL.fullmatch(tidy(value))):
         return _optimal(names, path, optimal[1] or "")
     before = names.problems.count
-    formula = names.formula(path, value, actor=population)
+    formula = names.formula(path, value, actor=population, draws=True)
     number = float(value) if is_number(value) else value_of(formula, {})
     # A rule that reads parameters alone is judged now too, and not when the run has begun.
     start = number if number is not None else value_of(formula, names.parameters)
@@ -245,6 +255,18 @@ def _trait(
     ):
         names.problems.add(path, f"{start} is outside the trait's range, [{low:g}, {high:g}].")
     return formula if number is None else number
+
+
+def _drawn(names: Names, path: str, formula: Expr, species: Species, trait: str) -> float:
+    if trait in species.shares:
+        names.problems.add(
+            path,
+            "shares cannot be drawn, as they would no longer sum to 1. Draw another trait, and "
+            "write the shares as rules of it.",
+        )
+    ends = "{:g}, {:g}".format(*species.traits[trait])
+    rule = f"the trait must be within its range, [{ends}]"
+    return check_drawn(names, path, formula, species.traits[trait], rule, f"clip(..., {ends})")
 
 
 def _optimal(names: Names, path: str, options: str) -> Optimal:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abm.expressions.graph import ZERO
-from abm.model.history import mutating
+from abm.model.history import gene_pools, mutating
 from abm.model.spec import Optimal, Spec
 from abm.problems import Problems
 from abm.scenario.validation.names import Names, references
@@ -30,20 +30,25 @@ def _uninherited_mutations(problems: Problems, spec: Spec) -> None:
                 "nothing will mutate, since only a trait given as a number is inherited. "
                 f"Give {trait} a number in some population of {species}.",
             )
-        elif own and all(each.into for each in own):
+        elif own and all(each.into and trait not in each.keeps for each in own):
             problems.warn(
                 path,
                 'it cannot evolve, since no birth passes it on: "into" gives newborns the traits '
-                "of the population that they join. Declare each strategy's stages as populations.",
+                "of the population that they join. Add keeps = true to the births and the moves.",
             )
         else:
             bred = {i for each in births for i in spec.members(each.into or each.actor or "")}
-            _wiped_mutations(problems, spec, trait, held & bred)
+            pools = (pool for pool in gene_pools(spec) if any((i, trait) in pool for i in bred))
+            _wiped_mutations(problems, spec, trait, held & {i for pool in pools for i, _ in pool})
 
 
 def _wiped_mutations(problems: Problems, spec: Spec, trait: str, carriers: set[int]) -> None:
     for event in spec.events:
-        if not event.actor or carriers.isdisjoint(spec.members(event.actor)):
+        if (
+            not event.actor
+            or trait in event.keeps
+            or carriers.isdisjoint(spec.members(event.actor))
+        ):
             continue
         targets = {"becomes": event.becomes, "into": event.offspring is not ZERO and event.into}
         for key, target in targets.items():
@@ -52,8 +57,7 @@ def _wiped_mutations(problems: Problems, spec: Spec, trait: str, carriers: set[i
                 problems.warn(
                     f"events.{event.name}.{key}",
                     f'{trait} mutates, but "{key}" resets it: {who} takes the value declared for '
-                    f"{target}, so what has evolved is lost. To follow strategies through this "
-                    "event, declare each as populations of its own.",
+                    f"{target}, so what has evolved is lost. To carry it over, add keeps = true.",
                 )
 
 

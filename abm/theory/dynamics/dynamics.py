@@ -18,6 +18,7 @@ from abm.engines.schedule import opening, starting_lags
 from abm.expressions.algebra import NotDifferentiableError, derivative, magnitude
 from abm.expressions.graph import Expr, make, where
 from abm.model.channels import drift, growth_and_inflow
+from abm.model.lives import require_alike
 from abm.model.resolve import TIME
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
@@ -54,6 +55,8 @@ class Dynamics:
         parameters: Mapping[str, float] | None = None,
         system: System | None = None,
     ) -> None:
+        if system is None:
+            require_alike(spec)
         self.spec, self.system = spec, system or build_system(spec)
         self.parameters = opening(spec).parameters if parameters is None else parameters
         self.inputs = inputs(spec, self.parameters, mean_field=True)

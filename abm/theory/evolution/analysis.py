@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,7 +37,9 @@ class Evolution:
 
 
 def evolution(spec: Spec, named: Sequence[str] | None, times: np.ndarray) -> Evolution:
-    evolving = genes(spec, named)
+    evolving, remarks = genes(spec, named), list[str]()
+    start = np.array([_declared(spec, gene, remarks) for gene in evolving])
+    spec = _monomorphic(spec, evolving, start)
     mutants = [index for index, each in enumerate(spec.populations) if each.mutant]
     require_calm(spec, "selection has no settled residents to act in. Use abm run.", mutants)
     if (steady := steady_from(Dynamics(spec))) is None:
@@ -48,7 +50,7 @@ def evolution(spec: Spec, named: Sequence[str] | None, times: np.ndarray) -> Evo
     landscape, notes = Landscape(Twins(spec, evolving)), caveats(spec, mutation=False)
     if steady.start > spec.start:
         notes.append(f"The rates are taken throughout as they are after t = {steady.start:.6g}.")
-    start = np.array([_declared(spec, gene, notes) for gene in evolving])
+    notes += remarks
     path = _path(spec, landscape, start, times, notes)
     hints = [np.nan_to_num(start, nan=0.5)]
     if path is not None:
@@ -94,11 +96,23 @@ def _declared(spec: Spec, gene: Gene, notes: list[str]) -> float:
         return np.nan
     values = np.array([spec.populations[index].traits[gene.trait] for index in gene.carriers])
     value = values[0]
-    if np.ptp(values):
-        densities = Dynamics(spec).start()[list(gene.carriers)]
+    if np.ptp(values) or any(gene.trait in spec.populations[i].draws for i in gene.carriers):
+        densities = np.array([spec.populations[index].start.density for index in gene.carriers])
         value = np.average(values, weights=densities if densities.any() else None)
         notes.append(f"{gene.name} starts at {value:.6g}, the mean of its founders' values.")
     return float((value - gene.low) / (gene.high - gene.low))
+
+
+def _monomorphic(spec: Spec, evolving: Sequence[Gene], start: np.ndarray) -> Spec:
+    """With all the founders that carry a gene alike in it."""
+    populations = list(spec.populations)
+    for gene, share in zip(evolving, start, strict=True):
+        for index in () if np.isnan(share) else gene.carriers:
+            each = populations[index]
+            traits = {**each.traits, gene.trait: float(gene.value(share))}
+            draws = {name: e for name, e in each.draws.items() if name != gene.trait}
+            populations[index] = replace(each, traits=traits, draws=draws)
+    return replace(spec, populations=tuple(populations))
 
 
 def _path(

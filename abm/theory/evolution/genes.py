@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from abm.errors import InputError
 from abm.expressions.graph import ZERO, evaluate
 from abm.model.history import mutating
+from abm.model.lives import timed_lives
 from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.model.system import Reaction, build_system, inputs
@@ -29,13 +30,25 @@ class Gene:
 
 
 def passes_on(spec: Spec, reaction: Reaction, target: int, trait: str) -> bool:
-    """Whether the newborn or mover that this reaction puts in `target` has the actor's trait."""
-    actor = reaction.actor
-    return actor is not None and spec.populations[actor].species == spec.populations[target].species
+    """Whether the newborns and movers that this reaction puts in `target` have the actor's trait.
+
+    A rule cannot be kept. One that is named stands for a number that its whole species would keep.
+    """
+    if reaction.actor is None:
+        return False
+    if not any(is_number(spec, each, trait) for each in (reaction.actor, target)):
+        return spec.populations[reaction.actor].species == spec.populations[target].species
+    ways = ((reaction.into, reaction.newborn), (reaction.becomes, reaction.mover))
+    return all(trait in taken for to, taken in ways if to == target)
 
 
 def genes(spec: Spec, named: Sequence[str] | None) -> list[Gene]:
     """Those named as SPECIES.TRAIT or POPULATION.TRAIT, or else those that mutate."""
+    for each in timed_lives(spec)[:1]:
+        raise InputError(
+            f"{spec.locate(each.path)}: evolve follows densities alone, so it cannot take "
+            f"{each.what}. Use abm run or abm invade, or {each.instead}."
+        )
     present = [
         i for i in sorted(build_process(spec).ever_present) if not spec.populations[i].mutant
     ]
@@ -136,9 +149,10 @@ def _check(spec: Spec, gene: Gene, present: Sequence[int]) -> None:
     for each, target in _entries(spec, present):
         inherited = each.actor in gene.carriers and passes_on(spec, each, target, gene.trait)
         if target in gene.carriers and not inherited:
+            keeps = each.actor is not None and is_number(spec, each.actor, gene.trait)
+            fix = "Add keeps = true" if keeps else "Have them inherit it or join another population"
             raise InputError(
                 f"{spec.locate(f'events.{each.event}')}: this gives newcomers to "
                 f"{spec.names[target]} the declared {gene.trait}, so no mutant can ever replace "
-                "the residents. Have them inherit it or join another population, or follow this "
-                "model with abm run."
+                f"the residents. {fix}, or follow this model with abm run."
             )

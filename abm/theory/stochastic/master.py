@@ -18,6 +18,7 @@ from abm.expressions.graph import ONE, ZERO
 from abm.model.callbacks import StopCondition
 from abm.model.channels import effect
 from abm.model.history import evolving
+from abm.model.lives import histories, unlike
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
 from abm.theory.prediction import Prediction
@@ -149,6 +150,8 @@ class _Problem:
         self._system = system = build_system(spec)
         if system.timed:
             raise DeclinedError("The master equation is not solved for rates that read the time.")
+        if histories(spec, only_differences=True):
+            raise DeclinedError(f"There is no master equation {unlike(spec)}.")
         if system.lags or evolving(spec):
             raise DeclinedError("Traits that lag or mutate have no finite master equation.")
         self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)

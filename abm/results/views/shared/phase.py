@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abm.errors import InputError
+from abm.model.lives import timed_lives
 from abm.results import style
 from abm.results.result import Result
 from abm.results.views.shared import trajectories
@@ -53,6 +54,8 @@ def portrait(result: Result, axes: Axes, x: str | None = None, y: str | None = N
     alone = [each[0] for each in members if each and len(each) == 1]
     if trajectories.evolving(result):
         remarks = ["No flow: traits evolve"]
+    elif timed_lives(spec):
+        remarks = ["No flow: it depends on the past"]
     elif len(set(alone)) < len(shown):
         remarks = ["No flow: it needs two populations"]
     else:
