@@ -9,6 +9,7 @@ from abm.results import style
 from abm.results.result import Result
 from abm.results.text import facts, provenance
 from abm.results.views.shared import probability, sweep
+from abm.scenario.scenario import spec_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +46,7 @@ def text(result: Result) -> str:
         *probability.time_lines(result),
         ("Replicates", f"{effort} ({provenance(result)})"),
     ]
-    until = result.scenario.to_dict()["run"]["until"]
+    until = spec_of(result.scenario).until
     return f"{_question(result, f' by t = {until:g}')}\n\n{facts(lines)}"
 
 
