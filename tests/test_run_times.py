@@ -93,6 +93,16 @@ def test_an_invasion_begins_in_the_season_of_its_start(start, settle):
     assert moved.mean_field["time"] - start == pytest.approx(plain.mean_field["time"], rel=1e-3)
 
 
+@starts
+def test_a_start_does_not_change_the_equilibria(start):
+    events = {"birth": births(2), "crowding": deaths("x")}
+    plain, moved = (
+        abm.stability(model(events, {"x": 1}, until=each + 9, run={"start": each}))
+        for each in (0, start)
+    )
+    assert len(moved.equilibria) == len(plain.equilibria) == 2
+
+
 def test_the_flow_has_no_late_entries_for_a_late_start():
     scenario = model({"death": deaths("t")}, {"x": 1}, until=6, run={"start": 5})
     assert scenario.rates_of_change(5, [2]) == [-10]

@@ -24,7 +24,7 @@ from abm.theory.attractors.peaks import peaks
 from abm.theory.dynamics.conservation import conserved
 from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.lasting import require_calm
-from abm.theory.dynamics.seasons import steady_from
+from abm.theory.dynamics.seasons import autonomous
 from abm.theory.invasion.fitness import caveats, doubts
 
 _MOST_THREADS = 8  # beyond that they queue for the interpreter
@@ -147,7 +147,7 @@ def _rows(data: dict[str, Any]) -> list[dict[str, Any]]:
 def _diagram(
     request: Request, key: str, values: list[float], points: list[Dynamics], involved: np.ndarray
 ) -> Diagram:
-    if any(steady_from(each) != (0, 0) for each in points if each.system.timed):
+    if not all(autonomous(each) for each in points if each.system.timed):
         return Diagram(
             notes=["There are no equilibria or thresholds, as the rates change with time."]
         )

@@ -23,7 +23,7 @@ from abm.theory.attractors.equilibria import Equilibria, equilibria
 from abm.theory.dynamics.conservation import conserved
 from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.lasting import lasting
-from abm.theory.dynamics.seasons import steady_from
+from abm.theory.dynamics.seasons import autonomous
 from abm.theory.invasion.fitness import caveats, doubts, fitnesses, supplied
 from abm.theory.invasion.second_order import invasion
 
@@ -90,7 +90,7 @@ def _equilibria(
     hints: list[np.ndarray],
     brief: bool,
 ) -> Equilibria:
-    if steady_from(dynamics) != (0, 0):
+    if not autonomous(dynamics):
         return Equilibria([], ["No equilibria are listed, as the rates change with time."])
     reached = [attractor.logs] * (attractor.kind != UNBOUNDED)
     return equilibria(

@@ -29,6 +29,11 @@ def require_long_run(dynamics: Dynamics) -> None:
             )
 
 
+def autonomous(dynamics: Dynamics) -> bool:
+    """Whether the rates are constant in time from the run's start on."""
+    return steady_from(dynamics) == (dynamics.spec.start, 0)
+
+
 def pacing(dynamics: Dynamics, start: float, end: float) -> np.ndarray:
     """Times that a solver must stop at, if it is to miss no pulse."""
     return dynamics.timing.knots(start, end)
