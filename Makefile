@@ -4,7 +4,7 @@ BIN := .venv/bin
 IS_RECENT := import sys; sys.exit(sys.version_info < (3, 11))
 PAPERS := $(wildcard analysis/*_20[0-9][0-9].py)
 
-.PHONY: demo test test-newest-mesa verify gallery benchmark
+.PHONY: demo docs test test-newest-mesa verify gallery benchmark
 
 demo: .venv/.has-core
 	$(BIN)/abm invade prey-games --target 200 --out results/
@@ -20,6 +20,10 @@ test-newest-mesa:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/python -m pip install --quiet '.[dashboard]' playwright pytest pytest-xdist
 	.venv-newest/bin/python -m pytest -n auto tests/agents
+
+docs: .venv/.has-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs build/site
+	@echo "The manual is at build/site/index.html"
 
 verify: .venv/.has-test
 	$(BIN)/pytest -n auto -m verify

@@ -10,9 +10,9 @@ from abm.errors import SimulationError as SimulationError
 
 if TYPE_CHECKING:
     from abm import agents as agents
-    from abm.agents.dashboard import dashboard as dashboard
     from abm.commands.bifurcate import bifurcate as bifurcate
     from abm.commands.converge import converge as converge
+    from abm.commands.dashboard import dashboard as dashboard
     from abm.commands.evolve import evolve as evolve
     from abm.commands.extinction import extinction as extinction
     from abm.commands.invade import invade as invade
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from abm.scenario.catalogue import new as new
     from abm.scenario.scenario import Scenario as Scenario
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `abm --help` loads no numeric library.
 _HOMES = {

@@ -12,7 +12,7 @@ _FLAG = re.compile(
     r"|(?<![^\s(])--(?:"
     r"set (?P<key>[\w.]+)=(?P<value>\.\.\.|[^\s,]*\w)"
     r"|(?P<of>method|vary|trait) (?P<text>exact|tau|agents|ode|NAME=LOW:HIGH:N|\w+\.\w+(?!:))\b"
-    r"|(?P<no>no-)?(?P<name>[a-z]+)(?P<heading>(?: \S+)?:)?)"
+    r"|(?P<no>no-)?(?P<name>[a-z]+(?:-[a-z]+)?)(?P<heading>(?: \S+)?:)?)"
 )
 
 
@@ -34,11 +34,12 @@ def as_keywords(message: str) -> str:
             return f'set={{"{found["key"]}": {found["value"]}}}'
         if found["of"]:
             return f'{found["of"]}="{found["text"]}"'
+        name = (found["name"] or "").replace("-", "_")
         if found["no"]:
-            return f"{found['name']}=False{found['heading'] or ''}"
+            return f"{name}=False{found['heading'] or ''}"
         if found["heading"]:
-            return found["name"] + found["heading"]
-        return f"`{found['name']}`" if found["name"] else found[0]
+            return name + found["heading"]
+        return f"`{name}`" if name else found[0]
 
     return _FLAG.sub(keyword, message)
 

@@ -66,7 +66,7 @@ class Ecosystem(mesa_versions.Model):
         check_integrable(spec)
         super().__init__(rng=rng)
         label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
-        self._community = Community(self, spec, _classes(spec, agent_class), label)
+        self._community = Community(self, spec, agent_classes(spec, agent_class), label)
         loop = METHODS[checked_method(method)]
         # Every birth changes the bounds that a leap holds steady, and every delay cuts it short.
         self._loop = (Gillespie if timed_lives(spec) else loop)(self._community)
@@ -78,8 +78,8 @@ class Ecosystem(mesa_versions.Model):
         )
         self._expose_traits()
         self._go_to(spec.start)
-        if _sampling_time(spec, 0) > spec.start:
-            self._go_to(_sampling_time(spec, 0))
+        if sampling_time(spec, 0) > spec.start:
+            self._go_to(sampling_time(spec, 0))
         if spec.points == 1 and self.stop_reason is None:
             self.running, self.stop_reason = False, "until"
         self._warn_of_unused_step()
@@ -113,7 +113,7 @@ class Ecosystem(mesa_versions.Model):
         if self.stop_reason == "cap":
             return
         spec, sample = self._community.spec, self._sample + 1
-        self._go_to(_sampling_time(spec, sample))
+        self._go_to(sampling_time(spec, sample))
         self._sample = sample
         if self.stop_reason != "cap":
             self._step_animals()
@@ -191,7 +191,7 @@ class Ecosystem(mesa_versions.Model):
             audit(community, most=2 * community.total)
 
 
-def _sampling_time(spec: Spec, sample: int) -> float:
+def sampling_time(spec: Spec, sample: int) -> float:
     """Beyond the last, they go on at its spacing."""
     last = spec.points - 1
     if not spec.times:
@@ -259,7 +259,7 @@ def _checked_rng(rng: Any) -> Any:
     return int(seed)
 
 
-def _classes(spec: Spec, given: Any) -> list[type[Animal]]:
+def agent_classes(spec: Spec, given: Any) -> list[type[Animal]]:
     """The class of each population's animals. A population's entry outranks its species'."""
     chosen = given if isinstance(given, Mapping) else dict.fromkeys(spec.species, given)
     groups = dict.fromkeys([*spec.species, *spec.names])

@@ -49,7 +49,7 @@ def _parameter(name: str, option: Option) -> Parameter:
     if name in POSITIONAL:
         declared = typer.Argument(metavar=option.metavar, help=text)
     else:
-        flag = f"--{name}" + f"/--no-{name}" * option.negatable
+        flag = f"--{name.replace('_', '-')}" + f"/--no-{name}" * option.negatable
         declared = typer.Option(None, flag, metavar=option.metavar, help=text, show_default=False)
     return Parameter(name, Parameter.KEYWORD_ONLY, default=declared, annotation=kind)
 

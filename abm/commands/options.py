@@ -80,6 +80,7 @@ OPTIONS = {
     "out": Option(Path, "FOLDER", "Save the result here. The same command continues it."),
     "figure": Option(Path, "FILE", "Write the figure here, as PDF, SVG or PNG.", ("picture",)),
     "force": Option(bool, None, "Replace a different result in that folder.", ("flag",)),
+    "agent_class": Option(str, "FILE.py:NAME", "Your own subclass of Animal, or a dict of them."),
     "port": Option(int, "N", "On this machine only. By default 8765.", ("whole", 0, 65535)),
     "browser": Option(bool, None, "Open the page.", negatable=True),
 }  # fmt: skip
@@ -178,9 +179,9 @@ COMMANDS = {
         force=_REPLACE,
     ),
     "dashboard": Command(
-        "abm.agents.dashboard",
+        "abm.commands.dashboard",
         "Serve a live page of the agent-based model.",
-        "scenario preset set size seed method port browser",
+        "scenario preset set size seed method agent_class port browser",
         set=_DICT_ONLY,
         method={"help": "exact (default) or tau.", "check": ()},
     ),

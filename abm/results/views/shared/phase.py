@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from abm.errors import InputError
 from abm.model.lives import timed_lives
+from abm.model.spec import Spec
 from abm.results import style
 from abm.results.result import Result
 from abm.results.views.shared import trajectories
@@ -36,9 +38,7 @@ def portrait(result: Result, axes: Axes, x: str | None = None, y: str | None = N
     spec, present = spec_of(result.scenario), trajectories.present(result)
     groups = {name: spec.members(name) for name in (*present, *spec.names, *spec.species)}
     names = [*groups, *trajectories.played(result), *trajectories.evolving(result)]
-    # By default the first of two species, such as a prey and its predator.
-    leading = {spec.populations[groups[name][0]].species: name for name in reversed(present)}
-    usual = [*dict.fromkeys([*sorted(leading.values(), key=present.index), *present])]
+    usual = usual_axes(spec, present)
     x = style.chosen(x, [*(name for name in usual if name != y), *names], "x")
     if y is not None or set(usual) - {x}:
         y = style.chosen(y, [*(name for name in usual if name != x), *names])
@@ -61,9 +61,16 @@ def portrait(result: Result, axes: Axes, x: str | None = None, y: str | None = N
     else:
         plane = Plane(spec, alone, there, _last_state(result))
         remarks = plane.remarks
-        _theory(axes, plane, shown, np.fmax.reduce(paths.reshape(-1, len(shown)), initial=0.0))
+        draw_plane(axes, plane, shown, np.fmax.reduce(paths.reshape(-1, len(shown)), initial=0.0))
     if remarks:
         axes.set_title("\n".join(map(style.literal, remarks)), fontsize="small")
+
+
+def usual_axes(spec: Spec, names: Sequence[str]) -> list[str]:
+    """Those populations, led by the first of each species, such as a prey and its predator."""
+    species = {each.name: each.species for each in spec.populations}
+    leading = {species[name]: name for name in reversed(names)}
+    return [*dict.fromkeys([*sorted(leading.values(), key=names.index), *names])]
 
 
 def _course(result: Result, table: str, name: str, column: str) -> np.ndarray:
@@ -101,7 +108,7 @@ def _last_state(result: Result) -> dict[str, float]:
     return {name: values[-1] if values else 0.0 for name, values in known.items()}
 
 
-def _theory(axes: Axes, plane: Plane, names: list[str], reach: np.ndarray) -> None:
+def draw_plane(axes: Axes, plane: Plane, names: list[str], reach: np.ndarray) -> None:
     reach = np.where(reach > 0, reach, reach.max() or 1.0)
     rests = [each for each in plane.equilibria if (each[0] <= _NEARBY * reach).all()]
     top = _MARGIN * np.max([reach, *(point for point, _ in rests)], axis=0)

@@ -11,16 +11,17 @@ import threading
 import warnings
 from typing import Any
 
-from abm.agents.dashboard.launch import BUSY, HOST, READY
+from abm.commands.dashboard.launch import BUSY, HOST, READY
 from abm.errors import ModelWarning
 
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the launching process sees to Ctrl-C
     warnings.simplefilter("ignore", ModelWarning)  # the page has its own notes
-    warnings.filterwarnings("ignore", module="solara")  # about Mesa's own components, and https
-    setup, port = pickle.load(sys.stdin.buffer)
+    warnings.filterwarnings("ignore", module="solara")  # about https
     replies, sys.stdout = sys.stdout.buffer, sys.stderr
+    sys.path[:] = pickle.load(sys.stdin.buffer)  # where the user's agent class may be
+    setup, port = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_launcher, daemon=True).start()
 
     def reply(status: bytes, detail: object) -> None:
@@ -36,9 +37,9 @@ def main() -> None:
     import uvicorn
     from solara.server.starlette import app
 
-    from abm.agents.dashboard import page
+    from abm.commands.dashboard import page
 
-    page.setup = setup
+    page.launched = setup
     port = listener.getsockname()[1]
     config = uvicorn.Config(_for_this_machine(app, port), log_level="warning")
     reply(READY, port)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import pickle
+import runpy
 import secrets
 import subprocess
 import sys
@@ -16,17 +17,20 @@ from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
-from abm.agents.dashboard.live import Setup, checked_scenario
-from abm.agents.ecosystem import checked_method
+from abm.agents.animal import Animal
+from abm.agents.ecosystem import agent_classes, checked_method
+from abm.commands.dashboard.live import Setup, checked_scenario
 from abm.errors import InputError, SimulationError
+from abm.problems import shown, suggestion
 from abm.scenario.catalogue import ScenarioLike, resolve
+from abm.scenario.scenario import spec_of
 
 HOST = "127.0.0.1"
 READY, BUSY = b"ready", b"busy"
 
-_EXTRA = ("solara", "solara_assets", "altair", "uvicorn")
+_EXTRA = ("solara", "cloudpickle", "uvicorn")
 _SOLARA = {
-    "SOLARA_APP": "abm.agents.dashboard.page",
+    "SOLARA_APP": "abm.commands.dashboard.page",
     "SOLARA_MODE": "production",
     "SOLARA_ASSETS_PROXY": "true",  # serve the page's scripts from the installed copy
     "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "false",
@@ -45,6 +49,7 @@ def dashboard(
     size: float | None = None,
     seed: int | None = None,
     method: str = "exact",
+    agent_class: type[Animal] | Mapping[str, type[Animal]] | str = Animal,
     port: int = 8765,
     browser: bool = True,
 ) -> None:
@@ -54,13 +59,15 @@ def dashboard(
         scenario=checked_scenario(resolved, {}),
         seed=secrets.randbelow(10**6) if seed is None else seed,
         method=checked_method(method),
+        agent_class=_from_file(agent_class) if isinstance(agent_class, str) else agent_class,
     )
+    agent_classes(spec_of(resolved), setup.agent_class)
     if missing := [name for name in _EXTRA if find_spec(name) is None]:
         raise InputError(
             f"the dashboard needs the dashboard extra, and {missing[0]} is missing. In this "
             'project\'s folder, run: pip install ".[dashboard]"'
         )
-    command = [sys.executable, "-P", "-m", "abm.agents.dashboard.server"]
+    command = [sys.executable, "-P", "-m", "abm.commands.dashboard.server"]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | _SOLARA, **pipes) as server:
         try:
@@ -73,11 +80,29 @@ def dashboard(
             server.kill()
 
 
+def _from_file(given: str) -> Any:
+    file, _, name = given.rpartition(":")
+    if not os.path.isfile(file):
+        raise InputError(
+            f"--agent-class: expected a Python file and a class in it, such as hunter.py:Hunter, "
+            f"not {shown(given)}."
+        )
+    sys.path.append(os.path.dirname(os.path.abspath(file)))  # for the files beside it
+    found = runpy.run_path(file)
+    if name not in found:
+        public = [each for each in found if not each.startswith("_")]
+        raise InputError(f"--agent-class: {file} has no {shown(name)}. {suggestion(name, public)}")
+    return found[name]
+
+
 def _started(server: subprocess.Popen[bytes], setup: Setup, port: int) -> str:
     """The page's address, once it answers."""
+    import cloudpickle
+
     assert server.stdin is not None
     assert server.stdout is not None
-    pickle.dump((setup, port), server.stdin)
+    pickle.dump(sys.path, server.stdin)
+    cloudpickle.dump((setup, port), server.stdin)  # which can carry a class from a script
     server.stdin.flush()
     status, _, detail = server.stdout.readline().strip().partition(b" ")
     if status == BUSY:

@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import io
 import os
 import re
 import shutil
@@ -9,18 +10,20 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
+import tomllib
 from urllib.parse import urlsplit
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import tomli_w
+from scipy.signal import find_peaks
 
 import abm
-from abm.agents import Ecosystem
-from abm.agents.dashboard import figures, launch
-from abm.agents.dashboard.live import Live, Setup
+from abm.agents import Animal, Ecosystem
+from abm.commands.dashboard import figures, launch
+from abm.commands.dashboard.live import Live, Setup
 from tests.sampling import births, deaths, model
 
 MARKUP = '<img id="injected" src=x> {{ 7 * 7 }} **bold**'
@@ -44,16 +47,75 @@ def doomed():
 
 
 def test_the_figure_shows_the_model_and_its_mean_field_over_its_time():
-    live = Live(Setup(doomed(), 5, "exact"), **{".m": "0.75"})
+    live = Live(Setup(doomed(), 5, "exact", settings={"m": "0.75"}))
     reference = Ecosystem(doomed(), rng=5, m=0.75)
     for _ in range(4):
         live.step()
         reference.step()
     run, field = figures.densities(live.snapshot).axes[0].lines[:2]
     table = reference.datacollector.get_model_vars_dataframe()
-    assert list(run.get_xdata()[:-1]) == list(table["time"]) == [0, 1, 2, 3, 4]
-    assert list(run.get_ydata()[:-1]) == list(table["resident"])
+    sampled = np.isin(run.get_xdata(), table["time"])
+    assert list(run.get_xdata()[sampled]) == list(table["time"]) == [0, 1, 2, 3, 4]
+    assert list(run.get_ydata()[sampled]) == list(table["resident"])
     assert field.get_ydata() == pytest.approx(np.exp(-0.25 * field.get_xdata()), rel=1e-5)
+
+
+def test_a_long_run_shows_every_cycle():
+    # Its 11 sampling times are 11,000 periods apart.
+    scenario = abm.load("lotka-volterra").set(size=300, until=1e6, points=11)
+    live = Live(Setup(scenario, 1, "exact"))
+    while live.snapshot.now < 25:
+        live.play(0.01, seconds=60)
+    snapshot = live.snapshot
+    times, field, _ = snapshot.mean_field
+    peaks = times[find_peaks(field[:, 0])[0]]
+    assert 2 < len(peaks) < 60
+    assert np.diff(snapshot.times).max() < np.diff(peaks).min() / 10
+    assert snapshot.window[0] <= snapshot.now < snapshot.window[1] < 1000
+
+
+def test_a_parameter_acts_at_once_and_the_downloads_have_it():
+    live = Live(Setup(doomed(), 5, "exact", settings={"m": 0.5}))
+    reference = Ecosystem(doomed(), rng=5, m=0.5)
+    for each in (live, reference):
+        each.step()
+    live.set_parameter("m", "1.5")
+    reference.parameters["m"] = 1.5
+    for each in (live, reference):
+        each.step()
+    assert live.snapshot.counts[0] == len(reference.agents)
+    times, field, _ = live.snapshot.mean_field
+    assert field[:, 0] == pytest.approx(np.exp(-np.maximum(times - 1, 0)), rel=1e-5)
+    again = abm.run(tomllib.loads(live.scenario_file()), method="ode")
+    assert again.populations["resident"]["mean_field"][2] == pytest.approx(np.exp(-1), rel=1e-5)
+    data = pd.read_csv(io.StringIO(live.data()))
+    assert list(data) == ["time", "resident", "mutant"]
+    assert list(data.iloc[-1]) == pytest.approx([2, reference.density("resident"), 0])
+    with pytest.raises(abm.InputError, match="decimal"):
+        live.set_parameter("m", "1,5")
+    assert live.snapshot.spec.parameters["m"] == 1.5
+
+
+def test_the_phase_plane_follows_the_parameters():
+    live, painter = Live(Setup(abm.load("rosenzweig-macarthur"), 1, "exact")), figures.Painter()
+    live.step()
+    for deaths_each, prey_at_rest in [(0.25, 1), (0.1, 0.25)]:
+        live.set_parameter("m", deaths_each)
+        lines = painter.phase(live.snapshot, ("prey", "predator")).axes[0].lines
+        (nullcline,) = (each for each in lines if each.get_label() == "predator nullcline")
+        assert np.nanmean(nullcline.get_xdata()) == pytest.approx(prey_at_rest, rel=1e-3)
+        assert np.array_equal(lines[-1].get_xydata(), live.snapshot.densities)
+
+
+def test_a_fault_in_the_users_own_agents_becomes_a_message():
+    class Clumsy(Animal):
+        def step(self):
+            raise KeyError("meals")
+
+    live = Live(Setup(doomed(), 1, "exact", Clumsy))
+    live.step()
+    assert live.problem == "KeyError('meals')"
+    assert not live.running
 
 
 def test_an_empty_trait_panel_speaks_of_its_own_species():
@@ -80,34 +142,24 @@ def test_the_mean_field_follows_mutants_that_are_dropped_in():
 @pytest.mark.parametrize(
     ("key", "text", "message"),
     [
-        (".m", "1,5", "decimal"),
-        (".m", "", "finite number"),
-        ("run.seed", "-1", "seed"),
+        ("m", "1,5", "decimal"),
+        ("m", "", "finite number"),
+        ("mutant.p", "2", "range"),
         ("run.size", "1e9", "limit"),
     ],
 )
 def test_a_bad_value_becomes_a_message(key, text, message):
-    live = Live(Setup(doomed(), 1, "exact"), **{key: text})
+    live = Live(Setup(doomed(), 1, "exact", settings={key: text}))
     live.step()
     assert message in live.problem
     assert not live.running
 
 
 def test_a_failure_while_running_becomes_a_message():
-    live = Live(Setup(doomed(), 1, "exact"), **{".m": "-1"})
+    live = Live(Setup(doomed(), 1, "exact", settings={"m": "-1"}))
     live.step()
     assert "events.death.rate" in live.problem
     assert not live.running
-
-
-def test_a_thread_that_was_playing_before_the_reset_takes_no_step():
-    made = threading.Event()
-    player = threading.Thread(target=lambda: made.wait() and live.step())
-    player.start()
-    live = Live(Setup(doomed(), 1, "exact"))
-    made.set()
-    player.join()
-    assert live.snapshot.now == 0
 
 
 def test_a_missing_extra_is_named(monkeypatch):
@@ -116,7 +168,17 @@ def test_a_missing_extra_is_named(monkeypatch):
         abm.dashboard("refuge")
 
 
-@pytest.mark.parametrize("option", [{"port": 70000}, {"method": "ode"}, {"seed": 0.5}])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"port": 70000},
+        {"method": "ode"},
+        {"seed": 0.5},
+        {"agent_class": int},
+        {"agent_class": "Hunter"},
+        {"agent_class": f"{abm.agents.__file__}:Hunter"},
+    ],
+)
 def test_bad_options_are_refused(option):
     with pytest.raises(abm.InputError, match=next(iter(option))):
         abm.dashboard("refuge", browser=False, **option)
@@ -136,7 +198,7 @@ def test_a_busy_port_is_named():
 
 
 @contextlib.contextmanager
-def serving(scenario, folder):
+def serving(scenario, folder, *options):
     """The process and its address. Solara is left without a CDN, as on a machine offline."""
     needs_the_extra()
     (folder / "scenario.toml").write_text(tomli_w.dumps(scenario.to_dict()), encoding="utf-8")
@@ -145,7 +207,7 @@ def serving(scenario, folder):
         "abm.cli.main()"
     )
     arguments = ["dashboard", "scenario.toml", "--seed", "1", "--port", "0", "--no-browser"]
-    command = [sys.executable, "-c", code, *arguments]
+    command = [sys.executable, "-c", code, *arguments, *options]
     offline = os.environ | {"SOLARA_ASSETS_CDN": "none:"}
     with subprocess.Popen(
         command, cwd=folder, env=offline, stdout=subprocess.PIPE, text=True
@@ -183,7 +245,8 @@ class Tab:
         from playwright.sync_api import expect
 
         self.expect, self.faults = expect, []
-        self.page = browser.new_page(viewport={"width": 1500, "height": 1050})
+        # What a window of 1366 by 768 leaves for the page.
+        self.page = browser.new_page(viewport={"width": 1366, "height": 650})
         self.page.set_default_timeout(60_000)
         self.page.route(lambda url: not url.startswith(address), self._refuse)
         self.page.on("response", lambda r: r.status < 400 or self.faults.append(r.url))
@@ -200,6 +263,18 @@ class Tab:
 
     def press(self, name):
         self.page.get_by_role("button", name=name).click()
+
+    def open(self, name):
+        self.page.get_by_role("tab", name=name).click()
+
+    def choose(self, label, option):
+        self.page.locator(".v-select", has=self.page.get_by_label(label, exact=True)).click()
+        self.page.get_by_role("option", name=option, exact=True).click()
+
+    def download(self, name):
+        with self.page.expect_download() as waiting:
+            self.press(name)
+        return waiting.value.path().read_text(encoding="utf-8-sig")
 
     def enter(self, label, text):
         field = self.page.get_by_label(label, exact=True)
@@ -227,19 +302,68 @@ def test_control_plot_and_model_agree_after_two_resets(tab):
     reference = Ecosystem(doomed(), rng=7, m=0.25, size=300)
     reference.step()
     count = len(reference.agents)
-    for label, text in {"m": "0.25", "seed": "7", "size": "300"}.items():
+    tab.enter("m", "0.25")
+    tab.open("Starts")
+    for label, text in {"seed": "7", "size": "300"}.items():
         tab.enter(label, text)
+        tab.shows("#of", f"{label} {text}")
+    tab.open("Sliders")
     for _ in range(2):
         tab.press("Reset")
-        tab.shows("#settings", "seed = 7, size = 300, b = 1, m = 0.25")
         tab.row(1, ["resident", "300", "1", "p = 0.5"])
         tab.expect(tab.page.get_by_label("m", exact=True)).to_have_value("0.25")
         assert tab.plot() != before
         tab.press("Step")
-        tab.row(1, ["resident", str(count), f"{count / 300:.6g}", "p = 0.5"])
+        tab.row(1, ["resident", str(count), f"{count / 300:.4g}", "p = 0.5"])
+
+
+def test_a_slider_acts_while_it_runs_and_starts_wait_for_reset(tab):
+    tab.choose("speed", "slow")
+    tab.press("▶")
+    tab.expect(tab.page.locator("#time")).not_to_contain_text("t = 0 ")
+    tab.page.get_by_role("slider").nth(1).press("Home")
+    tab.expect(tab.page.get_by_label("m", exact=True)).to_have_value("0")
+    (change,) = tomllib.loads(tab.download("Scenario"))["interventions"]
+    assert change["set"] == {"m": 0}
+    assert change["at"] > 0
+    tab.press("❚❚")
+    data = pd.read_csv(io.StringIO(tab.download("Data")))
+    assert data[data["time"] >= change["at"]]["resident"].is_monotonic_increasing
+    tab.open("Starts")
+    tab.enter("resident.density", "0.1")
+    tab.enter("resident.p", "0.3")
+    tab.expect(tab.page.locator("#counts")).to_contain_text("p = 0.5")
+    tab.press("Reset")
+    tab.row(1, ["resident", "20", "0.1", "p = 0.3"])
+
+
+def test_a_scenario_from_the_catalogue_fits_a_small_window(tab):
+    tab.choose("scenario", "refuge")
+    tab.shows("#counts", "predator")
+    tab.choose("preset", "holling-2")
+    tab.choose("across", "mutant")
+    tab.expect(tab.page.locator("#panels img")).to_have_count(2)
+    for each in tab.page.locator("img, button, #counts, #panel").all():
+        box = each.bounding_box()
+        assert box is None or (box["x"] + box["width"] <= 1366 and box["y"] + box["height"] <= 650)
+
+
+def test_the_users_own_agents_run(browser, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from abm.agents import Animal\n"
+        "class Bold(Animal):\n"
+        "    def step(self):\n"
+        "        self.p = 1.0\n"
+    )
+    with serving(doomed(), tmp_path, "--agent-class", "own.py:Bold") as (_, address):
+        opened = Tab(browser, address)
+        opened.press("Step")
+        opened.shows("#counts", "p = 1")
+        opened.page.close()
 
 
 def test_the_mean_trait_of_nobody_is_missing_and_reset_brings_them_back(tab):
+    tab.choose("speed", "fast")
     tab.press("▶")
     tab.shows("#time", "t = 8 of 8")
     tab.row(1, ["resident", "0", "0", "p: –"])
@@ -250,7 +374,7 @@ def test_the_mean_trait_of_nobody_is_missing_and_reset_brings_them_back(tab):
 
 
 def test_pause_holds_the_run(tab):
-    tab.page.get_by_role("slider").first.press("End")  # the longest wait between steps
+    tab.choose("speed", "slow")
     tab.press("▶")
     tab.expect(tab.page.locator("#time")).not_to_contain_text("t = 0 ")
     tab.press("❚❚")
@@ -262,6 +386,7 @@ def test_pause_holds_the_run(tab):
 
 
 def test_the_button_drops_in_a_mutant(tab):
+    tab.open("Drop in")
     tab.press("Drop in a mutant")
     tab.row(2, ["mutant", "1", "0.005", "p = 0.9"])
     tab.enter("its p", "2")
@@ -275,12 +400,11 @@ def test_the_button_drops_in_a_mutant(tab):
 def test_text_is_never_markup_and_a_bad_value_does_not_break_the_page(tab):
     tab.shows("header", MARKUP)
     tab.enter("m", "<b id=injected>")
-    tab.press("Reset")
     tab.shows("#run .v-alert", "<b id=injected>")
     assert tab.page.locator("#injected").count() == 0
     tab.enter("m", "2")
-    tab.press("Reset")
-    tab.shows("#settings", "m = 2")
+    tab.shows("#time", "t = 0 of")
+    tab.expect(tab.page.locator("#run .v-alert")).to_have_count(0)
 
 
 def test_it_serves_this_machine_alone(served):
@@ -300,7 +424,7 @@ def test_it_serves_this_machine_alone(served):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 def test_ctrl_c_ends_it_in_the_middle_of_a_long_step(browser, tmp_path):
-    endless = model({"birth": births(1), "death": deaths("x / 100")}, {"x": 100}, until=1e9)
+    endless = model({"birth": births(1), "death": deaths("x / 1e5")}, {"x": 1e5}, until=1e9)
     with serving(endless, tmp_path) as (process, address):
         opened = Tab(browser, address)
         opened.press("Step")
