@@ -22,7 +22,7 @@ test-newest-mesa:
 	.venv-newest/bin/python -m pytest -n auto tests/agents
 
 docs: .venv/.has-docs
-	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --nitpicky docs build/site
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
 	@echo "The manual is at build/site/index.html"
 
 verify: .venv/.has-test

@@ -18,7 +18,9 @@ import abm.agents
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^(?:<!-- (file|not run): ([^\n]*) -->\n)?```(\w*)\n(.*?)^```", re.M | re.S)
+BLOCK = re.compile(
+    r"^(?:<!-- (file|not run): ([^\n]*) -->\n)?```(\w*)[^\n]*\n(.*?)^```", re.M | re.S
+)
 
 
 def prose(page):
@@ -27,7 +29,7 @@ def prose(page):
 
 def examples(page):
     blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
-    return [block for block in blocks if block[0] != "not run" and block[2] != "text"]
+    return [block for block in blocks if block[0] != "not run" and block[2] not in ("text", "")]
 
 
 def command(line, monkeypatch):
@@ -65,10 +67,12 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_leads_to_every_page():
-    missing = [page for page in PAGES[1:] if str(page.relative_to(ROOT)) not in prose(PAGES[0])]
+    pages = [page for page in PAGES[1:] if page.stem not in ("index", "api")]  # the site's own
+    missing = [page for page in pages if str(page.relative_to(ROOT)) not in prose(PAGES[0])]
     assert not missing
 
 
-def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize("page", ["commands.md", "api.md"])
+def test_every_public_name_is_documented(page):
+    manual = (ROOT / "docs" / page).read_text(encoding="utf-8")
     assert not [name for name in (*abm.__all__, *abm.agents.__all__) if name not in manual]

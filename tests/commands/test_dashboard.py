@@ -136,7 +136,7 @@ def test_the_mean_field_follows_mutants_that_are_dropped_in():
     assert densities[:, 1] == pytest.approx(expected, abs=1e-6)
     live.drop_in("mutant", "5", {"p": "0.2"})
     assert sorted(live.snapshot.traits[1]["p"]) == [0.2] * 5 + [0.9] * 20
-    assert "leaves out" in live.snapshot.notes[-1]
+    assert "leave out" in live.snapshot.notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -262,7 +262,7 @@ class Tab:
         self.expect(self.page.locator(selector)).to_contain_text(text)
 
     def press(self, name):
-        self.page.get_by_role("button", name=name).click()
+        self.page.get_by_role("button", name=name, exact=True).click()
 
     def open(self, name):
         self.page.get_by_role("tab", name=name).click()
@@ -340,12 +340,15 @@ def test_a_slider_acts_while_it_runs_and_starts_wait_for_reset(tab):
 def test_a_scenario_from_the_catalogue_fits_a_small_window(tab):
     tab.choose("scenario", "refuge")
     tab.shows("#counts", "predator")
-    tab.choose("preset", "holling-2")
     tab.choose("across", "mutant")
     tab.expect(tab.page.locator("#panels img")).to_have_count(2)
     for each in tab.page.locator("img, button, #counts, #panel").all():
         box = each.bounding_box()
         assert box is None or (box["x"] + box["width"] <= 1366 and box["y"] + box["height"] <= 650)
+    preset = abm.load("refuge", "holling-2").parameters
+    tab.choose("preset", "holling-2")
+    for name, value in preset.items():
+        tab.expect(tab.page.get_by_label(name, exact=True)).to_have_value(f"{value:g}")
 
 
 def test_the_users_own_agents_run(browser, tmp_path):

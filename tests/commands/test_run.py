@@ -113,7 +113,7 @@ def test_failing_theory_does_not_lose_the_simulation(monkeypatch, name, key):
         result = abm.run(logistic(until=1.25 + len(key), points=2), replicates=2, seed=1)
     assert result.populations["x"][key] == [None, None]
     assert result.populations["x"]["mean"][0] == 1
-    assert "could not be worked out" in str(result)
+    assert "could not be worked out" in " ".join(result.notes)
 
 
 def test_several_equilibria_warn():

@@ -46,7 +46,7 @@ def test_a_second_run_is_refused_until_the_first_ends(failure, tmp_path, monkeyp
 
 HOLDER = """
 import fcntl, pathlib, socket, sys
-from abm.results.lock import locked
+from abm.results.storage.lock import locked
 def flock(*_):
     raise OSError(38, "Function not implemented")
 fcntl.flock, socket.gethostname = flock, lambda: sys.argv[2]

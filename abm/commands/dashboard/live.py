@@ -110,6 +110,8 @@ class Live:
 
     def step(self) -> None:
         """To the next sampling time, or in a long run across an eighth of the view."""
+        if not self.running:
+            return
         first, last = self._recording.window
         whole = last - first >= self._spec.duration
         self._go_on(min(self._next_sample(), math.inf if whole else self._after(1 / 8)), math.inf)
