@@ -22,7 +22,9 @@ def community():
 
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_every_operation_follows_ieee(community, op):
-    operands = [var("context", i) for i in range(1 if op in UNARY else 3 if op in ("if", "random") else 2)]
+    operands = [
+        var("context", i) for i in range(1 if op in UNARY else 3 if op in ("if", "random") else 2)
+    ]
     root = node(op, *operands)
     function = formula(community, root, "context")
     points = list(itertools.product(NUMBERS, repeat=len(operands)))

@@ -57,8 +57,11 @@ def Slider(name: str, value: float, ends: list[float], about: str, change: Chang
             slider = solara.v.Slider(value=value, min=low, max=high, step=step, hide_details=True)
         if about:
             text("small", about)
-    # On release, since each change redraws the mean field.
-    use_event(slider, "change", lambda _widget, _event, moved: change(name, float(f"{moved:.12g}")))
+
+    def released(*widget_event_value: Any) -> None:
+        change(name, float(f"{widget_event_value[-1]:.12g}"))
+
+    use_event(slider, "change", released)  # not while dragged, as each change redraws the flow
 
 
 def own_traits(population: Population) -> dict[str, float]:

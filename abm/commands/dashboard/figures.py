@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from abm.commands.dashboard.live import Snapshot
 from abm.errors import InputError, SimulationError
 from abm.model.history import evolving
+from abm.model.lives import timed_lives
 from abm.results import style
 from abm.results.figures import png
 from abm.results.views.shared.phase import draw_plane
@@ -88,6 +89,8 @@ def _plane(snapshot: Snapshot, shown: list[int], reach: np.ndarray) -> Figure:
     try:
         if evolving(spec):
             raise InputError("traits evolve")
+        if timed_lives(spec):
+            raise InputError("it depends on the past")
         present = [i for i, count in enumerate(snapshot.counts) if count or i in shown]
         held = dict(zip(spec.names, snapshot.densities[-1], strict=True))
         plane = Plane(spec, shown, present, held)
