@@ -79,6 +79,33 @@ def test_a_switch_and_a_blow_up_are_seen_among_many_rows():
     assert not np.isfinite(np.array(path[-1], float))
 
 
+def test_a_cull_among_many_rows():
+    series, areas = hourly(1)
+    cull = [{"when": "x > 1e6", "set": {"x.count": 1}}]
+    tables = {"environment": {"w": series}, "interventions": cull, "run": {"cap": 1e9}}
+    found = abm.run(model({"birth": births("w")}, {"x": 1}, until=365, **tables), method="ode")
+    expected = areas[-1] % np.log(1e6)
+    assert np.log(found.populations["x"]["mean_field"][-1]) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_peak_between_two_rows_sets_off_a_trigger():
+    zigzag = {"times": np.arange(201), "values": [1, -1] * 100 + [1]}  # log x peaks at 1/4
+    events = {"birth": births("1 + w"), "death": deaths(1)}
+    count = [{"when": "x > exp(0.249)", "add": {"y.count": 1}}]
+    tables = {"environment": {"w": zigzag}, "interventions": count, "until": 20}
+    found = abm.run(model(events, {"x": 1, "y": 0}, **tables), method="ode")
+    assert found.populations["y"]["mean_field"][-1] == pytest.approx(10)
+
+
+@pytest.mark.parametrize(("series", "area"), AREAS)
+def test_the_ode_under_random_weather_follows_a_series(series, area):
+    counting = [{"rate": 3, "add": {"y.count": 1}}]
+    tables = {"environment": {"w": series}, "interventions": counting}
+    scenario = model({"death": deaths("w")}, {"x": 1, "y": 0}, **tables)
+    found = quietly(abm.run, scenario, method="ode", replicates=3)
+    assert found.populations["x"]["mean_field"][-1] == pytest.approx(np.exp(-area), rel=1e-7)
+
+
 def test_a_threshold_on_a_series():
     scenario = model({"death": deaths("if(w > 1, 1, 0)")}, {"x": 1}, environment={"w": SAW})
     found = abm.run(scenario, method="ode").populations["x"]["mean_field"][-1]

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -46,8 +47,12 @@ _TOO_RARE = (
 )
 
 
-Lookout = Callable[[Callable[[float], np.ndarray], float, float], float]
-"""Given the state by time over a step, and its ends, the time to stop at, or infinity."""
+class Lookout(Protocol):
+    def look(self, state_at: Callable[[float], np.ndarray], start: float, end: float) -> float:
+        """Given the state by time over a step, and its ends, the time to stop at, or infinity."""
+
+    def may_stop(self, low: np.ndarray, high: np.ndarray, start: float, end: float) -> bool:
+        """False if no states between these give cause to."""
 
 
 @dataclass
@@ -138,7 +143,7 @@ class _Integration:
         self._check(self.point, self.time)
         self._record(self.time, lambda _: self.point)
         strides = None
-        if self.timing.crowded(self.start, self.times[-1]) and not self.lookout:
+        if self.timing.crowded(self.start, self.times[-1]):
             strides = self.probe.strides(np.union1d(self.knots, self.times))
         for end, longest in self.timing.stages(self.start, self.times[-1]):
             if strides and self.time < end and not (self.ended or self.probe.regime.surfaces):
@@ -185,10 +190,16 @@ class _Integration:
             self.in_logs, np.exp(self.ceiling), _BACK_TO_LOGS_ABOVE * self.probe.units
         )
         arguments = self.probe.arguments(self.point, self.time)
-        for times, points in strides.onwards(arguments, self._allowed(), self.tolerance / 10):
+        screen = partial(self._may_stop, self.lookout) if self.lookout else None
+        for times, points in strides.onwards(
+            arguments, self._allowed(), self.tolerance / 10, screen
+        ):
             self.point, self.time = points[-1].copy(), float(times[-1])
             self._check(self.point, self.time)
             self._record(self.time, partial(_row_at, times, points))
+
+    def _may_stop(self, lookout: Lookout, low: np.ndarray, high: np.ndarray, *span: float) -> bool:
+        return lookout.may_stop(self._state(low), self._state(high), *span)
 
     def _allowed(self) -> np.ndarray:
         absolute = np.full(len(self.point), self.tolerance)
@@ -304,7 +315,7 @@ class _Integration:
         """End the path within this step, if the lookout says so."""
         if not self.lookout:
             return False
-        time = self.lookout(lambda time: self._state(at(time)), self.time, reached)
+        time = self.lookout.look(lambda time: self._state(at(time)), self.time, reached)
         if time <= reached:
             self._check(at(time), time)
             self._record(time, at)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abm.codegen.routines import NO_CODE
+from abm.codegen.routines import NO_CODE, perform
 from abm.engines.agenda import NOW, STATE, prepare
 from abm.engines.diagnosis import blame_callbacks, failure
 from abm.engines.driver import REPLICATE, attend, nearly
@@ -31,6 +31,7 @@ from abm.model.spec import SET, SURVIVE, Spec
 from abm.model.triggers import WEATHER
 
 _HALTS_PER_REVIEW, _MOST_HALTS_AHEAD = 400, 100_000
+_ROWS_AHEAD = 5000
 
 
 @dataclass(frozen=True)
@@ -143,13 +144,15 @@ class _Solution:
 
     def _follow(self, end: float, watching: bool = True) -> float:
         """Go on to `end`, or to a condition. Samples at the instant of leaving are taken anew."""
+        lookout = self if watching and self.watch.met != NO_CODE else None
+        for series in self.spec.series.values() if lookout else ():  # a halt wastes knots ahead
+            end = min(end, self.time + _ROWS_AHEAD * np.ptp(series.times) / len(series.times))
         values = self.process.inputs(self.variables, mean_field=True)
         flow = Flow(self.spec, {name: values[parameter(name)] for name in self.spec.parameters})
         first = int(np.searchsorted(self.instants, self.time))
         last = len(self.times) if end >= self.spec.until else np.searchsorted(self.times, end)
         rows = slice(first, max(first, int(last)))
         wanted = np.clip([*self.times[rows], end], self.time, end)
-        lookout = self._look if watching and self.watch.met != NO_CODE else None
         path = flow.run(self.state, self.time, wanted, lookout=lookout)
         self.states[rows], self.traits[rows] = path.states[:-1], path.traits[:-1]
         self.sliding[rows], self.sampled = path.sliding[:-1], not path.halt
@@ -162,9 +165,18 @@ class _Solution:
             self._review()
         return self.time
 
-    def _look(self, state_at: Callable[[float], np.ndarray], start: float, end: float) -> float:
+    def look(self, state_at: Callable[[float], np.ndarray], start: float, end: float) -> float:
         self._state_at = state_at
         return first_met(self, self.cells, self.watch, start, end)
+
+    def may_stop(self, low: np.ndarray, high: np.ndarray, start: float, end: float) -> bool:
+        width = self.watch.width
+        box = self.cells[self.watch.box :][: 2 * width + 1]
+        for place, state in ((0, low), (width, high)):
+            self._show(state)
+            box[place : place + width] = self.variables[:width]
+        self.cells[NOW], box[-1] = start, end
+        return bool(perform(self.watch.possible, self.cells, self.watch.constants))
 
     def place(self, time: float) -> None:
         self.cells[NOW] = time

@@ -22,6 +22,7 @@ from abm.model.spec import SET, SURVIVE
 _TOLERANCE = 1e-9
 _LARGEST_LOG, _LEAST_FED = 230.0, 1e-120
 _STEPS, _STEPS_PER_CHANGE, _MOST_HALTS = 300_000, 3000, 100_000
+_STEPS_PER_KNOT = 100
 _CROSSING_STEP, _CLOSE_CROSSINGS, _MOST_CLOSE_CROSSINGS = 1e-10, 1e-6, 20
 
 _LAST = 6
@@ -56,7 +57,8 @@ class Stepper(NamedTuple):
             self.point[i] = -math.inf if self.equations.kinds[i] == LOG else 0.0
         notes = self.notes
         notes.knot = notes.steps = notes.halts = notes.close = 0
-        notes.allowed, notes.step, notes.crossed = _STEPS, 0.0, -math.inf
+        notes.step, notes.crossed = 0.0, -math.inf
+        notes.allowed = _STEPS + _STEPS_PER_KNOT * len(self.equations.knots)
 
     def assign(self, assignment: Any, value: float) -> bool:
         place, amount = assignment["variable"], self.cells[assignment["cell"]]
