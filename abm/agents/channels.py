@@ -128,6 +128,8 @@ class Happening(AgentChannel):
     def fire(self, actor: Animal | None, victim: Animal | None) -> None:
         community, reaction, into = self.community, self.reaction, self._into
         community.events += 1
+        if reaction.tally is not None:
+            community.state[reaction.tally] += 1
         if (chance := self._chance) is None:
             litter = self._litter(actor, victim)
         else:

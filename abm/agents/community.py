@@ -21,6 +21,7 @@ from abm.expressions.parser import DRAW
 from abm.machine import free_memory
 from abm.model.history import evolving, gene_pools
 from abm.model.lives import histories
+from abm.model.measures import measured
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs, number
@@ -45,7 +46,7 @@ class CapPassedError(Exception):
 
 
 class Community:
-    """`state` holds each population's count, then each lagging trait, as formulas read them.
+    """`state` holds each population's count, lagging trait and tally, as formulas read them.
 
     Any change sets `disturbed`, and a trait beyond its span sets `widened`. The event loops clear
     these flags, to learn whether what they worked out earlier still holds. `rates` is None when
@@ -62,7 +63,8 @@ class Community:
             for index, population in enumerate(spec.populations)
         ]
         self._named = {members.name: members for members in self.populations}
-        self.system = build_system(spec, frozenset(evolving(spec) if histories(spec) else ()))
+        varying = frozenset(evolving(spec) if histories(spec) else ())
+        self.system = measured(build_system(spec, varying), spec)
         self.state = [0.0] * len(self.system.states)
         self.time, self.total, self.events = spec.start, 0, 0
         self._room = free_memory() // _BYTES_PER_AGENT
@@ -215,7 +217,8 @@ class Community:
     def _let_vary(self, traits: set[TraitKey]) -> None:
         if not traits <= self.system.varying:
             reached = (key for pool in gene_pools(self.spec) if traits & {*pool} for key in pool)
-            self.system = build_system(self.spec, self.system.varying.union(reached))
+            varying = self.system.varying.union(reached)
+            self.system = measured(build_system(self.spec, varying), self.spec)
             self._unbind()
 
     def _unbind(self) -> None:

@@ -36,7 +36,7 @@ class Ecosystem(mesa_versions.Model):
 
     `preset` applies first, then `set`, then any other keywords, which are keys as for `set`.
     `agent_class` is a subclass of Animal, or a dict of them by species or population. The
-    reporters join "time" and the populations' densities in `datacollector`. With `step_agents`,
+    reporters join "time", the densities and the measures in `datacollector`. With `step_agents`,
     each step also calls every living animal's `step`, before data are collected.
     """
 
@@ -279,7 +279,12 @@ def column(population: str) -> str:
 
 def _reporters(spec: Spec) -> dict[str, Any]:
     densities = {column(name): partial(_density, index) for index, name in enumerate(spec.names)}
-    return {"time": "now", **densities}
+    measures = {column(name): partial(_measure, name) for name in spec.measures}
+    return {"time": "now", **densities, **measures}
+
+
+def _measure(name: str, model: Ecosystem) -> float:
+    return model._community.value(model._community.system.measures[name])
 
 
 def _density(index: int, model: Ecosystem) -> float:

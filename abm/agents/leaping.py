@@ -232,7 +232,7 @@ def _moves(source: Source) -> dict[int, Expr]:
         return {cause[0].population: ONE}
     ranges = spans(cause.offspring, actor=cause.actor, victim=cause.victim)
     moves = dict.fromkeys((i for i in (cause.actor, cause.victim) if i is not None), ZERO)
-    moves |= dict.fromkeys(effect(cause, ZERO), ONE)
+    moves |= {index: ONE for index in effect(cause, ZERO) if index != cause.tally}
     if cause.into is not None:
         litter = make("abs", bounds([cause.offspring], ranges)[0][1])
         moves[cause.into] = moves.get(cause.into, ZERO) + litter

@@ -17,6 +17,7 @@ from abm.commands.shared.mean_field import (
     solve_mean_field,
     try_mean_field,
 )
+from abm.commands.shared.measurements import with_measures
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.study import Depth, Experiment, Study
 from abm.engines.schedule import sampling_times
@@ -24,7 +25,7 @@ from abm.errors import InputError, SimulationError
 from abm.execution.ensemble import require_room
 from abm.execution.environments import Limits
 from abm.execution.lives import modest, replay
-from abm.execution.statistics import mean_and_sd, quantiles
+from abm.execution.statistics import QUANTILES, mean_and_sd, quantiles
 from abm.execution.trajectories import Trajectories, trait_keys
 from abm.model.history import evolving
 from abm.model.lives import unlike
@@ -38,7 +39,6 @@ from abm.theory.prediction import Prediction
 _REPLICATES = {"exact": 100, "tau": 100, "agents": 1, "ode": 100}
 _KEPT_VALUES, _KEPT_REPLICATES, _BAND_REPLICATES = 4_000_000, 100_000, 1000
 _BYTES_PER_KEPT_VALUE, _BYTES_PER_SUMMARY_VALUE = 60, 400
-_QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 _NO_LINEAR_NOISE: Prediction[np.ndarray] = Prediction(
     None, "There is no linear noise approximation: the environment is random."
 )
@@ -90,7 +90,7 @@ def run(
 
 def _width(spec: Spec) -> int:
     """The values in one replicate's course, at most."""
-    return spec.points * (len(spec.populations) + len(trait_keys(spec)))
+    return spec.points * (len(spec.populations) + len(trait_keys(spec)) + len(spec.measures))
 
 
 def _kept(experiment: Experiment, replicates: int, keep: int | None) -> int:
@@ -125,7 +125,7 @@ class _MeanFieldAlone(Study):
             tables["distribution"] = partial(
                 run_tables.distribution, spec, None, field.distribution
             )
-        return Answer(data, tables, field.notes, field.doubts)
+        return with_measures(Answer(data, tables, field.notes, field.doubts), spec, field)
 
 
 class _Run(Study):
@@ -189,15 +189,16 @@ class _Run(Study):
             "running": running,
             "populations": _populations(spec, columns, played),
         }
-        band = quantiles(kept[..., :populations], tuple(_QUANTILES.values())) / spec.size
-        columns |= dict(zip(_QUANTILES, band, strict=True))
+        band = quantiles(kept[..., :populations], tuple(QUANTILES.values())) / spec.size
+        columns |= dict(zip(QUANTILES, band, strict=True))
         columns["running"] = np.broadcast_to(running[:, None], unknown.shape)
         tables = {
             "summary": partial(run_tables.summary, spec, columns, played, trajectories.changing)
         }
         notes = [*field.notes, spread.note, depth.excuse, *self._truncations(len(kept))]
         doubts = [*self._stops(), *trajectories.doubts(), *field.doubts]
-        return Answer(data, tables | self._large_tables(kept, field), notes, doubts)
+        answer = Answer(data, tables | self._large_tables(kept, field), notes, doubts)
+        return with_measures(answer, spec, field, trajectories)
 
     def _large_tables(self, kept: np.ndarray, field: MeanField) -> dict[str, Any]:
         spec, trajectories = self.spec, self.trajectories

@@ -83,7 +83,7 @@ class Batch(NamedTuple):
     `state` has the process's variables at the `time` of the `stop`. `several` marks replicates
     whose best responses had more than one equilibrium. `samples` is by replicate, time and
     observable, and is NaN after a stop. `traits` has those of them that are a population's mean of
-    a trait, and `extras` an engine's further output.
+    a trait, or under its name a measure, and `extras` an engine's further output.
     """
 
     first: int

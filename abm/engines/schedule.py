@@ -18,7 +18,7 @@ from abm.engines.job import RUNNING
 from abm.errors import SimulationError
 from abm.expressions.graph import Expr
 from abm.model.callbacks import SAME_TIME, At, Callback, assigned, reads_populations
-from abm.model.process import Process, build_process
+from abm.model.process import LAG, Process, build_process
 from abm.model.resolve import TIME, parameter
 from abm.model.spec import SET, SURVIVE, Amount, Spec
 from abm.model.system import System
@@ -112,7 +112,7 @@ def _intervals(
     spec: Spec, also_at: tuple[float, ...], weather: float | None
 ) -> tuple[Interval, ...]:
     process = build_process(spec)
-    lags = set(process.system.states[process.system.populations :])
+    lags = {process.symbols[place] for place in process.places(LAG)}
     callbacks = [c for c in process.callbacks if lags.isdisjoint(a.variable for a in c.assignments)]
     for each in callbacks:
         read = [a.value for a in each.assignments]

@@ -70,7 +70,8 @@ class Ensemble(ABC):
         size = min(self.chunk_factor * math.sqrt(replicates), by_work, _MOST_PER_CHUNK)
         chunks = 2 * math.ceil(replicates / max(size, 1) / 2)
         grain = side_by_side(job) if job.method == "exact" else 1
-        by_memory = _VALUES_PER_CHUNK // max(len(job.times) * len(job.spec.populations), 1)
+        sampled = len(job.spec.populations) + len(job.spec.measures)
+        by_memory = _VALUES_PER_CHUNK // max(len(job.times) * sampled, 1)
         return max(min(grain * math.ceil(replicates / chunks / grain), by_memory), 1)
 
     def doubts(self) -> list[str]:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 Z = 1.959963984540054
+QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 _POISSON_LOWER = {1: 0.051293, 2: 0.355362, 3: 0.817691}
 
 

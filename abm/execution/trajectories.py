@@ -37,12 +37,17 @@ def tally_trajectories(job: Job, first: int, count: int, keep: int, control: np.
 def tally_courses(
     spec: Spec, values: np.ndarray, traits: Mapping[Any, np.ndarray], keep: int
 ) -> Tally:
-    """Of counts by replicate, time and population, and the traits that change."""
+    """Of counts by replicate, time and population, and the traits that change and measures."""
     keys = trait_keys(spec)
     changing = [place for place, key in enumerate(keys) if key in traits]
     if changing:
         values = np.dstack([values, *(traits[keys[place]] for place in changing)])
-    return {
+    measured = {}
+    if spec.measures:
+        measures = np.dstack([traits[name] for name in spec.measures])
+        measures[np.isinf(measures)] = np.nan
+        measured = {"measured": moments(measures), "measures": measures[: max(keep, 0)].copy()}
+    return measured | {
         "changing": np.array(changing, np.int64),
         "moments": moments(values),
         "kept": values[: max(keep, 0)].copy(),
@@ -50,7 +55,10 @@ def tally_courses(
 
 
 class Trajectories(Ensemble):
-    """The last axis of `moments` and `kept` has the counts, then the `changing` traits."""
+    """The last axis of `moments` and `kept` has the counts, then the `changing` traits.
+
+    `measured` and `measures` are the same of the measures.
+    """
 
     def __init__(self, job: Job, wanted: int, keep: int) -> None:
         super().__init__(job, wanted)
@@ -59,6 +67,8 @@ class Trajectories(Ensemble):
         self.histograms: np.ndarray | None = None
         self.changing: list[TraitKey] = []
         self.kept: list[np.ndarray] = []
+        self.measured: np.ndarray | None = None
+        self.measures: list[np.ndarray] = []
         self.lives = Lives(job)
 
     def work(self, first: int, count: int) -> Work:
@@ -72,6 +82,9 @@ class Trajectories(Ensemble):
         self.moments = merged(self.moments, tally["moments"])
         if len(tally["kept"]):
             self.kept.append(tally["kept"])
+        if "measured" in tally:
+            self.measured = merged(self.measured, tally["measured"])
+            self.measures += [tally["measures"]] * bool(len(tally["measures"]))
         if "histograms" in tally:
             before = 0 if self.histograms is None else self.histograms
             self.histograms = before + tally["histograms"]

@@ -43,6 +43,7 @@ from abm.expressions.simplify import simplify
 from abm.model.channels import effect, total_rate
 from abm.model.history import mutating, parameter_ranges
 from abm.model.lives import histories
+from abm.model.measures import measured
 from abm.model.resolve import SELF, SIZE, TIME, state
 from abm.model.spec import Optimal, Spec
 from abm.model.system import Reaction, System, build_system, inputs
@@ -127,7 +128,7 @@ class ReactionNetwork:
 
 def network(spec: Spec) -> ReactionNetwork:
     """Raises InputError, naming each field that SBML cannot express."""
-    system, problems = build_system(spec), Problems(spec.source, spec.lines)
+    system, problems = measured(build_system(spec), spec), Problems(spec.source, spec.lines)
     _refuse_behaviour(spec, system, problems)
     refuse_long_series(spec, problems)
     refuse_interventions(spec, problems)
@@ -135,6 +136,8 @@ def network(spec: Spec) -> ReactionNetwork:
     ids = Ids()
     named = quantity_names(spec, system)
     own = flags(spec) | {SIZE: "size", _WIDTH: "switch_width"}
+    own |= {state(index): f"tally({event})" for event, index in system.tallies.items()}
+    reported = ids.all_new({symbol(name): name for name in system.measures}).values()
     chosen = ids.all_new(variable_names(spec) | named | own)
     leaves = {leaf: symbol(name) for leaf, name in chosen.items() if leaf not in named}
     given = dict.fromkeys([*system.states, *flags(spec)], 0.0) | inputs(spec)
@@ -143,7 +146,7 @@ def network(spec: Spec) -> ReactionNetwork:
     given |= {part: math.nan for part in walk(at_once.values()) if part.op == "pick"}
     given |= dict(zip(at_once, map(float, evaluate(at_once.values(), given)), strict=True))
     start = {chosen[leaf]: given[leaf] for leaf in leaves}
-    read = [formula for each in later for formula in each.formulas]
+    read = [formula for each in later for formula in each.formulas] + [*system.measures.values()]
     ranges = _Ranges(spec, system, read)
     transitions = [
         each
@@ -162,6 +165,7 @@ def network(spec: Spec) -> ReactionNetwork:
     lowered = iter(laws)
     transitions = [replace(each, law=next(lowered)) for each in transitions]
     later = [each.rewritten(lowered, leaves) for each in later]
+    rules |= dict(zip(reported, lowered, strict=True))
     return ReactionNetwork(ids, counts, start, rules, transitions, later)
 
 

@@ -61,6 +61,7 @@ def show(
         "Events": _columns(about["events"].items()),
         "Interventions": about["interventions"],
         "Lives": about["lives"],
+        "Measures": _columns(about["measures"].items()),
         "Mean field, in densities" + simplified: [
             line for name, terms in about["equations"].items() for line in _equation(name, terms)
         ],
@@ -115,6 +116,7 @@ def describe(scenario: ScenarioLike) -> dict[str, Any]:
         "events": {each.name: _event(each, data["events"][each.name]) for each in spec.events},
         "interventions": [*map(_intervention, spec.interventions, data.get("interventions", []))],
         "lives": _lives(spec),
+        "measures": {name: _value(given) for name, given in data.get("measures", {}).items()},
         **derived,
         "run": _run(spec),
         "presets": list(resolved.presets),

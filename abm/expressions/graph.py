@@ -23,7 +23,8 @@ Traversals are iterative because a long sum is a deep graph.
 
 Parsed formulas also hold `name` and `victim` (data: the name), `sum` and `mean` (one argument;
 data: the group), `fitness` (data: the population), and `there` and `everywhere` (one argument).
-`resolve` replaces those.
+`resolve` replaces those, and `measures`
+replaces `tally` (data: the event).
 """
 
 from __future__ import annotations

@@ -56,6 +56,7 @@ _ARGUMENTS = {
     "sum": ("group", "formula"),
     "mean": ("group", "formula"),
     "fitness": ("population",),
+    "tally": ("event",),
     **dict.fromkeys(["there", "everywhere"], ("formula",)),
 }
 _OTHER_SPELLINGS = {
@@ -220,6 +221,10 @@ class _Builder(Transformer):
     def call(self, token: Token, *args: Expr) -> Expr:
         function = _identifier(token)
         _check_call(function, len(args))
+        if function == "tally":
+            if args[0].op != "name":
+                raise InputError("tally(...) takes the name of an event, in letters, digits and _.")
+            return node(function, data=args[0].data)
         if function in ("sum", "mean", "fitness"):
             if args[0].op != "name":
                 wanted = "population" if function == "fitness" else "species or population"
@@ -313,6 +318,8 @@ def value_of(formula: Expr, names: dict[str, float]) -> float | None:
     for part in walk([formula]):
         if part.op == "name" and part.data in names:
             values[part] = names[part.data]
-        elif part.op in ("name", "victim", "sum", "mean", "fitness", "var", "there", "everywhere"):
+        elif part.op != "const" and (
+            not part.args or part.op in ("sum", "mean", "there", "everywhere")
+        ):
             return None
     return float(evaluate([formula], values)[0])

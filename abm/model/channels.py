@@ -53,8 +53,9 @@ def total_rate(reaction: Reaction) -> Expr:
 
 
 def effect(reaction: Reaction, newborns: Expr) -> dict[int, Expr]:
-    """How the counts move when the reaction happens once with that many newborns."""
+    """How counts and tallies move when the reaction happens once with that many newborns."""
     moves = [(reaction.victim, -ONE), (reaction.becomes, ONE), (reaction.into, newborns)]
+    moves.append((reaction.tally, ONE))
     if reaction.dies or reaction.becomes is not None:
         moves.insert(0, (reaction.actor, -ONE))
     change: dict[int, Expr] = {}
@@ -119,6 +120,8 @@ def growth_and_inflow(system: System) -> tuple[list[Expr], list[Expr]]:
     inflow: list[list[Expr]] = [[] for _ in range(system.populations)]
     for reaction in system.reactions:
         for index, amount in effect(reaction, reaction.offspring).items():
+            if index == reaction.tally:
+                continue
             if index == reaction.actor:
                 rate, terms = make("weigh", partners(reaction), reaction.intensity), growth
             elif index == reaction.victim:
@@ -137,4 +140,9 @@ def drift(system: System) -> list[Expr]:
     counts = [
         make("weigh", state(i), g) + f for i, (g, f) in enumerate(zip(growth, inflow, strict=True))
     ]
-    return counts + [(lag.target - state(lag.index)) / lag.delay for lag in system.lags]
+    lags = [(lag.target - state(lag.index)) / lag.delay for lag in system.lags]
+    tallies = [
+        total(total_rate(each) for each in system.reactions if each.tally == index)
+        for index in system.tallies.values()
+    ]
+    return counts + lags + tallies

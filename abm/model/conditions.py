@@ -8,7 +8,7 @@ from abm.expressions.algebra import expand, variables
 from abm.expressions.graph import ONE, ZERO, Expr, const, evaluate, make, walk
 from abm.expressions.intervals import bounds
 from abm.model.callbacks import StopCondition
-from abm.model.process import COUNT, Process
+from abm.model.process import COUNT, TALLY, Process
 from abm.model.resolve import TIME
 
 
@@ -58,6 +58,7 @@ def never_true(process: Process, condition: Expr) -> bool:
     for place in process.places(COUNT):
         most = math.floor(spec.cap) + 1 if place in process.ever_present else 0
         ranges[process.symbols[place]] = ZERO, const(most)
+    ranges |= {process.symbols[place]: (ZERO, anything[1]) for place in process.places(TALLY)}
     ranges[TIME] = const(spec.start), const(spec.until)
     ranges |= {part: anything for part in walk([test]) if part.op == "each"}
     ((_, possible),) = bounds([make("not", make("not", test))], ranges)

@@ -70,11 +70,13 @@ def revisions(
         yield time, {action.target: current[action.target] for action in changes[number]}
 
 
-def parameter_ranges(spec: Spec) -> dict[str, tuple[float, float]]:
-    """The least and the greatest value of each parameter."""
+def parameter_ranges(spec: Spec, since: float = -math.inf) -> dict[str, tuple[float, float]]:
+    """The least and the greatest value of each parameter, from that time on."""
     values = {name: [value] for name, value in spec.parameters.items()}
-    for _, changed in revisions(spec.parameters, spec.interventions):
+    for time, changed in revisions(spec.parameters, spec.interventions):
         for name, value in changed.items():
+            if time <= since:
+                values[name].clear()
             values[name].append(value)
     ranges = {name: (min(each), max(each)) for name, each in values.items()}
     return ranges | dict.fromkeys(unforeseen(spec.interventions), (-math.inf, math.inf))

@@ -2,7 +2,7 @@
 
 | Part           | Is                                                                    |
 |----------------|-----------------------------------------------------------------------|
-| variables      | what changes: counts, lagging traits, parameters that are set, memory |
+| variables      | what changes: counts, lags, tallies, parameters that are set, memory  |
 | jumps          | `System.reactions` and `System.revisions`: a rate and an effect each  |
 | callbacks      | entries, interventions and stop conditions                            |
 | observables    | what is sampled                                                       |
@@ -28,12 +28,13 @@ from abm.model.callbacks import (
     When,
     reads_populations,
 )
+from abm.model.measures import measured
 from abm.model.resolve import TIME, TraitKey, state
 from abm.model.spec import SET, SURVIVE, Spec
 from abm.model.system import System, build_system, inputs
 from abm.model.triggers import RUN_SIZE, WEATHER, Lowered, entries, founders
 
-COUNT, LAG, PARAMETER, MEMORY = "count", "lag", "parameter", "memory"
+COUNT, LAG, TALLY, PARAMETER, MEMORY = "count", "lag", "tally", "parameter", "memory"
 """The kinds of variable. Memory is what callbacks keep for themselves."""
 
 HORIZON = var("memory", "horizon")
@@ -102,12 +103,13 @@ class Process:
 
     @cached_property
     def observables(self) -> dict[Hashable, Expr]:
-        """Each count by its index, then each trait that is not just a number, NaN for nobody."""
+        """Counts by index, traits that are not just a number (NaN for nobody), and measures."""
         if self.whole_state:
             return dict(enumerate(self.symbols))
         counts = {index: state(index) for index in range(self.system.populations)}
         traits = self.system.changing_traits
-        return counts | {key: where(state(key[0]), e, math.nan) for key, e in traits.items()}
+        played = {key: where(state(key[0]), e, math.nan) for key, e in traits.items()}
+        return dict([*counts.items(), *played.items(), *self.system.measures.items()])
 
     @cached_property
     def formulas(self) -> list[Expr]:
@@ -185,7 +187,7 @@ def build_process(
     spec: Spec, varying: frozenset[TraitKey] = frozenset(), drawn_founders: bool = False
 ) -> Process:
     """`varying` traits differ between individuals."""
-    system = build_system(spec, varying)
+    system = measured(build_system(spec, varying), spec)
     lowered = [Lowered(spec, system, each) for each in spec.interventions]
     # Lagging traits begin at the best response to the start, as interventions then leave it.
     lags = tuple(Assignment(state(lag.index), SET, lag.start) for lag in system.lags)
@@ -219,6 +221,7 @@ def assembled(
     found = [
         *(Variable(state(index), COUNT) for index in counts),
         *(Variable(state(lag.index), LAG) for lag in system.lags),
+        *(Variable(state(index), TALLY) for index in system.tallies.values()),
         *(Variable(e, PARAMETER, value) for e, value in inputs(spec).items() if e in changed),
         *(Variable(each, MEMORY) for each in dict.fromkeys(memory)),
     ]

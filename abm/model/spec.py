@@ -185,6 +185,7 @@ class Spec:
     cap: float
     start: float = 0.0
     times: tuple[float, ...] = ()  # of the samples, unless they are evenly spaced
+    measures: Mapping[str, Expr] = field(default_factory=dict)
     asked: Mapping[str, Expr] = field(default_factory=dict)
     ages: Mapping[str, str] = field(default_factory=dict)
     source: str = "scenario"

@@ -9,7 +9,7 @@ from __future__ import annotations
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 from abm.errors import InputError
@@ -58,6 +58,7 @@ class Reaction:
     newborn: tuple[str, ...] = ()
     mover: tuple[str, ...] = ()
     delay: Expr | None = None
+    tally: int | None = None  # the state that counts its event
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The state is each population's count, then each lagging trait.
+    """The state is each population's count, then each lagging trait, then any `tallies`.
 
     `traits` and `fitness` are as an actor of that population has them, and `environment` holds the
     named formulas. `rules` says in words how each optimal trait is found. `several` is nonzero
@@ -106,10 +107,17 @@ class System:
     read: Callable[[Expr], Expr]
     aged: frozenset[int]
     draws: Mapping[TraitKey, Expr]
+    tallies: Mapping[str, int] = field(default_factory=dict)
+    measures: Mapping[str, Expr] = field(default_factory=dict)
 
     @cached_property
     def states(self) -> list[Expr]:
-        return [state(index) for index in range(self.populations + len(self.lags))]
+        return [*map(state, range(self.populations + len(self.lags) + len(self.tallies)))]
+
+    @cached_property
+    def reported(self) -> dict[TraitKey | str, Expr]:
+        """What a mean field gives beside its state: the traits, then the measures."""
+        return dict([*self.traits.items(), *self.measures.items()])
 
     @cached_property
     def changing_traits(self) -> dict[TraitKey, Expr]:

@@ -26,6 +26,8 @@ class RunResult(SimulationResult):
     events: int
     stops: dict[str, int]
     running: list[int]
+    measures: dict[str, dict[str, Any]]
+    measurements: DataFrame
     trajectories: DataFrame
     individuals: DataFrame
     distribution: DataFrame

@@ -25,7 +25,10 @@ from abm.scenario.validation.warnings import add_warnings
 
 FORMAT = 1
 _TEXTS = ("title", "description", "citation", "group")
-_TABLES = ("parameters", "species", "environment", "events", "populations", "run", "presets")
+_TABLES = (
+    *("parameters", "species", "environment", "events"),
+    *("populations", "measures", "run", "presets"),
+)
 _VERBS = ("set", "add")
 _EVENT_KEYS = (
     *("actor", "victim", "rate", "after", "dies", "offspring"),
@@ -45,6 +48,9 @@ def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None
     declare_groups(names, tables["species"], tables["populations"])
     for name in tables["environment"]:
         names.declare(f"environment.{name}", name, "quantity in [environment]")
+    for name in tables["measures"]:
+        names.declare(f"measures.{name}", name, "measure")
+    names.events = [*tables["events"]]
     for name in tables["presets"]:
         names.label(f"presets.{name}", name)
     names.space = check_space(names, data)
@@ -59,7 +65,12 @@ def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None
         else names.formula(f"environment.{name}", value)
         for name, value in tables["environment"].items()
     }
-    names.check_environment(environment)
+    names.check_circles("environment", environment)
+    measures = {
+        name: names.formula(f"measures.{name}", value, watching=True)
+        for name, value in tables["measures"].items()
+    }
+    names.check_circles("measures", measures)
     populations = tuple(
         check_population(names, name, table, species.get(names.species_of[name]), size, start)
         for name, table in tables["populations"].items()
@@ -81,8 +92,11 @@ def check(data: dict[str, Any], problems: Problems, asked: dict[str, str] | None
             problems, run, size * (names.space.sites if names.space else 1), populations
         ),
         space=names.space,
-        asked={flag: names.formula(flag, text) for flag, text in (asked or {}).items()},
         ages=names.ages,
+        measures=measures,
+        asked={
+            flag: names.formula(flag, text, watching=True) for flag, text in (asked or {}).items()
+        },
         source=problems.source,
         lines=problems.lines,
     )

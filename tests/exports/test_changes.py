@@ -8,6 +8,7 @@ import pytest
 import abm
 from tests.exports.test_sbml import exported, gillespie, runner  # noqa: F401
 from tests.sampling import assert_moments, births, deaths, densities, model
+from tests.test_measures import MEASURES, dwindling
 from tests.test_triggers import EXAMPLES, acted_on, cull, culled_mean
 
 NOT_FOR_SBML = {"survival comes last", "brief spells"}  # its solvers step over a brief spell
@@ -43,6 +44,15 @@ def test_sbml_follows_our_mean_field_from_a_late_start(exported):  # noqa: F811
     # Whole counts and the solver's default tolerance make the gap. A tight one hangs it here.
     found = np.array(runner(exported(scenario)).simulate(0, 6, 7)) / 1e4
     assert found == pytest.approx(densities(scenario), 5e-3)
+
+
+def test_sbml_carries_measures_and_tallies(exported):  # noqa: F811
+    scenario = dwindling(1000, interventions=[{"when": "eaten >= 0.5", "set": {"d": 0}}])
+    found = runner(exported(scenario)).simulate(0, 0.5, 3, [*MEASURES, "tally_hunger"])
+    ours = abm.run(scenario, method="ode").measures
+    for name in MEASURES:
+        assert found[name][1:] == pytest.approx(ours[name]["mean_field"][1:], 1e-4)
+    assert 500 / (500 + found["tally_hunger"][-1]) == pytest.approx(found["share"][-1])
 
 
 def test_sbml_culls_under_noise(exported):  # noqa: F811

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,6 +64,9 @@ def mean_of(limits: Limits, replicates: int) -> MeanField:
         logs = np.log(mean[:, :count] / spec.size)
     traits, several = limits.mean_traits(mean), limits.several > 0
     path = Trajectory(logs, np.empty((times, 0)), traits, np.zeros(times, bool), [], several, [])
+    if limits.measured is not None:
+        means = np.where(ended[:, None], np.nan, mean_and_sd(limits.measured)[0])
+        path = replace(path, measures=dict(zip(spec.measures, means.T, strict=True)))
     note = f"The mean field and sd_environment are of the first {limits.done:,} replicates."
     doubts = [f"In at least one replicate's weather: {each}" for each in limits.notes]
     doubts += [SEVERAL_RESPONSES] * several

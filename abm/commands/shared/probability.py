@@ -26,6 +26,7 @@ from abm.execution.workers import Chunk, Work
 from abm.expressions.graph import ONE
 from abm.model.callbacks import StopCondition
 from abm.model.lives import unlike
+from abm.model.measures import unmeasured
 from abm.model.spec import Spec
 from abm.problems import shown, suggestion
 from abm.theory.prediction import Prediction
@@ -114,7 +115,7 @@ class ProbabilityStudy(Ensemble, Study):
     ) -> None:
         options = experiment.options
         founders = settling.counts if settling and len(settling.counts) > 1 else None
-        job = experiment.job(spec, times=samples, stops=stops, founders=founders)
+        job = experiment.job(unmeasured(spec), times=samples, stops=stops, founders=founders)
         super().__init__(job, options.get("replicates", 0))
         self.spec, self.settling = job.spec, settling
         self.timed, self.fates = timed, {**timed, **untimed}

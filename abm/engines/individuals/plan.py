@@ -271,7 +271,7 @@ def possible(system: System, present: frozenset[int]) -> list[Reaction]:
 def reaction_table(reactions: Sequence[Reaction], length: int) -> np.ndarray:
     """Who takes part and what becomes of them. Any further entries involve nobody."""
     table = np.zeros(length, world.REACTION)
-    for field in ("actor", "victim", "into", "becomes"):
+    for field in ("actor", "victim", "into", "becomes", "tally"):
         populations = [getattr(each, field) for each in reactions]
         table[field] = world.NOBODY
         table[field][: len(reactions)] = [world.NOBODY if p is None else p for p in populations]

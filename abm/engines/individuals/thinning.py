@@ -181,6 +181,8 @@ def _attempt(world: World, number: int, height: float) -> int:
     created = int(min(litter, run.cap + _CREATED_PAST_THE_CAP))
     if not _carry_out(world, reaction, actor, victim, created):
         return _FAILED
+    if reaction.tally != NOBODY:
+        cells[STATE + reaction.tally] += 1
     if litter > created:  # the run stops here, so the rest need only be counted
         cells[STATE + reaction.into] += litter - created
     return _HAPPENED

@@ -23,10 +23,10 @@ BY_INTERVENTION = -2
 
 
 REACTION = record(
-    "actor victim into becomes cause measure bound scanned_at newborn mover timer",
+    "actor victim into becomes tally cause measure bound scanned_at newborn mover timer",
     flags="dies thinned reads_actor reads_victim",
 )
-"""Populations or NOBODY, then two routines of one actor and one victim. `measure` gives LITTER and,
+"""Populations and a state, or NOBODY, then two routines of a pair. `measure` gives LITTER and,
 if `thinned`, as RATE the total rate if everybody were like them. `bound` gives the most that RATE
 can be up to HORIZON. While `scanned_at` is the number of events, every pair is looked at.
 `newborn` and `mover` are rows of `World.heritage`. A delayed one has the column of its `timer`."""

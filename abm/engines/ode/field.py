@@ -1,7 +1,7 @@
 """The mean field's right-hand side, compiled, in the coordinates that it is solved in.
 
 A population's coordinate is its log density, or while it is at or near zero the density in a `unit`
-of its own. Lagging traits follow, unchanged.
+of its own. Lagging traits and tallies follow, unchanged.
 """
 
 from __future__ import annotations
@@ -75,7 +75,7 @@ class Field:
         ]
         in_states += [
             *plain[populations:],
-            *system.traits.values(),
+            *system.reported.values(),
             invalid(system),
             system.several,
         ]
@@ -98,7 +98,7 @@ class Field:
         self.guards, self.scales, self.speeds, self.margins = (
             slice(self.width + k * count, self.width + (k + 1) * count) for k in range(4)
         )
-        self.traits = slice(self.margins.stop, self.margins.stop + len(system.traits))
+        self.traits = slice(self.margins.stop, self.margins.stop + len(system.reported))
         self.invalid, self.several = self.traits.stop, self.traits.stop + 1
         self.states = slice(self.traits.stop + 2, None)
         self.in_logs = slice(self.width + 1, self.width + 1 + populations)

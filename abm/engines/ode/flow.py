@@ -19,7 +19,7 @@ from abm.engines.ode.strides import Strides
 from abm.engines.ode.switches import FREE
 from abm.errors import SimulationError
 from abm.model.spec import Spec
-from abm.model.system import build_system, inputs
+from abm.model.system import System, build_system, inputs
 from abm.model.time_structure import time_structure
 
 _TOLERANCE = 1e-11
@@ -59,7 +59,7 @@ class Lookout(Protocol):
 class Path:
     """Rows by time. A state is log densities (-inf for nobody), then lagging traits.
 
-    `traits` follow `System.traits`; on a surface they are the average played. Rows after a blow-up
+    `traits` follow `System.reported`; on a surface they are averages. Rows after a blow-up
     (`unbounded`) or any other early end are NaN. `crossings` holds the times at which a switch
     was crossed, entered or left. `halt` is the time and the state at which a lookout stopped it.
     """
@@ -84,8 +84,13 @@ def usual_density(spec: Spec) -> float:
 class Flow:
     """The mean field under the scenario's parameters or those given. It ignores the schedule."""
 
-    def __init__(self, spec: Spec, parameters: Mapping[str, float] | None = None) -> None:
-        self.spec, self.system = spec, build_system(spec)
+    def __init__(
+        self,
+        spec: Spec,
+        parameters: Mapping[str, float] | None = None,
+        system: System | None = None,
+    ) -> None:
+        self.spec, self.system = spec, system or build_system(spec)
         self.inputs = inputs(spec, parameters, mean_field=True)
         self.field = fields.field(self.system)
         starts = np.log([each.start.density for each in spec.populations if each.start.density])
@@ -127,9 +132,10 @@ class _Integration:
         self.in_logs[:] = state[: self.populations] > -np.inf
         self.point, self.start, self.time = np.where(state > -np.inf, state, 0.0), start, start
         self._choose_units(flow.usual)
+        self.tallies, self.usual = [*flow.system.tallies.values()], flow.usual or 1.0
         self.path = Path(
             np.full((len(times), len(state)), np.nan),
-            np.full((len(times), len(flow.system.traits)), np.nan),
+            np.full((len(times), len(flow.system.reported)), np.nan),
             np.zeros(len(times), bool),
         )
         self.recorded = self.steps = self.close_calls = 0
@@ -204,6 +210,7 @@ class _Integration:
     def _allowed(self) -> np.ndarray:
         absolute = np.full(len(self.point), self.tolerance)
         absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
+        absolute[self.tallies] *= self.usual
         return absolute
 
     def _solve(self, end: float, longest: float) -> float:

@@ -119,6 +119,7 @@ class Probe:
         row = self.survey(point, time, self._unheld)[0]
         if row[self._layout.invalid]:
             system, states = build_system(self._spec), row[self._layout.states]
+            states = states[: len(system.states)]
             raise diagnose(self._spec, system, self._inputs, states, time, "the mean field")
 
     def strides(self, stops: np.ndarray) -> Strides:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,7 @@ class Trajectory:
     crossings: list[float]
     several: bool
     notes: list[str]
+    measures: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def densities(self) -> np.ndarray:
@@ -86,7 +87,7 @@ class _Solution:
         self.state, self.time = np.zeros(len(system.states)), spec.start
         self.state[: self.populations] = -np.inf
         self.states = np.full((len(times), len(system.states)), np.nan)
-        self.traits = np.full((len(times), len(system.traits)), np.nan)
+        self.traits = np.full((len(times), len(system.reported)), np.nan)
         self.sliding = np.zeros(len(times), bool)
         self.instants = nearly(times)  # type: ignore[arg-type]
         self.crossings: list[float] = []
@@ -108,15 +109,20 @@ class _Solution:
                 cells[NOW] = self._follow(replicate.due) if attentive else replicate.due
         if not self._lost and (self.time < self.spec.until or not self.sampled):
             self._follow(self.spec.until)
-        states, played = self.states, zip(process.system.traits, self.traits.T, strict=True)
+        states, system = self.states, process.system
+        reported = dict(zip(system.reported, self.traits.T, strict=True))
         return Trajectory(
             logs=states[:, : self.populations],
-            lags=states[:, self.populations :],
-            traits={key: np.where(states[:, key[0]] > -np.inf, e, np.nan) for key, e in played},
+            lags=states[:, [lag.index for lag in system.lags]],
+            traits={
+                key: np.where(states[:, key[0]] > -np.inf, reported[key], np.nan)
+                for key in system.traits
+            },
             sliding=self.sliding,
             crossings=self.crossings,
             several=self.several,
             notes=[*self.notes],
+            measures={name: reported[name] for name in system.measures},
         )
 
     @property
@@ -148,7 +154,8 @@ class _Solution:
         for series in self.spec.series.values() if lookout else ():  # a halt wastes knots ahead
             end = min(end, self.time + _ROWS_AHEAD * np.ptp(series.times) / len(series.times))
         values = self.process.inputs(self.variables, mean_field=True)
-        flow = Flow(self.spec, {name: values[parameter(name)] for name in self.spec.parameters})
+        parameters = {name: values[parameter(name)] for name in self.spec.parameters}
+        flow = Flow(self.spec, parameters, self.process.system)
         first = int(np.searchsorted(self.instants, self.time))
         last = len(self.times) if end >= self.spec.until else np.searchsorted(self.times, end)
         rows = slice(first, max(first, int(last)))

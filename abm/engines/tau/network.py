@@ -93,6 +93,7 @@ def network(process: Process) -> tuple[Network, list[Function]]:
         for (index, name), trait in system.traits.items()
     }
     limits = [(0.0, math.inf)] * system.populations + [ranges[state(e.index)] for e in system.lags]
+    limits += [(0.0, math.inf)] * len(system.tallies)
     net = Network(
         flux_code=code[0].address,
         guard_code=code[1].address,

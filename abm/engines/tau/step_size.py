@@ -61,7 +61,8 @@ def before_conditions(net: Network, work: Workspace) -> float:
         first, end, size = net.comparisons[k], net.comparisons[k + 1], 0.0
         room, trend = abs(work.gaps[first]), work.gaps[first + 1]
         for slope in range(first + 2, end):
-            size += abs(work.gaps[slope] * work.here[STATE + net.sloped[slope]])
+            if work.gaps[slope]:
+                size += abs(work.gaps[slope] * work.by_state[SCALE, net.sloped[slope]])
         if not room <= size / 2 and trend == 0:
             continue
         for i in range(net.width):
@@ -111,7 +112,7 @@ def before_relaxation(net: Network, work: Workspace, stream: np.ndarray) -> floa
     for j in range(net.switches):
         probe[net.modes + j] = work.guards[j, SIDE]
     for i in range(net.width):
-        nudge[i] = notes.tolerance * scale[i]
+        nudge[i] = notes.tolerance * scale[i] if scale[i] < np.inf else 0.0  # no rate reads a tally
         if i < net.populations:
             large = notes.accuracy * scale[i] >= 1
             nudge[i] = max(nudge[i], 0.5 * math.sqrt(scale[i])) if large else 0.0

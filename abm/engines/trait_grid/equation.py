@@ -29,6 +29,7 @@ from abm.expressions.graph import (
     walk,
 )
 from abm.model.history import gene_pools
+from abm.model.measures import measured
 from abm.model.mutation import BINS, chance_and_sd, trait_range
 from abm.model.process import build_process
 from abm.model.resolve import TraitKey, state
@@ -50,7 +51,7 @@ class Equation:
         self, spec: Spec, genes: Sequence[TraitKey], settings: Sequence[Mapping[Expr, float]]
     ) -> None:
         self.spec, self.genes = spec, genes
-        self.system = system = build_system(spec, frozenset(genes))
+        self.system = system = measured(build_system(spec, frozenset(genes)), spec)
         self.sources = possible(system, build_process(spec).ever_present)
         columns = [[name for i, name in genes if i == index] for index in range(system.populations)]
         self._routines = Routines(columns, [*HEADER, *system.states], weighted=True)
@@ -65,7 +66,7 @@ class Equation:
         self.parts = [slice(*ends) for ends in itertools.pairwise(self.edges)]
         self.cost = _NODE_COST * float(self.edges[-1])
         self._compile()
-        self.rates = np.zeros((2, self.edges[-1] + len(system.lags)))
+        self.rates = np.zeros((2, self.edges[-1] + len(system.states) - system.populations))
 
     def _lay_out(self, pool: Sequence[TraitKey], settings: Sequence[Mapping[Expr, float]]) -> None:
         """Populations between which a trait is kept have the same nodes."""
@@ -107,7 +108,7 @@ class Equation:
 
     def _compile(self) -> None:
         system, routines = self.system, self._routines
-        lag_cells = [var("lag rate", lag.index) for lag in system.lags]
+        lag_cells = [var("lag rate", i) for i in range(system.populations, len(system.states))]
         trait_cells = [var("played", key) for key in system.traits]
         lag_rates, self._played = routines.block(lag_cells), routines.block(trait_cells)
         shared: dict[Expr, Expr] = {}
@@ -127,17 +128,24 @@ class Equation:
             self.cost += calls * (3 if tabled else _CALL_COST + self._operations([rate, litter]))
         survey = self._add_survey(shared, lag_cells)
         plays = [self._add_play(index) for index in range(system.populations)]
-        starts = self._on_grid([lag.start for lag in system.lags])
+        starts = self._on_grid([lag.start for lag in system.lags]) + [ZERO] * len(system.tallies)
+        measures = {var("measure", name): each for name, each in system.measures.items()}
+        self._measured = routines.block([*measures])
+        measure = routines.add(
+            dict(zip(measures, self._on_grid([*measures.values()]), strict=True))
+        )
         begin = routines.add(dict(zip(lag_cells, starts, strict=True)))
         addresses = routines.link()
         reactions["measure"] = addresses[reactions["measure"]]
         self._plays, self._begin = addresses[plays], addresses[begin]
+        self._measure = addresses[measure]
         self.grid = self._grid(reactions, int(addresses[survey]), lag_rates)
 
     def _add_survey(self, shared: Mapping[Expr, Expr], lag_cells: Sequence[Expr]) -> int:
         system = self.system
         failed = combine("or", [c.failed for c in system.checks if "actor" not in c.failed.kinds])
         drifts = [(lag.target - state(lag.index)) / lag.delay for lag in system.lags]
+        drifts += [ZERO] * len(system.tallies)  # reactions add to these
         failed, several, *drifts = self._on_grid([failed, shared_several(system), *drifts])
         stores = {cell: part for part, cell in shared.items()} | {HEADER[SEVERAL]: several}
         stores |= dict(zip(lag_cells, drifts, strict=True))
@@ -258,6 +266,11 @@ class Equation:
                 if not average(grid, population, self._plays[population], played[own], means[own]):
                     return None
         return means
+
+    def measures(self) -> np.ndarray:
+        """At the state last marched to."""
+        perform(self._measure, self.grid.cells, self.grid.constants)
+        return self.grid.cells[self._measured]
 
     def distributions(self, state: np.ndarray) -> list[np.ndarray]:
         """For each gene, the density in each of the BINS."""

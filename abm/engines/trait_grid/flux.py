@@ -157,6 +157,8 @@ def _react(grid: Grid, reaction: Any, table: int, change: np.ndarray) -> bool:
             if party != NOBODY:
                 grid.turnover[party] += acting * events
         bred, moved = bred + acting * young, moved + acting * events
+        if reaction.tally != NOBODY:
+            change[len(rows) + reaction.tally - len(grid.turnover)] += acting * events
         if reaction.actor != NOBODY:
             losses = events if reaction.dies or reaction.becomes != NOBODY else 0.0
             end = first_actor + a + 1 if reaction.reads_actor else grid.edges[reaction.actor + 1]

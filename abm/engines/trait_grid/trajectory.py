@@ -111,6 +111,7 @@ class _GridSolver:
         system = equation.system
         self.states = np.full((len(times), len(system.states)), np.nan)
         self.traits = np.full((len(times), len(system.traits)), np.nan)
+        self.measures = np.full((len(times), len(system.measures)), np.nan)
         self.distributions = np.full((len(self.keys), len(times), BINS), np.nan)
         self.sliding = np.zeros(len(times), bool)
         self.notes = [
@@ -148,12 +149,13 @@ class _GridSolver:
         system = self.equation.system
         return Trajectory(
             logs=np.log(self.states[:, : system.populations]),
-            lags=self.states[:, system.populations :],
+            lags=self.states[:, [lag.index for lag in system.lags]],
             traits=dict(zip(system.traits, self.traits.T, strict=True)),
             sliding=self.sliding,
             crossings=[],
             several=self.several,
             notes=list(dict.fromkeys(self.notes)),
+            measures=dict(zip(system.measures, self.measures.T, strict=True)),
         )
 
     def _rate(self, time: float, state: np.ndarray) -> np.ndarray:
@@ -257,7 +259,7 @@ class _GridSolver:
     def _record(self, state: np.ndarray) -> None:
         equation, (time, row) = self.equation, self.waiting.pop()
         self._rate(time, state)
-        self.traits[row] = self._mean_traits(time)
+        self.traits[row], self.measures[row] = self._mean_traits(time), equation.measures()
         self.states[row] = [*equation.densities(state), *state[equation.edges[-1] :]]
         found = dict(zip(equation.genes, equation.distributions(state), strict=True))
         for place, key in enumerate(self.keys):

@@ -80,7 +80,8 @@ def _rescheduled(formulas: list[Expr]) -> bool:
 
 def _kinds(system: System) -> list[int]:
     inflow = growth_and_inflow(system)[1]
-    return [LOG if each is ZERO else DENSITY for each in inflow] + [TRAIT] * len(system.lags)
+    counts = [LOG if each is ZERO else DENSITY for each in inflow]
+    return counts + [TRAIT] * len(system.lags) + [DENSITY] * len(system.tallies)
 
 
 def _compile(system: System, cells: tuple[Expr, ...]) -> tuple[Routines, int]:

@@ -27,7 +27,7 @@ _equations = lru_cache(maxsize=8)(equations)
 
 @dataclass
 class Solutions:
-    """`samples` is by weather, time and observable: the densities, then the changing traits.
+    """`samples` is by weather, time and observable: the densities, changing traits and measures.
 
     They are NaN after a blow-up. `effort` is in compiled steps, or what is worth as many.
     """
@@ -87,6 +87,6 @@ def _solve_carefully(
 ) -> None:
     path = ode.solve(spec, times, weather)
     traits = [path.traits[key] for key in found.observables if isinstance(key, tuple)]
-    found.samples[row] = np.column_stack([path.densities, *traits])
+    found.samples[row] = np.column_stack([path.densities, *traits, *path.measures.values()])
     found.effort[row], found.several[row] = _GENERAL_EFFORT, path.several
     found.notes = found.notes or path.notes

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, number, provenance, table
-from abm.results.views.shared import phase, sweep, trajectories
+from abm.results.views.shared import measures, phase, sweep, trajectories
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,14 +32,18 @@ def unasked(result: Result) -> list[str]:
 
 
 def _last(name: str, key: str, point: Mapping[str, Any]) -> Any:
-    return point["populations"][name].get(key, [None])[-1]
+    return (point["populations"].get(name) or point["measures"][name]).get(key, [None])[-1]
+
+
+def _swept_measures(result: Result) -> list[str]:
+    return [*result.points[0].get("measures", ())]
 
 
 def text(result: Result) -> str:
     ode = result.method == "ode"
     if "vary" in result.options:
         key = "mean_field" if ode else "mean"
-        names = result.scenario.populations[:_SWEPT_POPULATIONS]
+        names = [*result.scenario.populations[:_SWEPT_POPULATIONS], *_swept_measures(result)]
         columns: dict[str, sweep.Reader] = {name: partial(_last, name, key) for name in names}
         columns["at the cap"] = lambda point: point.get("stops", {}).get("cap") or None
         what = "The mean field" if ode else f"Mean densities, {provenance(result)},"
@@ -72,7 +76,7 @@ def text(result: Result) -> str:
             f"{counted(result.events, 'event')}.\nDensities at {end}:"
         )
     header = ["population", *(_COLUMNS[key] for key in keys), *["variance due to"] * split]
-    return f"{opening}\n\n{table(header, rows)}"
+    return f"{opening}\n\n{table(header, rows)}{measures.text(result)}"
 
 
 def _shares(values: Mapping[str, Any]) -> str | None:
@@ -85,7 +89,9 @@ def _shares(values: Mapping[str, Any]) -> str | None:
 
 def _spread(name: str, point: Mapping[str, Any]) -> list[float] | None:
     mean, sd = _last(name, "mean", point), _last(name, "sd", point)
-    return None if sd is None else [max(mean - sd, 0), mean + sd]
+    if sd is None:
+        return None
+    return [max(mean - sd, 0) if name in point["populations"] else mean - sd, mean + sd]
 
 
 def panels(result: Result) -> style.Panels:
@@ -105,11 +111,12 @@ def _measures(result: Result) -> dict[str, sweep.Measure]:
     ode, mapped = result.method == "ode", sweep.is_map(result)
     return {
         name: sweep.Measure(
-            "final density" + ", mean ± sd" * (not ode and not mapped),
+            ("final density" if name in result.scenario.populations else "final value")
+            + ", mean ± sd" * (not ode and not mapped),
             partial(_last, name, "mean_field" if ode and mapped else "mean"),
             partial(_spread, name),
             {"mean field": partial(_last, name, "mean_field")},
             title=name,
         )
-        for name in result.scenario.populations
+        for name in (*result.scenario.populations, *_swept_measures(result))
     }

@@ -123,7 +123,7 @@ def _trigger(
         )
         return {}
     once = problems.flag(f"{path}.once", entry.get("once", False))
-    return {key: names.formula(where, entry[key]), "once": once}
+    return {key: names.formula(where, entry[key], watching=True), "once": once}
 
 
 def _repeating(
@@ -201,7 +201,7 @@ def _value(
 ) -> float | Amount | Expr:
     problems, before = names.problems, names.problems.count
     if isinstance(given, str):
-        formula = names.formula(path, given, draws=True)
+        formula = names.formula(path, given, draws=True, watching=True)
         if problems.count > before or value_of(formula, steady) is None:
             return formula
     if action.verb != SURVIVE and action.unit in ("count", "density"):

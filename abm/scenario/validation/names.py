@@ -40,7 +40,7 @@ def references(formula: Expr) -> tuple[Reference, ...]:
                 "Move the inner ones to [environment]."
             )
         for part in walk(bodies, lambda each: each.op not in ("sum", "mean")):
-            if part.op in ("name", "victim", "fitness", "sum", "mean"):
+            if part.op in ("name", "victim", "fitness", "sum", "mean", "tally"):
                 found[part.op, part.data, groups] = None
             if part.op in ("sum", "mean"):
                 pending.setdefault((*groups, part.data), []).append(part.args[0])
@@ -69,6 +69,7 @@ class Names:
     traits: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
     species_of: dict[str, str] = field(default_factory=dict)
     members: dict[str, list[str]] = field(default_factory=dict)
+    events: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
     space: Space | None = None
     environment: Mapping[str, Expr] = field(default_factory=dict)
@@ -129,12 +130,27 @@ class Names:
         *,
         draws: bool = False,
         link: bool = False,
+        watching: bool = False,
     ) -> Expr:
-        """A number or formula, checked where the given groups' traits are in reach."""
+        """A number or formula, checked where the given groups' traits are in reach.
+
+        One that is `watching` a run may read measures and tallies.
+        """
         formula = self._parse(path, value, draws)
         self._check_reach(path, formula, link)
         for op, name, groups in references(formula):
-            if op in ("sum", "mean"):
+            measure = op == "name" and self.kinds.get(name) == "measure"
+            if (measure or op == "tally") and not watching:
+                self.problems.add(
+                    path,
+                    f"{f'the measure {shown(name)}' if measure else 'tally(...)'} can be read only "
+                    "by measures, conditions and interventions. Share a formula through "
+                    "[environment], or let an intervention set a parameter.",
+                )
+            elif op == "tally":
+                if name not in self.events:
+                    self.problems.unknown(path, "event", name, self.events)
+            elif op in ("sum", "mean"):
                 self.group(path, name)
             elif op == "fitness":
                 self.population(path, name)
@@ -185,11 +201,11 @@ class Names:
                     self.problems.add(each.path, f"{each.rule}, not {value:g}{when}.")
                     self._conditions.remove(each)
 
-    def check_environment(self, environment: Mapping[str, Expr]) -> None:
+    def check_circles(self, table: str, formulas: Mapping[str, Expr]) -> None:
         """It has no cycle, and no chain too long to follow."""
         needs = {
             name: [used for op, used, _ in references(formula) if op == "name"]
-            for name, formula in environment.items()
+            for name, formula in formulas.items()
         }
         while self.problems.count < limits.PROBLEMS_LISTED:
             try:
@@ -197,22 +213,22 @@ class Names:
             except graphlib.CycleError as error:
                 cycle = error.args[1][::-1]
             else:
-                self._check_depth(order, needs)
+                self._check_depth(table, order, needs)
                 return
             chain = " -> ".join(cycle if len(cycle) < 12 else [*cycle[:10], "...", cycle[-1]])
             self.problems.add(
-                f"environment.{cycle[0]}",
+                f"{table}.{cycle[0]}",
                 f"it depends on itself, in the cycle {chain}. Define one of these without it.",
             )
             del needs[cycle[0]]
 
-    def _check_depth(self, order: list[str], needs: Mapping[str, list[str]]) -> None:
+    def _check_depth(self, table: str, order: list[str], needs: Mapping[str, list[str]]) -> None:
         depths = dict.fromkeys(order, 0)
         for name in filter(needs.__contains__, order):
             depths[name] = 1 + max((depths[used] for used in needs[name]), default=0)
             if depths[name] > limits.ENVIRONMENT_DEPTH:
                 self.problems.add(
-                    f"environment.{name}",
+                    f"{table}.{name}",
                     "formulas build on one another more levels deep than the limit of "
                     f"{limits.ENVIRONMENT_DEPTH}. Merge some of them.",
                 )

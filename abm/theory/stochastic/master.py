@@ -156,6 +156,8 @@ class _Problem:
             raise DeclinedError("Traits that lag or mutate have no finite master equation.")
         self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)
         self._waits, process = waits, self._job.process
+        if process.system.tallies:
+            raise DeclinedError("The master equation is not solved for conditions on tallies.")
         if any("time" in e.watched(process.system.read).kinds for e in stops if e.formula):
             raise DeclinedError("The master equation is not solved for conditions on the time.")
         wakings = [watch.after for watch in stops]

@@ -9,6 +9,7 @@ import numpy as np
 
 from abm.results import style
 from abm.results.result import Result
+from abm.results.views.shared import measures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +26,8 @@ def panels(result: Result) -> style.Panels:
     found: style.Panels = {"series": _series}
     if shaken(result):
         found["variance"] = _variance
+    if measures.names(result):
+        found["measures"] = measures.panel
     return found | ({"traits": _traits} if evolving(result) or played(result) else {})
 
 
@@ -32,9 +35,11 @@ def draw(result: Result, figure: Figure) -> None:
     names = present(result)[:MOST_PANELS]
     keys = [key for key in played(result) if key.partition(".")[0] in names][:MOST_PANELS]
     shown = [*evolving(result).values()][:_MOST_DISTRIBUTIONS]
-    columns = style.columns_for(len(names))
+    columns = style.columns_for(max(len(names), len(measures.names(result))))
     split = [name for name in shaken(result) if name in names]
-    counts = [n for part in (names, split, keys) for n in style.row_lengths(len(part), columns)]
+    measured = measures.names(result)[:MOST_PANELS]
+    parts = names, split, keys, measured
+    counts = [n for part in parts for n in style.row_lengths(len(part), columns)]
     figure.set_size_inches(style.WIDTH, 1.2 + _ROW_INCHES * (len(counts) + len(shown)))
     grid = figure.add_gridspec(len(counts) + len(shown), 1)
     upper = grid[: len(counts)].subgridspec(len(counts), columns)
@@ -44,8 +49,10 @@ def draw(result: Result, figure: Figure) -> None:
         axes.set_title(style.literal(name))
     for axes, name in zip(cells[len(names) :], split, strict=False):
         _variance(result, axes, name)
-    for axes, key in zip(cells[len(names) + len(split) :], keys, strict=True):
+    for axes, key in zip(cells[len(names) + len(split) :], keys, strict=False):
         _trait(result, axes, key, alone=True)
+    for axes, name in zip(cells[len(cells) - len(measured) :], measured, strict=True):
+        measures.panel(result, axes, name)
     for row, rows in enumerate(shown, len(counts)):
         sources = _sources(rows)
         pair = grid[row].subgridspec(1, len(sources))
