@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from abm.commands.shared.request import Answer, Request, Settings
+from abm.commands.shared.sites import averages, few_sites, greatest
 from abm.errors import InputError, SimulationError
 from abm.execution.counting import counted_off
 from abm.execution.threads import borrowed_threads
 from abm.machine import cores
+from abm.model.space.written_out import declared
+from abm.model.spec import Spec
 from abm.problems import is_number, printable, shown
 from abm.results.kinds import BifurcateResult
 from abm.results.result import Result
 from abm.scenario.catalogue import PathLike, ScenarioLike
-from abm.scenario.scenario import spec_of
+from abm.scenario.scenario import Scenario, spec_of
 from abm.theory.attractors.attractor import CYCLE, IRREGULAR, UNBOUNDED, follow
 from abm.theory.attractors.continuation import Diagram, Point, Threshold, diagram
 from abm.theory.attractors.lyapunov import largest_exponent
@@ -69,10 +72,16 @@ def bifurcate(
     return request.deliver(lambda: _result(request, key, values, workers or cores()))
 
 
+def _dynamics(scenario: Scenario) -> Dynamics:
+    return Dynamics(few_sites(spec_of(scenario), "bifurcate"))
+
+
 def _result(request: Request, key: str, values: list[float], threads: int) -> Result:
-    points = [Dynamics(spec_of(each)) for each in request.points]
+    points = [*map(_dynamics, request.points)]
+    if len({each.populations for each in points}) > 1:
+        raise InputError(f"--vary {printable(key)}: bifurcate needs the same sites throughout.")
     require_calm(points[0].spec, "it has no attractor to follow. Use abm stability with --vary.")
-    names, until = points[0].spec.names, request.options["until"]
+    spec, until = points[0].spec, request.options["until"]
     repeats = 0 if until is not None else min(_SPARE_RUNS // len(points), _MOST_REPEATS)
     outcomes = [_long_run(points[0], until, repeats)]  # alone, so that compiling is done once
     with borrowed_threads(min(threads, _MOST_THREADS)) as pool:
@@ -82,15 +91,15 @@ def _result(request: Request, key: str, values: list[float], threads: int) -> Re
     found = _diagram(request, key, values, points, involved)
     absent = {i for each in found.thresholds for i in each.invaders if not involved[i]}
     notes = found.notes + [
-        f"{names[i]} takes no part, so its thresholds only show where it could invade."
-        for i in sorted(absent)
+        f"{name} takes no part, so its thresholds only show where it could invade."
+        for name in greatest(spec, dict.fromkeys(sorted(absent)))
     ]
     for answer in answers:
         answer.notes += notes
     return request.result(
         answers,
-        thresholds=[_threshold(names, each) for each in found.thresholds],
-        branches=[_branch(names, each, involved) for each in found.branches],
+        thresholds=[_threshold(spec, each) for each in found.thresholds],
+        branches=[_branch(spec, each, involved) for each in found.branches],
     )
 
 
@@ -99,7 +108,7 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
     names, start = dynamics.spec.names, dynamics.start()
     involved = start[: len(names)] > 0
     data: dict[str, Any] = {
-        "range": dict.fromkeys(names),
+        "range": dict.fromkeys(declared(dynamics.spec).names),
         "lyapunov": None,
         "kind": None,
         "period": None,
@@ -117,7 +126,7 @@ def _long_run(dynamics: Dynamics, until: float | None, repeats: int) -> tuple[An
     totals = conserved(dynamics, start).note(names, valued=False)
     notes = [totals, exponent.note, *attractor.piece.notes, *caveats(dynamics.spec)]
     if attractor.kind != UNBOUNDED:
-        data["range"] = dict(zip(names, np.exp(extremes).tolist(), strict=True))
+        data["range"] = dict(zip(data["range"], attractor.ranges().tolist(), strict=True))
         lows = extremes[:, 0]
         if ((lows < _SMALLEST_LOG) & (lows > -np.inf)).any():
             notes.append("A density falls below 1e-307, which is followed in logs but shown as 0.")
@@ -155,24 +164,24 @@ def _diagram(
     if same_start and all(each.inputs == points[0].inputs for each in points):
         return diagram(lambda _: points[0], values, involved)
     return diagram(
-        lambda value: Dynamics(spec_of(request.scenario.set({key: float(value)}))), values, involved
+        lambda value: _dynamics(request.scenario.set({key: float(value)})), values, involved
     )
 
 
-def _threshold(names: list[str], threshold: Threshold) -> dict[str, Any]:
+def _threshold(spec: Spec, threshold: Threshold) -> dict[str, Any]:
     return {
         "kind": threshold.kind,
         "at": threshold.at,
-        "densities": dict(zip(names, threshold.state.tolist(), strict=False)),
-        "invaders": [names[index] for index in threshold.invaders],
+        "densities": averages(spec, threshold.state),
+        "invaders": [*greatest(spec, dict.fromkeys(threshold.invaders))],
         "stable": threshold.stable,
     }
 
 
-def _branch(names: list[str], points: list[Point], involved: np.ndarray) -> dict[str, Any]:
+def _branch(spec: Spec, points: list[Point], involved: np.ndarray) -> dict[str, Any]:
     states = np.array([each.state for _, each in points])
     return {
         "at": [value for value, _ in points],
-        "densities": dict(zip(names, states.T, strict=False)),
+        "densities": averages(spec, states),
         "stable": [each.stable(involved) for _, each in points],
     }

@@ -22,8 +22,9 @@ from abm.execution.statistics import mean_and_sd, merged, moments, positive_mean
 from abm.execution.workers import Work
 from abm.expressions.graph import Expr
 from abm.model.callbacks import reads_populations
-from abm.model.process import build_process
-from abm.model.spec import SURVIVE, Action, Amount, Spec
+from abm.model.space.by_site import nearest_counts
+from abm.model.spec import SURVIVE, Action, Amount, Population, Spec
+from abm.model.system import site_system
 from abm.results.kinds import ConvergeResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
@@ -77,6 +78,7 @@ def _resized(scenario: Scenario, size: float) -> Spec:
     """With the same densities, also where counts were given, so that all sizes share one limit."""
     spec = spec_of(scenario)
     densities = {f"{each.name}.density": each.start.density for each in spec.populations}
+    densities = {} if spec.space else densities
     # Those that round to nobody get a warning about --sizes, in place of the scenario's own.
     starts = {key: each if nearest_count(each, size) else 0 for key, each in densities.items()}
 
@@ -91,11 +93,24 @@ def _resized(scenario: Scenario, size: float) -> Spec:
     interventions = tuple(
         replace(each, actions=tuple(map(scaled, each.actions))) for each in spec.interventions
     )
-    return replace(spec_of(scenario.set(starts | {"run.size": size})), interventions=interventions)
+    resized = spec_of(scenario.set(starts | {"run.size": size}))
+    if spec.space:
+        populations = tuple(_placed(spec, each, size) for each in spec.populations)
+        resized = replace(resized, populations=populations)
+    return replace(resized, interventions=interventions)
+
+
+def _placed(spec: Spec, population: Population, size: float) -> Population:
+    density, placement = population.start.density, population.placement
+    count = nearest_count(density, size * spec.sites)
+    if placement:
+        placement = replace(placement, counts=nearest_counts(placement.densities * size))
+        count = int(np.broadcast_to(placement.counts, spec.sites).sum())
+    return replace(population, start=Amount(count, density), placement=placement)
 
 
 def _feedbacks(spec: Spec) -> list[str]:
-    system = build_process(spec).system
+    system = site_system(spec)
     return [
         f"The rate of {each.path} reads the populations, so a replicate's weather can part from "
         "its mean field's. The distance may then shrink more slowly."
@@ -116,7 +131,7 @@ def _tally(
         limit = found.samples[..., : len(limit.populations)]
         if found.notes and not np.isfinite(limit).all():
             raise SimulationError(f"there is no mean field to converge to. {found.notes[0]}")
-    gaps = batch.samples[..., : limit.shape[-1]] / job.spec.size - limit
+    gaps = batch.samples[..., : limit.shape[-1]] / job.spec.total_size - limit
     return {"counters": counters(batch), "squares": moments(np.square(gaps).sum(2).mean(1))}
 
 

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from abm.commands.shared.request import Answer, Request, Settings
+from abm.commands.shared.sites import averages, few_sites
 from abm.engines.schedule import sampling_times
 from abm.execution.counting import counted_off
+from abm.model.space.written_out import declared
 from abm.model.spec import Spec
 from abm.results.kinds import EvolveResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
@@ -43,7 +45,7 @@ def evolve(
     """
     request = Request("evolve", locals())
     named = request.options.get("trait")
-    specs = [spec_of(each) for each in request.points]
+    specs = [few_sites(spec_of(each), "evolve") for each in request.points]
     for spec in specs:
         genes(spec, named)
 
@@ -57,8 +59,8 @@ def _answer(spec: Spec, named: list[str] | None, pictured: bool) -> Answer:
     times = sampling_times(spec)
     found = evolution(spec, named, times)
     names = [gene.name for gene in found.twins.genes]
-    residents = {each.name: n for n, each in enumerate(spec.populations) if not each.mutant}
-    listing = [_singular(each, names, residents) for each in found.singular]
+    residents = [each.name for each in declared(spec).populations if not each.mutant]
+    listing = [_singular(spec, each, names, residents) for each in found.singular]
     path = None
     if found.path is not None:
         values = found.twins.values(found.path).T
@@ -84,12 +86,14 @@ def _answer(spec: Spec, named: list[str] | None, pictured: bool) -> Answer:
     return Answer(data, tables, [*remarks, *found.notes])
 
 
-def _singular(found: Singular, names: list[str], residents: dict[str, int]) -> dict[str, Any]:
+def _singular(
+    spec: Spec, found: Singular, names: list[str], residents: list[str]
+) -> dict[str, Any]:
     community = found.community
-    densities = community.trajectory.mean(community.trajectory.states)
+    densities = averages(spec, community.trajectory.mean(community.trajectory.states))
     return {
         "traits": dict(zip(names, community.twins.values(community.point).tolist(), strict=True)),
-        "densities": {name: float(densities[index]) for name, index in residents.items()},
+        "densities": {name: densities[name] for name in residents},
         "kind": found.kind,
         "boundary": bool(community.pinned.any()),
         "attracts": found.attracts,

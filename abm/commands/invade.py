@@ -19,6 +19,7 @@ from abm.commands.shared.probability import (
     tally_outcomes,
 )
 from abm.commands.shared.request import Answer, Settings
+from abm.commands.shared.sites import sparse_sites
 from abm.commands.shared.stages import arise_anew, unmarked_stages
 from abm.commands.shared.study import Depth, Experiment
 from abm.engines.job import CAP, STOPPED, UNTIL, Batch, Job
@@ -28,6 +29,7 @@ from abm.execution.checkpoints import Tally
 from abm.execution.fates import Fates
 from abm.execution.workers import Work
 from abm.model.lives import histories
+from abm.model.space.written_out import excess, written_out
 from abm.model.spec import Spec
 from abm.results.kinds import InvadeResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
@@ -91,8 +93,8 @@ def _example_times(spec: Spec, goal: Goal) -> np.ndarray:
     if span <= 0:
         return np.array([spec.until])
     soon = 1e-4 * span
-    if not histories(spec, only_differences=True):
-        dynamics = Dynamics(spec)
+    if not histories(spec, only_differences=True) and not excess(spec):
+        dynamics = Dynamics(written_out(spec))
         soon = min(soon, 0.1 / dynamics.fastest_rate(dynamics.typical(), goal.entry))
     later = goal.entry + np.geomspace(soon, span, _EXAMPLE_TIMES)
     return np.unique([goal.entry, *np.minimum(later, spec.until)])
@@ -203,6 +205,7 @@ class _Invasion(ProbabilityStudy):
             f"A replicate counts as lost once no mutant lives, though {path} could bring more."
             for path in unscheduled_sources(self.spec, goal.mutants)
         ]
+        notes += sparse_sites(self.spec)
         if arise_anew(self.spec, goal.mutants):
             notes.append(
                 "A replicate counts as lost once no mutant lives, though events could make more."
@@ -278,6 +281,8 @@ class _Invasion(ProbabilityStudy):
         def diffusion() -> Prediction[float]:
             from abm.theory.diffusion import fixation
 
+            if spec.space:
+                return Prediction(None, "There is no diffusion approximation in space.")
             if self.job.founders is not None:
                 return Prediction(None, "There is no diffusion approximation: the residents cycle.")
             return fixation(spec, goal.mutants, goal.rest, goal.target)

@@ -19,6 +19,7 @@ from abm.commands.shared.mean_field import (
 )
 from abm.commands.shared.measurements import with_measures
 from abm.commands.shared.request import Answer, Settings
+from abm.commands.shared.sites import mapped_samples, report_sites
 from abm.commands.shared.study import Depth, Experiment, Study
 from abm.engines.schedule import sampling_times
 from abm.errors import InputError, SimulationError
@@ -30,7 +31,7 @@ from abm.execution.trajectories import Trajectories, trait_keys
 from abm.model.history import evolving
 from abm.model.lives import unlike
 from abm.model.spec import Spec
-from abm.model.system import build_system
+from abm.model.system import site_system
 from abm.results.kinds import RunResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
@@ -83,7 +84,7 @@ def run(
     kept = _kept(experiment, count, keep)
     if not experiment.seeded:
         experiment.record(seed=None, replicates=None, keep=None, lives=None)
-        return experiment.run(_MeanFieldAlone)
+        return experiment.run(partial(_MeanFieldAlone, experiment))
     experiment.record(replicates=count, lives=lives if method == "agents" else None)
     return experiment.run(lambda each: _Run(experiment, each, count, kept, lives))
 
@@ -108,24 +109,27 @@ def _kept(experiment: Experiment, replicates: int, keep: int | None) -> int:
 
 
 class _MeanFieldAlone(Study):
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
         self.spec = spec_of(scenario)
+        self.mapped = mapped_samples(self.spec, len(experiment.points))
 
     def answer(self, depth: Depth) -> Answer:
         spec, times = self.spec, sampling_times(self.spec)
-        field = solve_mean_field(spec, times)
+        field = solve_mean_field(spec, times, self.mapped)
         if field.path is None:
             raise SimulationError(f"{field.notes[0]} Use --method agents.")
         columns = {"mean_field": field.path.densities}
         played = {"mean_field": field.path.traits}
-        changing = [*dict.fromkeys([*build_system(spec).changing_traits, *evolving(spec)])]
+        changing = [*dict.fromkeys([*site_system(spec).changing_traits, *evolving(spec)])]
         data = {"time": times, "populations": _populations(spec, columns, played)}
         tables = {"summary": partial(run_tables.summary, spec, columns, played, changing)}
         if field.distribution is not None:
             tables["distribution"] = partial(
                 run_tables.distribution, spec, None, field.distribution
             )
-        return with_measures(Answer(data, tables, field.notes, field.doubts), spec, field)
+        answer = Answer(data, tables, field.notes, field.doubts)
+        report_sites(spec, self.mapped, {"mean_field": field.path.sites}, None, answer)
+        return with_measures(answer, spec, field)
 
 
 class _Run(Study):
@@ -142,7 +146,8 @@ class _Run(Study):
             experiment.method == "agents" and lives is None and not experiment.vary
         )
         times = tuple(sampling_times(self.spec).tolist())
-        job = experiment.job(self.spec, times=times, lives=bool(lives))
+        mapped = mapped_samples(self.spec, len(experiment.points))
+        job = experiment.job(self.spec, times=times, lives=bool(lives), mapped=mapped)
         for_band = max(min(_KEPT_VALUES // _width(self.spec), _BAND_REPLICATES), 1)
         self.limits: Limits | None = None
         self.trajectories = Trajectories(job, replicates, max(kept, for_band))
@@ -164,13 +169,13 @@ class _Run(Study):
         if self.limits:
             field, spread = mean_of(self.limits, trajectories.done), _NO_LINEAR_NOISE
         else:
-            field, spread = _theory(self.scenario, depth)
+            field, spread = _theory(self.scenario, depth, trajectories.job.mapped)
         populations, kept = len(spec.populations), np.concatenate(trajectories.kept)
         mean, sd = mean_and_sd(trajectories.moments)
         unknown = np.full((spec.points, populations), np.nan)
         columns = {
-            "mean": mean[:, :populations] / spec.size,
-            "sd": sd[:, :populations] / spec.size,
+            "mean": mean[:, :populations] / spec.total_size,
+            "sd": sd[:, :populations] / spec.total_size,
             "mean_field": unknown if field.path is None else field.path.densities,
             "sd_theory": unknown if spread.value is None else spread.value,
         }
@@ -189,7 +194,7 @@ class _Run(Study):
             "running": running,
             "populations": _populations(spec, columns, played),
         }
-        band = quantiles(kept[..., :populations], tuple(QUANTILES.values())) / spec.size
+        band = quantiles(kept[..., :populations], tuple(QUANTILES.values())) / spec.total_size
         columns |= dict(zip(QUANTILES, band, strict=True))
         columns["running"] = np.broadcast_to(running[:, None], unknown.shape)
         tables = {
@@ -198,6 +203,8 @@ class _Run(Study):
         notes = [*field.notes, spread.note, depth.excuse, *self._truncations(len(kept))]
         doubts = [*self._stops(), *trajectories.doubts(), *field.doubts]
         answer = Answer(data, tables | self._large_tables(kept, field), notes, doubts)
+        by_site = {"mean": trajectories.site_means(), "mean_field": field.path and field.path.sites}
+        report_sites(spec, trajectories.job.mapped, by_site, trajectories.map, answer)
         return with_measures(answer, spec, field, trajectories)
 
     def _large_tables(self, kept: np.ndarray, field: MeanField) -> dict[str, Any]:
@@ -254,12 +261,16 @@ class _Run(Study):
         ]
 
 
-def _theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Prediction[np.ndarray]]:
-    remembered = _width(spec_of(scenario)) < _KEPT_VALUES / 100
-    return (_remembered_theory if remembered else _fresh_theory)(scenario, depth)
+def _theory(
+    scenario: Scenario, depth: Depth, mapped: tuple[int, ...]
+) -> tuple[MeanField, Prediction[np.ndarray]]:
+    remembered = _width(spec := spec_of(scenario)) * spec.sites < _KEPT_VALUES / 100
+    return (_remembered_theory if remembered else _fresh_theory)(scenario, depth, mapped)
 
 
-def _fresh_theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Prediction[np.ndarray]]:
+def _fresh_theory(
+    scenario: Scenario, depth: Depth, mapped: tuple[int, ...]
+) -> tuple[MeanField, Prediction[np.ndarray]]:
     spec = spec_of(scenario)
     times = sampling_times(spec)
 
@@ -268,7 +279,7 @@ def _fresh_theory(scenario: Scenario, depth: Depth) -> tuple[MeanField, Predicti
 
         return Prediction(*linear_noise.spread(spec, times))
 
-    field = try_mean_field(spec, times) if depth.quick else MeanField()
+    field = try_mean_field(spec, times, mapped) if depth.quick else MeanField()
     if not depth.slow or field.path is None:
         return field, Prediction(None)
     if reason := unlike(spec):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from abm.commands.shared.driven import driven_answer
 from abm.commands.shared.invasion_goal import mutants_of
 from abm.commands.shared.request import Answer, Request, Settings
+from abm.commands.shared.sites import averages, each_site, few_sites, greatest, sparse_sites
 from abm.engines.poles import check_integrable
 from abm.errors import SimulationError
 from abm.execution.counting import counted_off
+from abm.model.space.written_out import at_sites, declared
 from abm.model.spec import Spec
 from abm.results.kinds import StabilityResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
@@ -25,10 +27,11 @@ from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.lasting import lasting
 from abm.theory.dynamics.seasons import autonomous
 from abm.theory.invasion.fitness import caveats, doubts, fitnesses, supplied
-from abm.theory.invasion.second_order import invasion
+from abm.theory.invasion.second_order import INVADABLE, NEUTRAL, RESISTS, invasion
 
 _LONG_SWEEP = 100
 _MOST_REMOVALS = 12
+_VERDICTS = RESISTS, NEUTRAL, INVADABLE
 
 
 def stability(
@@ -63,15 +66,17 @@ def _answers(request: Request) -> list[Answer]:
     answers, points = [], request.points
     hints: list[np.ndarray] = []
     for scenario in counted_off(points, "points"):
-        dynamics = Dynamics(spec_of(scenario))
+        dynamics = Dynamics(few_sites(spec_of(scenario), "stability"))
         check_integrable(dynamics.spec)
-        mutants = _mutants(dynamics.spec, request.options["mutant"])
-        if lasting(dynamics.spec):
-            few = not request.vary and dynamics.populations <= _MOST_REMOVALS
-            answers.append(answer := driven_answer(dynamics.spec, mutants, few))
+        spec = spec_of(scenario)
+        marked = _mutants(spec, request.options["mutant"])
+        if lasting(spec):
+            few = not request.vary and len(spec.populations) <= _MOST_REMOVALS
+            answers.append(answer := driven_answer(spec, marked, few))
             answer.tables = {"summary": [_summary(answer.data)], "rest_points": []}
             answer.data |= {} if few or request.vary else {"without": {}}
             continue
+        mutants = at_sites(spec, marked)
         attractor = residents(dynamics, mutants)
         hints = [each for each in hints if len(each) == dynamics.width]
         brief = len(points) > _LONG_SWEEP and bool(hints)
@@ -101,11 +106,11 @@ def _equilibria(
 def _answer(
     dynamics: Dynamics, mutants: list[int], attractor: Attractor, rests: Equilibria
 ) -> Answer:
-    names = dynamics.spec.names
+    spec = dynamics.spec
     invaded = invasion(dynamics, mutants, attractor)
-    resident, resident_note = _resident(names, mutants, attractor)
-    fitness = _named(names, invaded.fitness, mutants)
-    listing = [_equilibrium(names, each) for each in rests.found]
+    resident, resident_note = _resident(spec, mutants, attractor)
+    fitness = greatest(spec, dict(zip(mutants, invaded.fitness, strict=True)))
+    listing = [_equilibrium(spec, each) for each in rests.found]
     data = {
         "equilibria": listing,
         "resident": resident,
@@ -113,7 +118,9 @@ def _answer(
             "fitness": fitness,
             "matrix": invaded.matrix,
             "verdict": invaded.verdict,
-            "alone": _named(names, invaded.alone, mutants),
+            "alone": greatest(
+                spec, dict(zip(mutants, invaded.alone, strict=True)), _VERDICTS.index
+            ),
         },
     }
     notes = [
@@ -122,7 +129,8 @@ def _answer(
         resident_note,
         *attractor.piece.notes,
         *invaded.notes,
-        *caveats(dynamics.spec),
+        *caveats(spec),
+        *sparse_sites(declared(spec)) * bool(mutants),
     ]
     if not mutants:
         notes.append("No population is a mutant, so there is no verdict. Name one with --mutant.")
@@ -149,11 +157,12 @@ def _conservation(dynamics: Dynamics, mutants: list[int]) -> list[str]:
     return [everybody.note(names), apart * bool((everybody.laws @ (start - alone)).any())]
 
 
-def _named(names: Sequence[str], values: Iterable[Any], indices: Iterable[int]) -> dict[str, Any]:
-    return {names[index]: value for index, value in zip(indices, values, strict=True)}
+def _only(spec: Spec, values: Mapping[str, Any], shown: Iterable[int]) -> dict[str, Any]:
+    names = {spec.populations[index].declared or spec.names[index] for index in shown}
+    return {name: value for name, value in values.items() if name in names}
 
 
-def _equilibrium(names: list[str], point: Equilibrium) -> dict[str, Any]:
+def _equilibrium(spec: Spec, point: Equilibrium) -> dict[str, Any]:
     values, stable, note = point.eigenvalues(), point.stable(), point.reason
     if point.continuum:
         note = f"It is one point of a continuum of equilibria. {note}"
@@ -161,11 +170,12 @@ def _equilibrium(names: list[str], point: Equilibrium) -> dict[str, Any]:
         note = "An eigenvalue has zero real part, so the linearisation does not decide stability."
     rates = {member: each.rate for each in point.invaders for member in each.members}
     return {
-        "densities": dict(zip(names, point.state.tolist(), strict=False)),
+        "densities": averages(spec, point.state),
+        **each_site(spec, point.state),
         "eigenvalues": None if values is None else np.column_stack([values.real, values.imag]),
         "stable": stable,
         "continuum": point.continuum,
-        "invaders": {names[member]: rates[member] for member in sorted(rates)},
+        "invaders": greatest(spec, dict(sorted(rates.items()))),
         "note": note.strip(),
     }
 
@@ -180,13 +190,11 @@ def _row(equilibrium: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _resident(
-    names: list[str], mutants: list[int], attractor: Attractor
-) -> tuple[dict[str, Any], str]:
-    others = [index for index in range(len(names)) if index not in mutants]
-    reached, rest = _attractor(names, others, attractor), attractor.equilibrium
+def _resident(spec: Spec, mutants: list[int], attractor: Attractor) -> tuple[dict[str, Any], str]:
+    others = [index for index in range(len(spec.populations)) if index not in mutants]
+    reached, rest = _attractor(spec, others, attractor), attractor.equilibrium
     if attractor.left:
-        densities = _named(names, attractor.left.state[others].tolist(), others)
+        densities = _only(spec, averages(spec, attractor.left.state), others)
         return {"densities": densities, "stable": False, "attractor": reached}, (
             "The residents are balanced on an unstable equilibrium. Nudged off it, their mean "
             f"field {attractor.described()}, and that is where mutants are judged."
@@ -208,54 +216,59 @@ def _resident(
     return {"densities": reached["mean"], "stable": stable, "attractor": reached}, note
 
 
-def _attractor(names: list[str], shown: list[int], attractor: Attractor) -> dict[str, Any]:
+def _attractor(spec: Spec, shown: list[int], attractor: Attractor) -> dict[str, Any]:
     mean = attractor.mean()
+    ranges = () if mean is None else zip(declared(spec).names, attractor.ranges(), strict=True)
+    sites = {} if mean is None else each_site(spec, mean)
     return {
         "kind": attractor.shown_kind,
         "period": attractor.span if attractor.shown_kind == CYCLE else None,
-        "mean": None if mean is None else _named(names, mean[shown].tolist(), shown),
-        "range": None
-        if mean is None
-        else _named(names, np.exp(attractor.extremes()[shown]), shown),
+        "mean": None if mean is None else _only(spec, averages(spec, mean), shown),
+        "range": None if mean is None else _only(spec, dict(ranges), shown),
+        **{key: _only(spec, each, shown) for key, each in sites.items()},
     }
 
 
 def _removals(dynamics: Dynamics, mutants: list[int], notes: list[str]) -> dict[str, Any]:
     """For each population, where the others go without it, and its fitness there."""
-    spec, found = dynamics.spec, {}
-    if dynamics.populations > _MOST_REMOVALS:
+    spec, whole, found = dynamics.spec, declared(dynamics.spec), {}
+    if len(whole.populations) > _MOST_REMOVALS:
         notes.append(
             f"Populations are left out one at a time only if there are at most {_MOST_REMOVALS}."
         )
         return {}
-    for index, population in enumerate(spec.populations):
+    for index, population in enumerate(whole.populations):
+        own = at_sites(whole, [index])
         try:
-            missing, attractor = _without(dynamics, mutants, index)
+            missing, attractor = _without(dynamics, mutants, own)
             # Its descendants may pass through stages that are empty anyway.
             absent = sorted({*missing, *_empty(dynamics, attractor, population.species)})
-            rate = fitnesses(dynamics, absent, attractor)[absent.index(index)]
+            rates = dict(zip(absent, fitnesses(dynamics, absent, attractor), strict=True))
+            rate = max(
+                map(rates.__getitem__, own), key=lambda e: np.inf if e.value is None else e.value
+            )
         except SimulationError as error:
             notes.append(f"Without {population.name} the mean field fails: {error}")
             continue
-        if len(missing) > 1:
-            together = ", ".join(spec.names[each] for each in missing)
+        if len(missing) > len(own):
+            together = ", ".join(_only(spec, dict.fromkeys(whole.names), missing))
             notes.append(f"{together} are left out together, as one would replenish another.")
         others = [each for each in range(dynamics.populations) if each not in missing]
-        reached = _attractor(spec.names, others, attractor)
+        reached = _attractor(spec, others, attractor)
         found[population.name] = {"attractor": reached, "fitness": rate.value, "note": rate.note}
     return found
 
 
-def _without(dynamics: Dynamics, mutants: list[int], index: int) -> tuple[list[int], Attractor]:
+def _without(dynamics: Dynamics, mutants: list[int], own: list[int]) -> tuple[list[int], Attractor]:
     """Who must go for this population to stay away, and the attractor of the rest."""
-    species = dynamics.spec.members(dynamics.spec.populations[index].species)
+    species = dynamics.spec.members(dynamics.spec.populations[own[0]].species)
     fellows = [each for each in species if each in mutants]
     totals = conserved(dynamics, dynamics.start())  # the others take over its part in them
-    for missing in [[index], *[fellows] * (index in fellows), species]:
+    for missing in [own, *[fellows] * (own[0] in fellows), species]:
         attractor = residents(dynamics, missing, totals.restored(dynamics.start(without=missing)))
         if not supplied(dynamics, missing, attractor.trajectory):
             return missing, attractor
-    return [index], residents(dynamics, [index])
+    return own, residents(dynamics, own)
 
 
 def _empty(dynamics: Dynamics, attractor: Attractor, species: str) -> list[int]:

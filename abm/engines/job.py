@@ -11,6 +11,7 @@ from abm.model.callbacks import StopCondition
 from abm.model.history import evolving
 from abm.model.process import Process, build_process
 from abm.model.space.template import build_template
+from abm.model.space.written_out import scattered
 from abm.model.spec import Spec
 
 RUNNING, UNTIL, INVALID, CAP, STOPPED = range(5)
@@ -49,7 +50,8 @@ class Job:
 
     @property
     def process(self) -> Process:
-        return _process(self.spec, self.stops, self.founders is not None, self.whole_state)
+        drawn = self.founders is not None or bool(scattered(self.spec))
+        return _process(self.spec, self.stops, drawn, self.whole_state)
 
     def starting_counts(self) -> np.ndarray:
         """A row for each way to start."""

@@ -8,8 +8,9 @@ from abm.engines.schedule import intervals, opening
 from abm.errors import SimulationError
 from abm.expressions.graph import Expr, const, evaluate, make, substitute, walk
 from abm.model.resolve import TIME
+from abm.model.space.written_out import excess, written_out
 from abm.model.spec import Spec
-from abm.model.system import build_system, inputs
+from abm.model.system import build_system, inputs, site_system
 from abm.model.time_structure import undecided
 
 _STEEPEST = 0.6
@@ -21,6 +22,10 @@ _OF_INDIVIDUALS = {"actor", "victim", "moment"}
 
 def check_integrable(spec: Spec) -> None:
     """Raises SimulationError, naming the event, at the first such time within the run."""
+    if spec.space:
+        if excess(spec) or not _divisors([each.intensity for each in site_system(spec).reactions]):
+            return
+        spec = written_out(spec)
     system = build_system(spec)
     # A pole in an age comes at another time for each individual, and is left to the engines too.
     ageless = (each for each in system.reactions if not each.intensity.kinds & _OF_INDIVIDUALS)

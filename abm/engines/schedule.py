@@ -20,6 +20,7 @@ from abm.expressions.graph import Expr
 from abm.model.callbacks import SAME_TIME, At, Callback, assigned, reads_populations
 from abm.model.process import LAG, Process, build_process
 from abm.model.resolve import TIME, parameter
+from abm.model.space.by_site import pooled
 from abm.model.spec import SET, SURVIVE, Amount, Spec
 from abm.model.system import System
 from abm.model.triggers import WEATHER
@@ -86,7 +87,11 @@ def intervals(
 
 
 def foreseen(spec: Spec) -> list[Interval]:
-    """The whole run if that can be listed, and otherwise what the scenario itself fixes of it."""
+    """The whole run if that can be listed, and otherwise what the scenario itself fixes of it.
+
+    In space, the changes are those of the totals.
+    """
+    spec = pooled(spec)
     try:
         return intervals(spec)
     except UnforeseenError:

@@ -4,17 +4,18 @@ from importlib import import_module
 
 import numpy as np
 
-from abm.engines import streams
+from abm.engines import placing, space, streams
 from abm.engines.agenda import timetable
 from abm.engines.driver import REPLICATE, Replicates
 from abm.engines.job import CANCELLED, DONE, RUNNING, Batch, Job, Start, new_control
 from abm.model.process import Process
+from abm.model.space.written_out import scattered
 from abm.model.triggers import WEATHER, founders
 
 _ENGINES = {"exact": "ssa.engine", "tau": "tau.engine", "agents": "individuals.engine"}
 """Each has `run(job, replicates, control)`, and is imported when it is first needed."""
 
-_FOUNDERS, _WEATHER = 2**31, 2**31 + 1
+_FOUNDERS, _WEATHER, _PLACING = 2**31, 2**31 + 1, 2**31 + 2
 """The families of streams from which those are drawn."""
 
 
@@ -26,9 +27,13 @@ def simulate(
     The work is done without the GIL, so threads run it in parallel.
     """
     control = new_control() if control is None else control
+    if space.is_written_out(job):
+        parts = space.site_by_site(job)
+        return space.summed(job, parts, simulate(parts, first, count, start, control))
     process = job.process
     all_of = _replicates(job, process, first, count, start)
-    engine = import_module(f"abm.engines.{_ENGINES[job.method]}")
+    engines = space.ENGINES if job.spec.space else _ENGINES
+    engine = import_module(f"abm.engines.{engines[job.method]}")
     extras = engine.run(job, all_of, control)
     if not control[CANCELLED]:
         control[DONE] = count
@@ -54,10 +59,13 @@ def _replicates(
     if start is None:
         state = np.tile([each.initial for each in process.variables], (count, 1))
         records["time"] = job.spec.start
-        if job.founders is not None:
+        if founders(0) in process.symbols:
             place = process.symbols.index(founders(0))
             picks = streams.seeded(job.seed, (*job.family, _FOUNDERS), first, count)[:, 0]
-            drawn = job.starting_counts()[picks % np.uint64(len(job.founders))]
+            rows = job.starting_counts()
+            drawn = rows[picks % np.uint64(len(rows))]
+            for each in scattered(job.spec):
+                placing.scatter(drawn, each, job.seed, (*job.family, _PLACING), first)
             state[:, place : place + drawn.shape[1]] = drawn
     else:
         state = np.zeros((count, len(process.variables)))

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from abm.engines import space
 from abm.engines.job import CAP, Batch, Job
 from abm.engines.ssa.engine import side_by_side
 from abm.errors import InputError
@@ -62,14 +63,14 @@ class Ensemble(ABC):
         return ((first, min(size, end - first)) for first in range(self.done, end, size))
 
     def _chunk_size(self, replicates: int) -> int:
-        job = self.job
+        job = space.site_by_site(self.job) if space.is_written_out(self.job) else self.job
         events = 2 * headcount(job.spec) * self.lifetime()
         if job.method in ("tau", "ode"):
             events = min(events, _MOST_LEAP_EVENTS)
         by_work = _EVENTS_PER_CHUNK[job.method] / max(events, 1)
         size = min(self.chunk_factor * math.sqrt(replicates), by_work, _MOST_PER_CHUNK)
         chunks = 2 * math.ceil(replicates / max(size, 1) / 2)
-        grain = side_by_side(job) if job.method == "exact" else 1
+        grain = side_by_side(job) if job.method == "exact" and not job.spec.space else 1
         sampled = len(job.spec.populations) + len(job.spec.measures)
         by_memory = _VALUES_PER_CHUNK // max(len(job.times) * sampled, 1)
         return max(min(grain * math.ceil(replicates / chunks / grain), by_memory), 1)
@@ -92,7 +93,7 @@ def counters(batch: Batch) -> np.ndarray:
 
 def headcount(spec: Spec) -> float:
     """Roughly how many individuals there are."""
-    return max(sum(population.start.count for population in spec.populations), spec.size, 1)
+    return max(sum(population.start.count for population in spec.populations), spec.total_size, 1)
 
 
 def require_room(needed: float, what: str, remedy: str) -> None:

@@ -22,16 +22,19 @@ def tally_limits(
     from abm.engines.weather import solve_each
 
     try:
-        found = solve_each(job.spec, job.times, weather(job, first, count), control)
+        found = solve_each(
+            job.spec, job.times, weather(job, first, count), control, mapped=job.mapped
+        )
     except SimulationError as error:
         if essential:
             raise
         return {"counters": np.array([count, 0, 0, 0]), "failure": np.array(str(error))}
     populations = len(job.spec.populations)
     traits = {key: found.samples[..., i] for i, key in enumerate(found.observables) if key != i}
-    counts = found.samples[..., :populations] * job.spec.size
+    counts = found.samples[..., :populations] * job.spec.total_size
     return tally_courses(job.spec, counts, traits, keep - first) | {
         "counters": np.array([count, 0, 0, found.several.sum()]),
+        **({"site_sums": found.site_sums * job.spec.size} if job.mapped else {}),
         "effort": found.effort.sum(keepdims=True),
         "notes": np.array(found.notes, str),
     }

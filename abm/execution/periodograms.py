@@ -15,8 +15,9 @@ from abm.execution.ensemble import Ensemble, counters
 from abm.execution.statistics import merged, moments
 from abm.execution.workers import Work
 from abm.model.lives import histories
+from abm.model.space.by_site import pooled
 from abm.model.spec import Spec
-from abm.model.system import build_system
+from abm.model.system import site_system
 
 _WINDOWS = 2.8  # three Hann windows that overlap by half are worth so many independent ones
 _BANDWIDTH = 1.94  # neighbouring frequencies in a Hann window that count as one
@@ -28,6 +29,7 @@ def window_length(samples: int) -> int:
 
 
 def _foreseen(spec: Spec) -> list[Interval]:
+    spec = pooled(spec)
     try:
         return intervals(spec)
     except UnforeseenError:
@@ -39,7 +41,7 @@ def lasting(spec: Spec, counts: np.ndarray) -> np.ndarray:
     there = counts > 0
     if there.all():
         return there
-    if histories(spec, only_differences=True):
+    if spec.space or histories(spec, only_differences=True):
         return _renewable(spec, there)
     from abm.theory.dynamics.conservation import conserved
     from abm.theory.dynamics.dynamics import Dynamics
@@ -54,7 +56,7 @@ def _renewable(spec: Spec, there: np.ndarray) -> np.ndarray:
     """With those that events may fill from them, whatever their rates."""
     there, before = there.copy(), None
     while before != (before := there.sum()):
-        for each in build_system(spec).reactions:
+        for each in site_system(spec).reactions:
             parties = [index for index in (each.actor, each.victim) if index is not None]
             targets = [index for index in (each.into, each.becomes) if index is not None]
             there[:, targets] |= there[:, parties].all(axis=1, keepdims=True)
@@ -68,7 +70,7 @@ def _tally(job: Job, first: int, count: int, expected: np.ndarray, control: np.n
     counts = batch.samples[(batch.stop != CAP) & ~lost.any(axis=1), :, :populations]
     if not len(counts):
         return tally
-    swings = (counts - counts.mean(axis=1, keepdims=True)) / job.spec.size
+    swings = (counts - counts.mean(axis=1, keepdims=True)) / job.spec.total_size
     samples, length = len(job.times), window_length(len(job.times))
     hann = np.sin(np.pi * np.arange(length) / length) ** 2
     # Taking out the mean takes this much from the two lowest frequencies.

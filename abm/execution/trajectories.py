@@ -31,7 +31,10 @@ def tally_trajectories(job: Job, first: int, count: int, keep: int, control: np.
     batch = simulate(job, first, count, control=control)
     counts = batch.samples[..., : len(job.spec.populations)]
     tally = tally_courses(job.spec, counts, batch.traits, keep - first)
-    return tally | {"counters": counters(batch), **batch.extras}
+    tally |= {"counters": counters(batch), **batch.extras}
+    if job.mapped and (sums := tally["site_sums"]).max() < 2**32:  # most of a checkpoint
+        tally["site_sums"] = sums.astype(np.min_scalar_type(int(sums.max())))
+    return tally
 
 
 def tally_courses(
@@ -58,6 +61,7 @@ class Trajectories(Ensemble):
     """The last axis of `moments` and `kept` has the counts, then the `changing` traits.
 
     `measured` and `measures` are the same of the measures.
+    In space, `map` has the first replicate's counts by mapped sample, population and site.
     """
 
     def __init__(self, job: Job, wanted: int, keep: int) -> None:
@@ -70,6 +74,8 @@ class Trajectories(Ensemble):
         self.measured: np.ndarray | None = None
         self.measures: list[np.ndarray] = []
         self.lives = Lives(job)
+        self.map: np.ndarray | None = None
+        self._site_sums: np.ndarray | float = 0.0
 
     def work(self, first: int, count: int) -> Work:
         return partial(tally_trajectories, self.job, first, count, self.keep)
@@ -88,8 +94,18 @@ class Trajectories(Ensemble):
         if "histograms" in tally:
             before = 0 if self.histograms is None else self.histograms
             self.histograms = before + tally["histograms"]
+        if self.job.mapped:
+            self._site_sums = self._site_sums + tally["site_sums"].astype(float)
+            self.map = tally.get("map", self.map)
         if self.job.lives:
             self.lives.absorb(tally, self.done / self.wanted)
+
+    def site_means(self) -> np.ndarray | None:
+        """Densities by mapped sample, population and site, over the replicates still running."""
+        if not self.job.mapped or self.moments is None:
+            return None
+        running = self.moments[0, self.job.mapped, 0, None, None]
+        return self._site_sums / np.where(running, running * self.job.spec.size, np.nan)
 
     def mean_traits(self, mean: np.ndarray) -> dict[TraitKey, np.ndarray]:
         """Every trait by time, from the mean of `moments`."""

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 
-from abm.expressions.algebra import expand, variables
+from abm.expressions.algebra import expand
 from abm.expressions.graph import ONE, ZERO, Expr, const, evaluate, make, walk
 from abm.expressions.intervals import bounds
 from abm.model.callbacks import StopCondition
 from abm.model.process import COUNT, TALLY, Process
 from abm.model.resolve import TIME
+from abm.model.sites import leaves
+
+_UNBOUNDED = frozenset({"moment", "everywhere"})
 
 
 def stops_for(process: Process, condition: Expr) -> list[StopCondition]:
@@ -54,7 +57,7 @@ def never_true(process: Process, condition: Expr) -> bool:
     """By interval arithmetic, over the run's times and all counts up to the cap."""
     spec, test = process.spec, process.system.read(condition)
     anything = const(-math.inf), const(math.inf)
-    ranges = dict.fromkeys([*process.symbols, *variables([test], "moment")], anything)
+    ranges = dict.fromkeys([*process.symbols, *leaves([test], _UNBOUNDED)], anything)
     for place in process.places(COUNT):
         most = math.floor(spec.cap) + 1 if place in process.ever_present else 0
         ranges[process.symbols[place]] = ZERO, const(most)

@@ -120,6 +120,8 @@ class Process:
     @cached_property
     def ever_present(self) -> frozenset[int]:
         """The populations that somebody may enter, be born into or move to."""
+        if self.spec.space:  # its jumps and entries are the template's
+            return frozenset(range(self.system.populations))
         found = {
             index
             for each in self.system.reactions

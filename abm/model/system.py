@@ -272,6 +272,11 @@ def _reactions(resolver: Resolver, event: Event) -> list[Reaction]:
     def taken(actor: int | None, target: int | None) -> tuple[str, ...]:
         return tuple(trait for *ends, trait in carried if ends == [actor, target])
 
+    def moved(actor: int | None) -> tuple[str, ...]:
+        if actor is not None and becomes is None and "actor" in event.across:
+            return (*spec.populations[actor].inherited, *(BORN,) * (actor in spec.aged))
+        return taken(actor, becomes) + (BORN,) * (becomes in spec.aged)
+
     found, spec, becomes = [], resolver.spec, only(event.becomes)
     carried = dict.fromkeys(kept(spec, event))
     afar = "victim" in event.across
@@ -296,7 +301,7 @@ def _reactions(resolver: Resolver, event: Event) -> list[Reaction]:
                 newborn=taken(actor, into)
                 if event.into or actor is None
                 else tuple(spec.populations[actor].inherited),
-                mover=taken(actor, becomes) + (BORN,) * (becomes in spec.aged),
+                mover=moved(actor),
                 delay=None if event.after is None else resolver.formula(event.after, scope),
                 across=event.across,
             )

@@ -31,6 +31,8 @@ class RunResult(SimulationResult):
     trajectories: DataFrame
     individuals: DataFrame
     distribution: DataFrame
+    sites: DataFrame
+    maps: DataFrame
 
 
 class ProbabilityResult(SimulationResult):

@@ -13,9 +13,9 @@ from abm.expressions.intervals import bounds
 from abm.expressions.parser import DRAW
 from abm.limits import COUNT
 from abm.model.history import parameter_ranges
-from abm.model.process import build_process
 from abm.model.resolve import TIME, parameter, state
 from abm.model.spec import SURVIVE, Amount, Intervention, Spec
+from abm.model.system import inputs, site_system
 
 _DRAWN = const(2.0**-64), ONE
 
@@ -41,15 +41,15 @@ def unscheduled_sources(spec: Spec, members: Sequence[int]) -> list[str]:
 
 def _may_bring(spec: Spec, intervention: Intervention, members: Sequence[int]) -> bool:
     """While there are none of them. A harvest or a dilution cannot."""
-    process, names = build_process(spec), {spec.names[index] for index in members}
-    known = {each: (const(value), const(value)) for each, value in process.inputs().items()}
+    system, names = site_system(spec), {spec.names[index] for index in members}
+    known = {each: (const(value), const(value)) for each, value in inputs(spec).items()}
     known |= {parameter(k): (const(a), const(b)) for k, (a, b) in parameter_ranges(spec).items()}
     known |= {state(i): (ZERO, const(COUNT)) for i in range(len(spec.names))}
     known[TIME] = const(spec.start), const(spec.until)
     absent = dict.fromkeys(map(state, members), ZERO)
 
     def may_be_positive(formula: Expr) -> bool:
-        (read,) = substitute([process.system.read(formula)], absent)
+        (read,) = substitute([system.read(formula)], absent)
         ((_, high),) = bounds([read], known | dict.fromkeys(variables([read], DRAW), _DRAWN))
         return not (high.op == "const" and high.data <= 0)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from abm.commands.shared.request import Answer
 from abm.errors import SimulationError
+from abm.model.space.written_out import at_sites, written_out
 from abm.model.spec import Spec
 from abm.theory.dynamics.lasting import lasting
 from abm.theory.invasion.long_run import Growth, LongRun, NoLongRunError
@@ -20,9 +21,9 @@ def driven_answer(spec: Spec, mutants: list[int], removals: bool) -> Answer:
         "residents' densities are approximate averages over time."
     ]
     try:
-        world = LongRun(spec, mutants)
-        together = world.growth(mutants)
-        rates = [world.growth([each]) for each in mutants] if mutants[1:] else [together]
+        world = LongRun(written_out(spec), at_sites(spec, mutants))
+        together = world.growth(at_sites(spec, mutants))
+        rates = [world.growth(at_sites(spec, [e])) for e in mutants] if mutants[1:] else [together]
         notes += [together.note] * bool(mutants)
         if together.interval[0] > max(each.interval[1] for each in rates) + together.error:
             raise NoLongRunError("rare mutants' rates depend on their own mix")
@@ -60,14 +61,18 @@ def _verdict(growth: Growth | None) -> str | None:
 
 def _attractor(spec: Spec, absent: list[int], growth: Growth | None) -> dict[str, Any]:
     others = [index for index in range(len(spec.names)) if index not in absent]
-    mean = growth and {spec.names[index]: float(growth.densities[index]) for index in others}
+    mean = growth and {
+        spec.names[index]: float(growth.densities[at_sites(spec, [index])].mean())
+        for index in others
+    }
     return {"kind": DRIVEN, "period": None, "mean": mean, "range": None}
 
 
 def _without(spec: Spec, index: int) -> dict[str, Any]:
     growth, note = None, ""
     try:
-        growth = LongRun(spec, [index], patient=False).growth([index])
+        own = at_sites(spec, [index])
+        growth = LongRun(written_out(spec), own, patient=False).growth(own)
     except SimulationError as reason:
         note = f"There is no invasion fitness: {str(reason).rstrip('.')}."
     return {

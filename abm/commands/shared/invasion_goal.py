@@ -11,6 +11,7 @@ from abm.commands.shared.arrivals import arrivals, unscheduled_sources
 from abm.commands.shared.probability import groups
 from abm.errors import InputError
 from abm.model.callbacks import StopCondition
+from abm.model.space.by_site import pooled
 from abm.model.spec import Amount, Spec
 
 LOST, ESTABLISHED = range(2)
@@ -95,7 +96,7 @@ def _introduced(spec: Spec, members: Sequence[int]) -> int:
     """Those who enter, or else those whom the first intervention to bring any brings."""
     present = [spec.populations[i] for i in members if spec.populations[i].enters <= spec.until]
     totals = [sum(population.start.count for population in present)]
-    for each in sorted(spec.interventions, key=lambda each: each.at or (math.inf,)):
+    for each in sorted(pooled(spec).interventions, key=lambda each: each.at or (math.inf,)):
         amounts = [(a.target, a.value) for a in each.actions if isinstance(a.value, Amount)]
         totals.append(sum(a.count for name, a in amounts if spec.names.index(name) in members))
     return next((total for total in totals if total > 0), 0)

@@ -25,7 +25,7 @@ def mean_field_of(starts: Sequence[Spec], goal: Goal, times: np.ndarray) -> Answ
         if field.path is None:
             return Answer(unknown, {}, field.notes + field.doubts)
         with np.errstate(over="ignore", invalid="ignore"):
-            counts = field.path.densities * spec.size
+            counts = field.path.densities * spec.total_size
             verdicts.append(_verdict(goal, times, counts))
             mutants.append(counts[:, [*goal.mutants]].sum(axis=1) / len(starts))
     if not starts:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abm.engines.job import Job
 from abm.engines.schedule import UnforeseenError
 from abm.execution.environments import Limits
 from abm.execution.statistics import mean_and_sd
 from abm.model.history import evolving
 from abm.model.lives import timed_lives, unlike
-from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.problems import printable
 from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
@@ -48,7 +48,7 @@ class MeanField:
 def follows_weather(spec: Spec) -> bool:
     """Whether each replicate has a mean field of its own, which can be solved."""
     unfixed = not all(each.fixed for each in spec.interventions)
-    return unfixed and not unlike(spec) and build_process(spec).random
+    return unfixed and not unlike(spec) and Job(spec, 0).process.random
 
 
 def mean_of(limits: Limits, replicates: int) -> MeanField:
@@ -61,31 +61,34 @@ def mean_of(limits: Limits, replicates: int) -> MeanField:
     mean[ended] = sd[ended] = np.nan
     count, times = len(spec.populations), len(mean)
     with np.errstate(divide="ignore"):
-        logs = np.log(mean[:, :count] / spec.size)
+        logs = np.log(mean[:, :count] / spec.total_size)
     traits, several = limits.mean_traits(mean), limits.several > 0
     path = Trajectory(logs, np.empty((times, 0)), traits, np.zeros(times, bool), [], several, [])
     if limits.measured is not None:
         means = np.where(ended[:, None], np.nan, mean_and_sd(limits.measured)[0])
         path = replace(path, measures=dict(zip(spec.measures, means.T, strict=True)))
+    path = replace(path, sites=limits.site_means())
     note = f"The mean field and sd_environment are of the first {limits.done:,} replicates."
     doubts = [f"In at least one replicate's weather: {each}" for each in limits.notes]
     doubts += [SEVERAL_RESPONSES] * several
     notes = [note] * (limits.done < replicates)
-    return MeanField(path, None, notes, doubts, sd[:, :count] / spec.size)
+    return MeanField(path, None, notes, doubts, sd[:, :count] / spec.total_size)
 
 
-def solve_mean_field(spec: Spec, times: np.ndarray) -> MeanField:
+def solve_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()) -> MeanField:
     from abm.engines import ode
 
-    if timed_lives(spec):
-        return MeanField(notes=[f"There is no mean field {unlike(spec)}."])
+    if timed_lives(spec) or (spec.space and unlike(spec)):
+        return MeanField(
+            notes=[f"There is no mean field{' in space' * bool(spec.space)} {unlike(spec)}."]
+        )
     try:
         if evolving(spec):
             from abm.engines import trait_grid
 
             path, distribution, note = trait_grid.solve(spec, times)
         else:
-            path, distribution, note = ode.solve(spec, times), None, ""
+            path, distribution, note = ode.solve(spec, times, mapped=mapped), None, ""
     except UnforeseenError as reason:
         mutate = "traits evolve and " * bool(evolving(spec))
         return MeanField(notes=[f"There is no single mean field, because {mutate}{reason}."])
@@ -93,6 +96,6 @@ def solve_mean_field(spec: Spec, times: np.ndarray) -> MeanField:
     return MeanField(path, distribution, [note], doubts)
 
 
-def try_mean_field(spec: Spec, times: np.ndarray) -> MeanField:
-    found = attempt("The mean field", lambda: Prediction(solve_mean_field(spec, times)))
+def try_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()) -> MeanField:
+    found = attempt("The mean field", lambda: Prediction(solve_mean_field(spec, times, mapped)))
     return found.value or MeanField(doubts=[found.note])

@@ -15,6 +15,7 @@ import numpy as np
 from abm.commands.shared.mean_field import attempt
 from abm.commands.shared.request import Answer
 from abm.commands.shared.study import Depth, Experiment, Runner, Study
+from abm.engines import space
 from abm.engines.job import STOPPED, Batch, Job
 from abm.engines.simulate import simulate
 from abm.errors import InputError
@@ -140,7 +141,11 @@ class ProbabilityStudy(Ensemble, Study):
             with contextlib.closing(runner(chunks, len(chunks))) as finished:
                 return [outcome for _, outcome in finished]
 
-        self.split = split(self.job, self.which, self.wanted or None, self.precision, outcomes)
+        job = self.job
+        if job.spec.space and (reason := space.obstacle(job.spec)):
+            raise InputError(f"--rare: in space {reason}. Use plain replicates.")
+        job = space.site_by_site(job) if job.spec.space else job
+        self.split = split(job, self.which, self.wanted or None, self.precision, outcomes)
 
     def work(self, first: int, count: int) -> Work:
         return partial(_tally, self.job, first, count, self.timed, self.keep)

@@ -56,7 +56,7 @@ def trajectories(spec: Spec, kept: np.ndarray, changing: Sequence[TraitKey]) -> 
     return {
         "replicate": np.repeat(np.arange(len(kept)), spec.points * populations),
         **_rows(spec, len(kept)),
-        "density": (counts / spec.size).ravel(),
+        "density": (counts / spec.total_size).ravel(),
         "count": counts.ravel(),
         **_trait_columns(_TRAIT_PREFIXES["mean"], counts.shape, played),
     }
@@ -77,6 +77,6 @@ def distribution(
         "population": np.repeat([spec.names[index] for index, _ in keys], each),
         "trait": np.repeat([name for _, name in keys], each),
         "value": np.concatenate([np.tile(values, spec.points) for values in centres]),
-        "density": np.nan if counts is None else counts.ravel() / spec.size,
+        "density": np.nan if counts is None else counts.ravel() / spec.total_size,
         "mean_field": np.nan if mean_field is None else mean_field.ravel(),
     }

@@ -9,8 +9,9 @@ from abm.commands.shared.arrivals import arrivals
 from abm.expressions.graph import ZERO, substitute, walk
 from abm.model.channels import total_rate
 from abm.model.resolve import state
+from abm.model.sites import far
 from abm.model.spec import Spec
-from abm.model.system import System, build_system
+from abm.model.system import System, site_system
 
 
 def unmarked_stages(spec: Spec, mutants: Sequence[int], rivals: Collection[int] = ()) -> list[str]:
@@ -21,7 +22,7 @@ def unmarked_stages(spec: Spec, mutants: Sequence[int], rivals: Collection[int] 
     if not mutants or not any(event.into or event.becomes for event in spec.events):
         return []
     brought = frozenset(each for each in range(len(spec.names)) if arrivals(spec, [each]))
-    found = _unmarked(build_system(spec), frozenset(mutants), brought, frozenset(rivals))
+    found = _unmarked(site_system(spec), frozenset(mutants), brought, frozenset(rivals))
     return [
         f"{name} comes only from mutants, but counts as a resident, so their fate and fitness "
         f"leave it out. If it is one of their stages, mark it with --set {name}.mutant=true, or "
@@ -35,7 +36,7 @@ def arise_anew(spec: Spec, mutants: Sequence[int]) -> bool:
     if not any(event.into or event.becomes for event in spec.events):
         return False
     others = frozenset(range(len(spec.names))).difference(mutants)
-    return any(target in mutants for _, target in _feeds(build_system(spec), others))
+    return any(target in mutants for _, target in _feeds(site_system(spec), others))
 
 
 @lru_cache(maxsize=32)
@@ -68,6 +69,7 @@ def _filled(system: System, present: frozenset[int], allowed: frozenset[int]) ->
 def _feeds(system: System, present: frozenset[int]) -> Iterator[tuple[int | None, int]]:
     """(actor, the population that gains), for the events that need nobody but those present."""
     nobody = {state(each): ZERO for each in range(system.populations) if each not in present}
+    nobody |= {far(each): ZERO for each in nobody}
     rates = substitute(map(total_rate, system.reactions), nobody)
     # The density of nobody is 0 / size, which does not simplify by itself.
     while shares := [e for e in walk(rates) if e.op == "div" and e.args[0] is ZERO]:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from abm.codegen.routines import NO_CODE, perform
+from abm.engines import space
 from abm.engines.agenda import NOW, STATE, prepare
 from abm.engines.diagnosis import blame_callbacks, failure
 from abm.engines.driver import REPLICATE, attend, nearly
@@ -27,6 +29,7 @@ from abm.model.callbacks import assigned, reads_populations
 from abm.model.lives import require_alike
 from abm.model.process import MEMORY
 from abm.model.resolve import TraitKey, parameter
+from abm.model.space.written_out import by_population, written_out
 from abm.model.spec import SET, SURVIVE, Spec
 from abm.model.triggers import WEATHER
 
@@ -38,7 +41,8 @@ _ROWS_AHEAD = 5000
 class Trajectory:
     """Rows by time, NaN after a blow-up. A trait is NaN where nobody plays it.
 
-    `notes` are for the user. `crossings`, `sliding` and `several` are as in `Path`.
+    `notes` are for the user. `crossings`, `sliding` and `several` are as in `Path`. In space,
+    densities are averages, and `sites` has them by chosen sample, population and site.
     """
 
     logs: np.ndarray
@@ -49,22 +53,40 @@ class Trajectory:
     several: bool
     notes: list[str]
     measures: Mapping[str, np.ndarray] = field(default_factory=dict)
+    sites: np.ndarray | None = None
 
     @property
     def densities(self) -> np.ndarray:
         return np.exp(self.logs)
 
 
-def solve(spec: Spec, times: ArrayLike, weather: float | None = None) -> Trajectory:
+def solve(
+    spec: Spec, times: ArrayLike, weather: float | None = None, mapped: tuple[int, ...] = ()
+) -> Trajectory:
     """At increasing times within the run. Raises SimulationError at an invalid rate.
 
     In a random environment it is the solution under one replicate's `weather`.
+    In space, the samples numbered in `mapped` are also given site by site.
     """
     require_alike(spec, "the ordinary mean field")
+    if spec.space and space.MEAN_FIELD and not space.solved_written_out(spec):
+        module = import_module(f"abm.engines.{space.MEAN_FIELD}")
+        return module.solve(spec, times, weather, mapped)  # type: ignore[no-any-return]
+    if spec.space:
+        return _averaged(solve(written_out(spec), times, weather), spec.sites, mapped)
     if mean_field_process(spec).random and weather is None:
         raise UnforeseenError("the environment is random")
     with np.errstate(divide="ignore", over="ignore"):
         return _Solution(spec, np.asarray(times, float), weather).run()
+
+
+def _averaged(path: Trajectory, sites: int, mapped: tuple[int, ...]) -> Trajectory:
+    logs = by_population(path.logs, sites)
+    with np.errstate(invalid="ignore"):
+        means = np.logaddexp.reduce(logs, axis=-1) - np.log(sites)
+        traits = space.mean_traits(path.traits, np.exp(logs - means[..., None]))
+    lags = by_population(path.lags, sites).mean(axis=-1)
+    return replace(path, logs=means, lags=lags, traits=traits, sites=np.exp(logs[[*mapped]]))
 
 
 class _Solution:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
 
-from abm.engines import ode
+from abm.engines import ode, space
 from abm.engines.agenda import prepare
 from abm.engines.driver import REPLICATE, Replicates
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, UNTIL, new_control
@@ -17,6 +17,8 @@ from abm.engines.ode.flow import usual_density
 from abm.engines.weather.equations import equations, layout
 from abm.engines.weather.stepper import drive, stepper
 from abm.model.process import Process
+from abm.model.space.template import build_template
+from abm.model.space.written_out import written_out
 from abm.model.spec import Spec
 from abm.model.triggers import WEATHER
 
@@ -29,7 +31,8 @@ _equations = lru_cache(maxsize=8)(equations)
 class Solutions:
     """`samples` is by weather, time and observable: the densities, changing traits and measures.
 
-    They are NaN after a blow-up. `effort` is in compiled steps, or what is worth as many.
+    They are NaN after a blow-up. `effort` is in compiled steps, or what is worth as many. In
+    space, `site_sums` has the densities by mapped sample, population and site, over all weathers.
     """
 
     observables: list[Hashable]
@@ -37,6 +40,7 @@ class Solutions:
     effort: np.ndarray
     several: np.ndarray
     notes: list[str] = field(default_factory=list)
+    site_sums: np.ndarray | float = 0.0
 
 
 def solve_each(
@@ -46,10 +50,13 @@ def solve_each(
     control: np.ndarray | None = None,
     *,
     patient: bool = True,
+    mapped: tuple[int, ...] = (),
 ) -> Solutions:
     """Unless `patient`, it ends at the first weather that the stepper cannot follow."""
-    process, count = mean_field_process(spec), len(weathers)
     control = new_control() if control is None else control
+    if spec.space:
+        return _in_space(spec, times, weathers, control, mapped)
+    process, count = mean_field_process(spec), len(weathers)
     all_of = _replicates(process, len(times), weathers)
     records = all_of.records
     found = Solutions([*process.observables], all_of.samples, records["events"], records["several"])
@@ -71,6 +78,29 @@ def solve_each(
     return found
 
 
+def _in_space(
+    spec: Spec,
+    times: tuple[float, ...],
+    weathers: np.ndarray,
+    control: np.ndarray,
+    mapped: tuple[int, ...],
+) -> Solutions:
+    process, count = build_template(spec).process, len(weathers)
+    if space.solved_written_out(spec):
+        parts = solve_each(written_out(spec), times, weathers, control)
+        samples, by_site = space.folded(process, parts.observables, parts.samples)
+        samples[..., : len(spec.populations)] /= spec.sites
+        sums = np.nansum(by_site[:, mapped], axis=0)
+        return replace(parts, observables=[*process.observables], samples=samples, site_sums=sums)
+    samples = np.full((count, len(times), len(process.observables)), np.nan)
+    found = Solutions([*process.observables], samples, *np.zeros((2, count), np.int64))
+    for row, weather in enumerate(weathers.tolist()):
+        if not control[CANCELLED]:
+            control[DONE] = row
+            _solve_carefully(spec, times, weather, found, row, mapped)
+    return found
+
+
 def _replicates(process: Process, times: int, weathers: np.ndarray) -> Replicates:
     count = len(weathers)
     records = np.zeros(count, REPLICATE)
@@ -83,9 +113,15 @@ def _replicates(process: Process, times: int, weathers: np.ndarray) -> Replicate
 
 
 def _solve_carefully(
-    spec: Spec, times: tuple[float, ...], weather: float, found: Solutions, row: int
+    spec: Spec,
+    times: tuple[float, ...],
+    weather: float,
+    found: Solutions,
+    row: int,
+    mapped: tuple[int, ...] = (),
 ) -> None:
-    path = ode.solve(spec, times, weather)
+    path = ode.solve(spec, times, weather, mapped)
+    found.site_sums = found.site_sums + (0 if path.sites is None else np.nan_to_num(path.sites))
     traits = [path.traits[key] for key in found.observables if isinstance(key, tuple)]
     found.samples[row] = np.column_stack([path.densities, *traits, *path.measures.values()])
     found.effort[row], found.several[row] = _GENERAL_EFFORT, path.several

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abm.expressions.graph import ONE, ZERO, Expr, make, node, substitute, var, walk, where
+from abm.expressions.graph import ONE, ZERO, Expr, lift, make, node, substitute, var, walk, where
 from abm.model.callbacks import Assignment, At, Callback
+from abm.model.measures import measured
 from abm.model.process import Process, assembled
-from abm.model.resolve import SELF, TraitKey, state
+from abm.model.resolve import SELF, SIZE, TraitKey, state
 from abm.model.sites import SITES, Space, everywhere, leaves, nested
 from abm.model.spec import ADD, SET, Action, Intervention, Population, Spec
 from abm.model.system import Reaction, System, site_system
@@ -46,6 +47,9 @@ class Template:
     `process` is the run as the driver sees it. There, and only there, a count is the total over
     sites. Its callbacks reach the sites by setting a variable in `orders`, before any other. Then
     the values of all those actions are read, at all sites, and the actions are made in turn.
+
+    Engines count the events in `process.system.tallies` there too, over all sites. A formula at a
+    site reads such a count as the variable ("tally", event).
 
     The callbacks in `local` are each site's own, and so is their memory, but for WEATHER.
     """
@@ -100,7 +104,7 @@ def placed(reaction: Reaction, here: Callable[[int], int], there: Callable[[int]
     )
 
 
-def averaged(spec: Spec, formula: Expr) -> Expr:
+def averaged(formula: Expr) -> Expr:
     """A parsed formula that is no site's own. Each name in it stands for its average over sites.
 
     A mean is over all the individuals, wherever they are.
@@ -130,26 +134,44 @@ def scatters(intervention: Intervention, action: Action) -> bool:
 
 @dataclass(frozen=True)
 class _WholeReader:
-    spec: Spec
     system: System
 
     def __call__(self, formula: Expr) -> Expr:
-        return _in_totals(self.system, self.system.read(averaged(self.spec, formula)))
+        return in_totals(self.system, self.system.read(averaged(formula)))
 
 
-def _in_totals(system: System, formula: Expr) -> Expr:
-    counts = system.states[: system.populations]
-    return substitute([formula], {everywhere(each): each / SITES for each in counts})[0]
+@dataclass(frozen=True)
+class _SiteReader:
+    system: System
+
+    def __call__(self, formula: Expr) -> Expr:
+        tallies = {state(i): var("tally", event) for event, i in self.system.tallies.items()}
+        return substitute([self.system.read(formula)], tallies)[0]
 
 
-def _whole_system(spec: Spec, system: System) -> System:
+def in_totals(system: System, formula: Expr, total_of: Callable[[Expr], Expr] = lift) -> Expr:
+    """With averages of counts in terms of their totals over sites.
+
+    A density is divided just once, so that 7 in 10 sites of size 10 is exactly 0.07.
+    """
+    totals = {everywhere(each): total_of(each) for each in system.states[: system.populations]}
+    found = {average: summed / SITES for average, summed in totals.items()}
+    for part in walk([formula]):
+        if part.op == "add" and all(each in totals for each in part.args):
+            totals[part] = totals[part.args[0]] + totals[part.args[1]]
+        elif part.op == "div" and part.args[0] in totals and part.args[1] is SIZE:
+            found[part] = totals[part.args[0]] / (SIZE * SITES)
+    return substitute([formula], found)[0]
+
+
+def _whole_system(system: System) -> System:
     """With no jumps. A trait is its mean over all the individuals."""
 
     def mean(key: TraitKey, value: Expr) -> Expr:
         if not leaves([value], frozenset({"state", "site", "links", "moment", "everywhere"})):
             return value
         heads = state(key[0])
-        return _in_totals(system, everywhere(make("weigh", heads, value)) / everywhere(heads))
+        return in_totals(system, everywhere(make("weigh", heads, value)) / everywhere(heads))
 
     return replace(
         system,
@@ -160,7 +182,7 @@ def _whole_system(spec: Spec, system: System) -> System:
         environment={},
         checks=(),
         several=ZERO,
-        read=_WholeReader(spec, system),
+        read=_WholeReader(system),
     )
 
 
@@ -180,7 +202,7 @@ class _Ordering(Lowered):
                 own.append(self._assignment(action, self._system.read))
             elif scatters(source, action):
                 total_of = replace(action, where=ONE)
-                made = self._assignment(total_of, lambda e: read(averaged(self._spec, e)))
+                made = self._assignment(total_of, lambda e: read(averaged(e)))
                 self.at_sites.append(SiteAction(made, True, self._drawn_in(read(action.where))))
             else:
                 self.at_sites.append(SiteAction(self._assignment(action, read)))
@@ -214,7 +236,8 @@ def build_template(spec: Spec, varying: frozenset[TraitKey] = frozenset()) -> Te
     """`varying` traits differ between individuals."""
     assert spec.space is not None
     system = site_system(spec, varying)
-    whole = _whole_system(spec, system)
+    whole = measured(_whole_system(system), spec)
+    watching = replace(system, read=_SiteReader(measured(system, spec)))
     orders: dict[Expr, tuple[SiteAction, ...]] = {}
     starts: dict[Expr, np.ndarray] = {}
 
@@ -230,9 +253,11 @@ def build_template(spec: Spec, varying: frozenset[TraitKey] = frozenset()) -> Te
     lags = [SiteAction(Assignment(state(lag.index), SET, lag.start)) for lag in system.lags]
     begin = [order(spec.start, lags)] if lags else []
     own_clocks = [each for each in spec.interventions if each.local and not each.timed]
-    lowered = [_Ordering(spec, whole, system, e) for e in spec.interventions if e not in own_clocks]
+    lowered = [
+        _Ordering(spec, whole, watching, e) for e in spec.interventions if e not in own_clocks
+    ]
     orders |= {each.order: tuple(each.at_sites) for each in lowered if each.at_sites}
-    at_sites = [Lowered(spec, system, each) for each in own_clocks]
+    at_sites = [Lowered(spec, watching, each) for each in own_clocks]
     local = (*(c for each in at_sites for c in each.arming), *(each.acting for each in at_sites))
     random = any(WEATHER in walk([each.value]) for c in local for each in c.assignments)
     process = assembled(spec, whole, entering, begin, lowered, [WEATHER] * random)

@@ -192,6 +192,13 @@ class Names:
     def check_constants(self, interventions: Sequence[Intervention]) -> None:
         """At the start, and after each intervention that changes a parameter."""
         values = {"pi": math.pi, **self.parameters}
+        by_site = self.space.values.keys() if self.space else set()
+        for each in (each for each in self._conditions if each.rule):
+            for name in {name for _, name, _ in references(each.formula)} & by_site:
+                self.problems.add(
+                    each.path,
+                    f"all sites share this, but an intervention sets {name} at some. Use another.",
+                )
         for at, changed in [(0, {}), *revisions(self.parameters, interventions)]:
             values |= changed
             for each in list(self._conditions if changed or not at else ()):

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from abm import limits
-from abm.expressions.graph import ONE, Expr, const, evaluate, node
+from abm.expressions.graph import ONE, Expr, const, node
 from abm.model.sites import BUILT_IN, SITE, Placement
-from abm.model.space.by_site import by_site
+from abm.model.space.by_site import by_site, nearest_counts
 from abm.model.spec import Amount
-from abm.model.triggers import rounded
 from abm.problems import shown
 from abm.scenario.validation.names import NEEDS_SPACE, Names
 
@@ -70,8 +69,7 @@ def densities_by_site(names: Names, path: str, text: str, size: float) -> Placem
             f"it 0 or more, and fewer than {limits.COUNT:,} individuals.",
         )
         return nobody
-    count = node("name", data="count")
-    counts = np.asarray(evaluate([rounded(count)], {count: densities * size})[0])
+    counts = nearest_counts(densities * size)
     if densities[counts == 0].sum() > _NOTICEABLE * densities.sum():
         lost = np.broadcast_to((densities > 0) & (counts == 0), space.sites).sum()
         problems.warn(

@@ -21,6 +21,7 @@ from abm.expressions.algebra import variables
 from abm.expressions.graph import ONE, ZERO, Expr, make, substitute
 from abm.model.channels import drift, partners
 from abm.model.resolve import SELF, SIZE, state
+from abm.model.space.written_out import by_population, declared
 from abm.model.system import System
 from abm.theory.attractors.cycles import closed_orbit
 from abm.theory.attractors.eigenvalues import Equilibrium, directions, distance, linearise
@@ -105,6 +106,20 @@ class Attractor:
             finer = self.motion.run(self.logs, self.time, np.union1d(times, self.piece.crossings))
             low, high = finer.low, finer.high
         return np.array([low, high]).T[: self.motion.dynamics.populations]
+
+    def ranges(self) -> np.ndarray:
+        """The lowest and highest density of each declared population: in space, of its average."""
+        dynamics = self.motion.dynamics
+        sites = declared(dynamics.spec).sites
+        if sites == 1:
+            return np.exp(self.extremes())
+        logs = self.logs[None]
+        if not self.equilibrium:
+            count = 4 * _CELLS_PER_PERIOD * min(max(self.piece.turns, 1), 20)
+            times = np.union1d(self.time + np.linspace(0, self.span, count), self.piece.crossings)
+            logs = self.motion.run(self.logs, self.time, times).states
+        means = by_population(np.exp(logs[:, : dynamics.populations]), sites).mean(axis=-1)
+        return np.column_stack([means.min(axis=0), means.max(axis=0)])
 
     def mean(self) -> np.ndarray | None:
         """Each population's density, averaged over time."""

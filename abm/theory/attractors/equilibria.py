@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from abm.engines.ode.regime import Surface
+from abm.model.space.written_out import declared
 from abm.theory.attractors.eigenvalues import Equilibrium, distance, linearise
 from abm.theory.dynamics.conservation import Totals, conserved
 from abm.theory.dynamics.dynamics import Dynamics
@@ -51,7 +52,7 @@ def equilibria(
     """
     among = range(dynamics.populations) if among is None else among
     most = min(_MOST_SUPPORTS, max(8, _EFFORT // dynamics.width**2))
-    supports = list(itertools.islice(_supports(among), most))
+    supports = list(itertools.islice(_likeliest_first(among, declared(dynamics.spec).sites), most))
     random, typical, notes = np.random.default_rng(0), dynamics.typical(), []
     if len(supports) < 2 ** len(among):
         notes.append(
@@ -111,6 +112,17 @@ def _search(
     for place in np.unique(chosen):
         solved = rest_points(dynamics, starts[chosen == place], on, iterations, classes[place])
         _collect(dynamics, solved, classes[place], found)
+
+
+def _likeliest_first(among: Sequence[int], sites: int) -> Iterator[tuple[int, ...]]:
+    """In space, a population is usually at all its sites or at none."""
+    seen = set()
+    wholes = _supports(sorted({each // sites for each in among}))
+    spread = (tuple(each for each in among if each // sites in whole) for whole in wholes)
+    for support in itertools.chain(spread, _supports(among)):
+        if support not in seen:
+            seen.add(support)
+            yield support
 
 
 def _supports(among: Sequence[int]) -> Iterator[tuple[int, ...]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from abm.expressions.graph import Expr
+from abm.model.space.written_out import by_population, declared
 from abm.model.system import System
 from abm.theory.attractors.attractor import UNBOUNDED, Attractor
 from abm.theory.dynamics.dynamics import Dynamics
@@ -47,13 +48,15 @@ def _traits(system: System) -> list[Expr]:
 
 def _series(dynamics: Dynamics, states: np.ndarray, traits: np.ndarray) -> dict[str, np.ndarray]:
     spec, played = dynamics.spec, dict(zip(dynamics.system.traits, traits.T, strict=True))
-    series = dict(zip(spec.names, states.T, strict=False))
+    whole = declared(spec)
+    means = by_population(states[:, : dynamics.populations], whole.sites).mean(axis=-1)
+    series = dict(zip(whole.names, means.T, strict=True))
     for species in spec.species.values():
         if not (members := spec.members(species.name)):
             continue
         densities = states[:, members]
-        if len(members) > 1:
-            series[species.name] = densities.sum(axis=1)
+        if len(members) > whole.sites:
+            series[species.name] = densities.sum(axis=1) / whole.sites
         for trait in species.traits:
             values = np.column_stack([played[member, trait] for member in members])
             with np.errstate(invalid="ignore"):

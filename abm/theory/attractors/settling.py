@@ -10,6 +10,8 @@ import numpy as np
 
 from abm import limits
 from abm.errors import InputError
+from abm.model.sites import Placement
+from abm.model.space.written_out import at_sites, by_population, excess, written_out
 from abm.model.spec import Amount, Spec
 from abm.theory.attractors.attractor import CYCLE, EQUILIBRIUM, IRREGULAR, Attractor, residents
 from abm.theory.dynamics.dynamics import Dynamics
@@ -31,6 +33,7 @@ class Settling:
     """The equally likely starts: `densities` and `counts` have a row for each, NaN for mutants.
 
     `phases` are their times along the attractor, and `declared` is the scenario before settling.
+    In space, their columns are those of the scenario written out.
     """
 
     declared: Spec
@@ -42,13 +45,18 @@ class Settling:
     def spec(self, rows: int | slice = slice(None)) -> Spec:
         """With the residents at one of the starts, or by default at the mean of all."""
         densities, counts = (
-            np.atleast_2d(each[rows]).mean(axis=0).tolist()
+            by_population(np.atleast_2d(each[rows]).mean(axis=0), self.declared.sites)
             for each in (self.densities, self.counts)
         )
         populations = (
             each
-            if math.isnan(count)
-            else replace(each, start=Amount(math.ceil(count), density), replaces=None)
+            if np.isnan(count).any()
+            else replace(
+                each,
+                start=Amount(int(np.ceil(count).sum()), float(density.mean())),
+                placement=Placement(np.ceil(count), density) if self.declared.space else None,
+                replaces=None,
+            )
             for each, count, density in zip(
                 self.declared.populations, counts, densities, strict=True
             )
@@ -60,7 +68,8 @@ class Settling:
         missing = (self.counts == 0) & (self.densities > 0).any(axis=0)
         if not missing.any():
             return []
-        shares = sorted(zip(missing.mean(axis=0), self.declared.names, strict=True), reverse=True)
+        names = written_out(self.declared).names
+        shares = sorted(zip(missing.mean(axis=0), names, strict=True), reverse=True)
         listed = [f"{100 * share:.3g}% without {name}" for share, name in shares[:_NAMED] if share]
         if nobody := (np.nansum(self.counts, axis=1) == 0).mean():
             listed.insert(0, f"{100 * nobody:.3g}% with no residents at all")
@@ -73,15 +82,21 @@ class Settling:
 
 def settle(spec: Spec, mutants: Sequence[int], phase: float | None = None) -> Settling:
     """Evenly in time along the attractor, or at the share `phase` of the way from its peak."""
-    require_calm(spec, _UNSETTLED, mutants)
-    dynamics = Dynamics(spec)
+    if reason := excess(spec):
+        raise InputError(
+            f"--settle: in space {reason}. Drop --settle, and let the mutants come once the "
+            "residents have had time, with --set NAME.enters=TIME."
+        )
+    name, mutants = spec.names[mutants[0]] if mutants else "NAME", at_sites(spec, mutants)
+    require_calm(written_out(spec), _UNSETTLED, mutants)
+    dynamics = Dynamics(written_out(spec))
     steady, season = steady_from(dynamics) or (math.inf, 0.0)
     if steady > spec.start:
         raise _no_attractor("The rates change with time without repeating")
     if season and phase is not None:
         raise InputError(
             "--phase: under seasons the phase follows t. Drop --phase, and choose when the mutants "
-            f"come with --set {spec.names[mutants[0]] if mutants else 'NAME'}.enters=TIME."
+            f"come with --set {name}.enters=TIME."
         )
     found = residents(dynamics, mutants)
     if found.kind not in (EQUILIBRIUM, CYCLE, IRREGULAR):

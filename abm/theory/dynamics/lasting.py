@@ -23,7 +23,7 @@ def lasting(spec: Spec) -> list[Intervention]:
         if (each.endless and each.last == math.inf)
         or not (each.timed or each.once)
         or any(
-            action.unit == "parameter"
+            action.unit in ("parameter", "site value")
             and isinstance(action.value, Expr)
             and variables([action.value], DRAW)
             for action in each.actions

@@ -112,7 +112,7 @@ def _entries(spec: Spec, present: Sequence[int]) -> list[tuple[Reaction, int]]:
 
 def _parsed(spec: Spec, name: str) -> tuple[str, str]:
     owners = {each.name: each for each in spec.species.values()}
-    owners |= {each.name: spec.species[each.species] for each in spec.populations}
+    owners |= {each.declared or each.name: spec.species[each.species] for each in spec.populations}
     known = [f"{owner}.{trait}" for owner, species in owners.items() for trait in species.traits]
     if not known:
         raise _nothing_to_evolve(spec, [])

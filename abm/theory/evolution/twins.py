@@ -17,7 +17,8 @@ from abm.errors import InputError
 from abm.expressions.graph import substitute, var
 from abm.model.channels import drift
 from abm.model.resolve import TIME
-from abm.model.spec import Amount, Optimal, Spec
+from abm.model.space.written_out import at_sites, declared, written_out
+from abm.model.spec import Amount, Optimal, Origin, Spec
 from abm.model.system import Reaction, build_system
 from abm.theory.dynamics.cells import CellTrajectory
 from abm.theory.dynamics.dynamics import Dynamics, switches_of
@@ -37,13 +38,17 @@ class Twins:
         self.genes = genes
         self.originals = [list(each) for each in connected(gene.carriers for gene in genes)]
         evolving = [index for each in self.originals for index in each]
-        self._twin = {index: len(spec.populations) + n for n, index in enumerate(evolving)}
+        whole = declared(spec)
+        doubled = at_sites(whole, dict.fromkeys(index // whole.sites for index in evolving))
+        self._twin = {index: len(spec.populations) + n for n, index in enumerate(doubled)}
         self.twins = [[self._twin[index] for index in each] for each in self.originals]
         self.owned = [
             [n for n, gene in enumerate(genes) if gene.carriers[0] in each]
             for each in self.originals
         ]
-        self.spec = _doubled(spec, evolving)
+        self.spec = _doubled(spec, doubled)
+        if whole.space:
+            self.spec = replace(self.spec, origin=_doubled_origin(whole, doubled, genes))
         self.low, self.high = np.array([(gene.low, gene.high) for gene in genes]).T
         middle = self._spec_at(*np.full((2, len(genes)), 0.5))
         _refuse_lags(middle, evolving)
@@ -129,6 +134,20 @@ def _doubled(spec: Spec, evolving: Sequence[int]) -> Spec:
             for each, density in zip(populations, densities, strict=True)
         ),
     )
+
+
+def _doubled_origin(whole: Spec, doubled: Sequence[int], genes: Sequence[Gene]) -> Origin | None:
+    """The same in space, where only its structure counts: who is there, and which traits evolve."""
+    populations = [replace(each, replaces=None) for each in whole.populations]
+    for gene in genes:
+        for index in {carrier // whole.sites for carrier in gene.carriers}:
+            traits = {**populations[index].traits, gene.trait: gene.low}
+            populations[index] = replace(populations[index], traits=traits)
+    populations += [populations[index // whole.sites] for index in doubled[:: whole.sites]]
+    names = {each.name for each in populations if each.mutant}
+    events = tuple(each for each in whole.events if not {each.into, each.becomes} & names)
+    twinned = replace(whole, populations=tuple(populations), events=events, interventions=())
+    return written_out(twinned).origin
 
 
 def _refuse_lags(spec: Spec, evolving: Sequence[int]) -> None:

@@ -8,8 +8,9 @@ That is solved on the residents' attractor, then backwards along their path to e
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 from scipy.special import xlog1py
@@ -18,6 +19,7 @@ from abm.codegen.jit import compiled
 from abm.engines.recurrence import recurrence
 from abm.engines.schedule import Change, Interval, UnforeseenError, intervals
 from abm.errors import SimulationError
+from abm.model.space.written_out import at_sites, excess, scattered, unplaced, written_out
 from abm.model.spec import ADD, SURVIVE, Spec
 from abm.theory.attractors.attractor import (
     EQUILIBRIUM,
@@ -64,6 +66,9 @@ def establishment(
     With `phases`, it is the mean over starts at those times along the residents' attractor.
     """
     try:
+        if reason := excess(spec) or unplaced(written_out(spec)):
+            raise _NoBranchingError(reason)
+        spec, mutants = written_out(spec), at_sites(spec, mutants)
         if repeats_for_ever(spec) and phases is None:
             return _through_transfers(spec, list(mutants))
         endless = any(each.endless for each in spec.interventions)
@@ -123,7 +128,7 @@ def _from_start(
             kind = mutants.index(change.population)
             if change.amount.count < 0:
                 raise _NoBranchingError("an intervention removes some of the mutants")
-            all_lost += xlog1py(change.amount.count, -lasting[kind])
+            all_lost += _all_lost(spec, change, dict(zip(mutants, lasting, strict=True)))
             lasting[kind] *= 0 if change.replaces else change.chance
     return Prediction(float(-np.expm1(all_lost)) + 0.0, note)
 
@@ -160,13 +165,25 @@ def _from_attractor(
         if change.population in mutants:
             kind = mutants.index(change.population)
             places = phases - attractor.time + (time - spec.start)
-            lasting = np.interp(places % edges[-1], edges, along[:, kind])
-            all_lost[kind] = xlog1py(change.amount.count, -lasting) + (
+            lasting = (np.interp(places % edges[-1], edges, each) for each in along.T)
+            all_lost[kind] = _all_lost(spec, change, dict(zip(mutants, lasting, strict=True))) + (
                 0 if change.replaces else all_lost[kind]
             )
     rough = ", and approximate, since the path never repeats" * (attractor.kind == IRREGULAR)
     note = note or f"The branching value is the mean over the residents' starting points{rough}."
     return Prediction(float(-np.expm1(all_lost.sum(axis=0)).mean()) + 0.0, note)
+
+
+def _all_lost(spec: Spec, change: Change, lasting: Mapping[int, Any]) -> Any:
+    """The log of the chance that none lasts of those whom it brings.
+
+    Scattered founders are all counted at the first site, with their mean chance.
+    """
+    for each in scattered(spec) if change.founding else ():
+        if change.population in each.members:
+            mean = each.shares @ np.array([lasting[member] for member in each.members])
+            return xlog1py(each.count * (change.population == each.members.start), -mean)
+    return xlog1py(change.amount.count, -lasting[change.population])
 
 
 def _makes_room(spec: Spec, mutants: list[int], time: float, change: Change) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from abm.errors import SimulationError
 from abm.expressions.graph import ZERO, Expr
 from abm.model.history import mutating
+from abm.model.space.written_out import at_sites, excess, written_out
 from abm.model.spec import Spec
 from abm.model.system import System
 from abm.theory.attractors.attractor import (
@@ -40,6 +41,9 @@ def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
     """Of the fastest growing mutant, at the attractor that the residents' start leads to."""
     if lasting(spec):
         return lasting_fitness(spec, mutants)[0]
+    if reason := excess(spec):
+        return Prediction(None, f"There is no invasion fitness: {reason}.")
+    spec, mutants = written_out(spec), at_sites(spec, mutants)
     dynamics = Dynamics(spec)
     if steady_from(dynamics) is None:
         return Prediction(None, f"There is no invasion fitness: {NEVER_REPEAT}.")
@@ -61,6 +65,9 @@ def lasting_fitness(
     """Through interventions that never stop, with an interval if it is an average along paths."""
     from abm.theory.invasion.long_run import LongRun
 
+    if reason := excess(spec):
+        return Prediction(None, f"There is no invasion fitness: {reason}."), None
+    spec, mutants = written_out(spec), at_sites(spec, mutants)
     if all(each.fixed for each in spec.interventions):
         return _under_schedule(spec, mutants), None
     try:

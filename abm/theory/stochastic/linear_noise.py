@@ -23,10 +23,12 @@ from abm.expressions.algebra import derivative
 from abm.expressions.graph import ZERO, Expr, combine, make, substitute, total, var
 from abm.model.channels import channels, drift, growth_and_inflow
 from abm.model.resolve import TIME
+from abm.model.space.written_out import TooManySitesError, by_population, unplaced, written_out
 from abm.model.spec import Spec
 from abm.model.system import System, inputs, number
 from abm.theory.dynamics.dynamics import Dynamics, switches_of
 from abm.theory.dynamics.surfaces import mixture
+from abm.theory.stochastic.placements import covariance_of_entries
 
 _TOLERANCE = 1e-8
 MOST_STATES = 40
@@ -49,11 +51,11 @@ def spread(spec: Spec, times: ArrayLike) -> tuple[np.ndarray | None, str]:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda")  # its failures are reported here
-            means, variances, note = _moments(spec, times)
-    except (_NoSpreadError, SimulationError) as reason:
+            means, variances, note = _moments(written_out(spec), times, spec.sites)
+    except (_NoSpreadError, SimulationError, TooManySitesError) as reason:
         return None, f"There is no linear noise approximation: {str(reason).rstrip('.')}."
     deviations = np.sqrt(np.maximum(variances, 0) / spec.size)
-    doubtful = (deviations > 0.5 * means) & (deviations > 0) & (means * spec.size < _FEW)
+    doubtful = (deviations > 0.5 * means) & (deviations > 0) & (means * spec.total_size < _FEW)
     doubtful |= deviations > means
     if doubtful.any():
         row, population = np.argwhere(doubtful)[0]
@@ -64,19 +66,25 @@ def spread(spec: Spec, times: ArrayLike) -> tuple[np.ndarray | None, str]:
     return deviations, note.strip()
 
 
-def _moments(spec: Spec, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+def _moments(spec: Spec, times: np.ndarray, sites: int) -> tuple[np.ndarray, np.ndarray, str]:
+    """Of the averages over so many sites, which are written out."""
+    if reason := unplaced(spec):
+        raise _NoSpreadError(reason)
     dynamics = Dynamics(spec)
     count, width = dynamics.populations, dynamics.width
     mutations = [each for species in spec.species.values() for each in species.mutation.values()]
     if any(number(spec, each.chance, inputs(spec)) > 0 for each in mutations):
         raise _NoSpreadError("traits mutate")
     if width > MOST_STATES:
-        raise _NoSpreadError(f"it is limited to {MOST_STATES} populations")
+        raise _NoSpreadError(
+            f"it is limited to {MOST_STATES} populations" + " × sites" * (sites > 1)
+        )
     state, covariance = np.zeros(width), np.zeros((width, width))
     found = np.full((len(times), width + width**2), np.nan)
     note, evaluations = "", 0
     for interval in intervals(spec):
         equations = _Equations(Dynamics(spec, interval.parameters), evaluations)
+        covariance[:count, :count] += covariance_of_entries(spec, interval.start) / spec.size
         _apply(interval, state, covariance)
         if interval.start == spec.start:
             state[count:] = starting_lags(dynamics.system, dynamics.inputs, state, spec.start)
@@ -87,7 +95,9 @@ def _moments(spec: Spec, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, str
         state, covariance = solved[-1, :width], solved[-1, width:].reshape(width, width)
         if note:
             break
-    return found[:, :count], found[:, width :: width + 1][:, :count], note
+    blocks = found[:, width:].reshape(-1, width, width)[:, :count, :count]
+    blocks = blocks.reshape(len(times), -1, sites, count // sites, sites).mean(axis=(2, 4))
+    return by_population(found[:, :count], sites).mean(axis=-1), blocks.diagonal(0, 1, 2), note
 
 
 def _apply(interval: Interval, state: np.ndarray, covariance: np.ndarray) -> None:

@@ -19,6 +19,13 @@ from abm.model.callbacks import StopCondition
 from abm.model.channels import effect
 from abm.model.history import evolving
 from abm.model.lives import histories, unlike
+from abm.model.space.written_out import (
+    by_population,
+    declared,
+    stops_at_sites,
+    unplaced,
+    written_out,
+)
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
 from abm.theory.prediction import Prediction
@@ -35,6 +42,7 @@ from abm.theory.stochastic.master_space import (
     explore,
     too_large,
 )
+from abm.theory.stochastic.placements import starts
 
 _AIM = 1e-8
 _COSTLY, _ENOUGH = 10_000, 1e-6
@@ -145,8 +153,11 @@ class _Problem:
         endless: bool = False,
         waits: bool = False,
     ) -> None:
-        if len(spec.populations) > _MOST_POPULATIONS:
+        if len(spec.populations) * spec.sites > _MOST_POPULATIONS:
             raise too_large()
+        spec, stops = written_out(spec), stops_at_sites(spec, stops)
+        if reason := unplaced(spec):
+            raise DeclinedError(f"The master equation is not solved, because {reason}.")
         self._system = system = build_system(spec)
         if system.timed:
             raise DeclinedError("The master equation is not solved for rates that read the time.")
@@ -169,7 +180,7 @@ class _Problem:
             raise DeclinedError(f"The master equation is not solved, because {reason}.") from None
         self._intervals = self._schedule.lead + self._schedule.cycle
         self._budget = Budget()
-        self._founders = self._job.starting_counts()
+        self._founders, self._chances = starts(spec, self._job.starting_counts())
         if np.ptp(self._founders, axis=0)[[*map(spec.enters_late, spec.populations)]].any():
             raise DeclinedError("The master equation is not averaged over late entrants' numbers.")
         self._brought = _most_brought(self._intervals, self._founders.max(axis=0))
@@ -184,6 +195,8 @@ class _Problem:
         """Solve in ever larger boxes, until the truncation is slight or the effort is spent."""
         box = np.ceil(self._brought + 5 * np.sqrt(self._brought) + 10)
         box = np.where(np.isfinite(self._highest), np.maximum(box, self._highest), box)
+        if self._job.spec.origin and self._states_in(box) > MOST_STATES:
+            box = self._as_at_the_fullest_site()
         found = before = None
         try:
             while found is None or found.cut > (_AIM if found.states < _COSTLY else _ENOUGH):
@@ -225,10 +238,19 @@ class _Problem:
         return np.ceil(np.where(lost >= 0.01 * lost.max(), factor * box, box))
 
     def _check_size(self, box: np.ndarray) -> None:
-        """Refuse before enumerating. Each conserved quantity takes one side off the box."""
-        sides = np.minimum(box, self._highest)[self._steps.any(axis=0)]
-        if np.prod(np.sort(sides)[: self._free]) > MOST_STATES:
+        """Refuse before enumerating."""
+        if self._states_in(box) > MOST_STATES:
             raise too_large()
+
+    def _states_in(self, box: np.ndarray) -> float:
+        """Roughly. Each conserved quantity takes one side off the box."""
+        sides = np.minimum(box, self._highest)[self._steps.any(axis=0)]
+        return float(np.prod(np.sort(sides)[: self._free]))
+
+    def _as_at_the_fullest_site(self) -> np.ndarray:
+        """A box with no margin, which is enough where events keep each site to a capacity."""
+        by_site = by_population(self._brought, declared(self._job.spec).sites)
+        return np.full(len(self._brought), max(by_site.max(), 1))
 
     def _reflection_bounds(self, box: np.ndarray) -> bool:
         """Whether skipping the time beyond the box can only make the wanted stop come sooner.
@@ -248,7 +270,7 @@ class _Problem:
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """What has gone into each way out, its error, and the largest number of states."""
         states, ways = np.zeros_like(self._founders), np.zeros(OUTSIDE + len(box))
-        now = _Spread(states, np.full(len(states), 1 / len(states)), ways, ways, 0)
+        now = _Spread(states, self._chances, ways, ways, 0)
         for interval in self._schedule.lead:
             now = self._through(interval, now, box, endless and interval.last, reflecting)
         if self._schedule.cycle:

@@ -17,6 +17,7 @@ from abm.engines import ode
 from abm.engines.schedule import UnforeseenError, intervals, starting_lags
 from abm.model.channels import drift
 from abm.model.history import mutating
+from abm.model.space.written_out import excess, written_out
 from abm.model.spec import Spec
 from abm.theory.attractors.attractor import follow
 from abm.theory.attractors.eigenvalues import Equilibrium, beside
@@ -94,7 +95,7 @@ class Fluctuations:
 
 def fluctuations(spec: Spec, skip: float) -> Prediction[Fluctuations]:
     """About the equilibrium that the mean field goes to, if nothing changes after `skip`."""
-    rest = _equilibrium(spec, skip)
+    rest = excess(spec) or _equilibrium(written_out(spec), skip)
     if isinstance(rest, str):
         return Prediction(None, f"There is no linear noise spectrum: {rest}.")
     dynamics, state = rest.dynamics, rest.state
@@ -105,7 +106,8 @@ def fluctuations(spec: Spec, skip: float) -> Prediction[Fluctuations]:
     jacobian = slopes[np.ix_(free, movable)] @ moves[movable] * units / units[:, None]
     noise = dynamics.evaluate(drift_and_noise, state, dynamics.late)[width:].reshape(width, width)
     relative = noise[np.ix_(free, free)] / np.outer(units, units) / spec.size
-    found = Fluctuations(state[:count], jacobian, relative, moves[:count] * units)
+    means = np.eye(len(spec.populations)).repeat(spec.sites, axis=1) / spec.sites
+    found = Fluctuations(means @ state[:count], jacobian, relative, means @ moves[:count] * units)
     rough = [*np.array(spec.names)[found.variances > (found.densities / 3) ** 2]]
     note = (
         f"The linear noise spectrum is rough: the spread of {', '.join(rough)} is over a third of "
@@ -124,7 +126,7 @@ def _equilibrium(spec: Spec, skip: float) -> Equilibrium | str:
     if mutating(spec):
         return "traits mutate"
     if dynamics.width > MOST_STATES:
-        return f"it is limited to {MOST_STATES} populations"
+        return f"it is limited to {MOST_STATES} populations" + " × sites" * bool(spec.origin)
     if last.start > skip:
         return f"an entry or an intervention comes at t = {last.start:g}. Raise --skip beyond it"
     steady, season = steady_from(dynamics) or (math.inf, 0.0)
