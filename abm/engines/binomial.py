@@ -10,7 +10,7 @@ from abm.codegen.intrinsics import doubles, jit, words
 from abm.codegen.jit import callback
 from abm.engines.streams import uniform
 
-_FEW = 24
+_MODERATE, _SMALL_MEAN = 10_000_000, 10
 
 
 @cache
@@ -20,9 +20,9 @@ def sampler() -> Any:
 
 
 def _binomial(stream_at: int, chance_at: int, count: int) -> int:
-    """Split at the median of `count` uniform numbers, which is a beta variate (Knuth 1997)."""
+    """A huge count is split at the median of its uniform numbers, a beta variate (Knuth 1997)."""
     stream, chance, below = words(stream_at), doubles(chance_at)[0], 0
-    while count > _FEW and 0 < chance < 1:
+    while count > _MODERATE and 0 < chance < 1:
         rank = 1 + count // 2
         lower = _gamma(stream, rank)
         median = lower / (lower + _gamma(stream, count + 1 - rank))
@@ -32,9 +32,44 @@ def _binomial(stream_at: int, chance_at: int, count: int) -> int:
             below, count, chance = below + rank, count - rank, (chance - median) / (1 - median)
     if not 0 < chance < 1:
         return below + count * (chance >= 1)
-    for _ in range(count):
-        below += uniform(stream) < chance
-    return below
+    least = min(chance, 1 - chance)
+    if count * least < _SMALL_MEAN:
+        drawn = _by_inversion(stream, count, least)
+    else:
+        drawn = _by_rejection(stream, count, least)
+    return below + (drawn if chance < 0.5 else count - drawn)
+
+
+@jit
+def _by_inversion(stream: np.ndarray, count: int, chance: float) -> int:
+    odds, mass = chance / (1 - chance), math.exp(count * math.log1p(-chance))
+    left, drawn = uniform(stream), 0
+    while left > mass > 1e-18 and drawn < count:
+        left, drawn = left - mass, drawn + 1
+        mass *= odds * (count + 1 - drawn) / drawn
+    return drawn
+
+
+@jit
+def _by_rejection(stream: np.ndarray, count: int, chance: float) -> int:
+    """Transformed rejection with a squeeze (Hörmann 1993), for a chance of at most a half."""
+    sd, mode = math.sqrt(count * chance * (1 - chance)), math.floor((count + 1) * chance)
+    slope = 1.15 + 2.53 * sd
+    tail = -0.0873 + 0.0248 * slope + 0.01 * chance
+    while True:
+        offset, height = uniform(stream) - 0.5, uniform(stream)
+        edge = 0.5 - abs(offset)
+        place = (2 * tail / edge + slope) * offset + count * chance + 0.5
+        if not 0 <= place < count + 1:
+            continue
+        drawn = int(place)
+        if edge >= 0.07 and height <= 0.92 - 4.2 / slope:
+            return drawn
+        height *= (2.83 + 5.1 / slope) * sd / (tail / edge**2 + slope)
+        ways = math.lgamma(mode + 1.0) + math.lgamma(count - mode + 1.0)
+        ways -= math.lgamma(drawn + 1.0) + math.lgamma(count - drawn + 1.0)
+        if math.log(height) <= ways + (drawn - mode) * math.log(chance / (1 - chance)):
+            return drawn
 
 
 @jit
