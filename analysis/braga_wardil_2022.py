@@ -229,6 +229,62 @@ def invasion_against_number_introduced(gallery: Gallery):
         gallery.claim(f"{preset}: in the mean field one A is enough", one.mean_field_established)
 
 
+def in_spells(flips: float, lean: float = 2000) -> abm.Scenario:
+    """Fig. 2 from its mixture, with K flipping at random between `lean` and 20,000 less that."""
+    mixture = {"A.density": 536, "B.density": 311, "predator.density": 883}
+    tables = abm.load(SCENARIO, preset="attractive").set(mixture | {"K": 20_000 - lean}).to_dict()
+    return abm.Scenario(tables | {"interventions": [{"rate": flips, "set": {"K": "20000 - K"}}]})
+
+
+def good_and_bad_spells(gallery: Gallery):
+    """Beyond the paper: does the coexistence of fig. 2 survive a random environment?"""
+    rates = gallery.effort([0.01, 0.1, 0.3, 1, 3, 30], [0.1, 30])
+    replicates, until = gallery.effort(300, 30), 400
+    figure, axes = gallery.panels(1, 2)
+
+    def losing_a_type(scenario):
+        options = {"until": until, "points": 2, "replicates": replicates, "seed": 4}
+        runs = abm.run(scenario, theory=False, **options).trajectories
+        last = runs[(runs.time == until) & runs.population.isin(["A", "B"])]
+        return (last.groupby("replicate")["count"].min() == 0).mean()
+
+    def steady_fitnesses(capacity):
+        scenario = abm.load(SCENARIO, preset="attractive").set({"K": capacity})
+        return invasion_fitnesses(abm.stability(scenario))
+
+    results = [abm.stability(in_spells(each)) for each in rates]
+    fitnesses = np.array([invasion_fitnesses(each) for each in results])
+    lows = np.array([[each.without[n]["fitness_interval"][0] for n in "AB"] for each in results])
+    lost, calm = (
+        np.array([losing_a_type(in_spells(e)) for e in rates]),
+        losing_a_type(in_spells(0, 1e4)),
+    )
+    print(f"at a steady K, {calm:.4f} of {replicates} runs lose a type")
+    print("flips, fitness of A and of B, share of runs that lose a type:")
+    print(np.column_stack([rates, fitnesses, lost]).round(4))
+    print("steady at 2,000, 10,000, 18,000:", [steady_fitnesses(e) for e in (2000, 1e4, 18_000)])
+    harmonic = steady_fitnesses(2 / (1 / 2000 + 1 / 18_000))
+    margin = 2 * (fitnesses - lows)[-1]
+    gallery.value("fast spells act as the harmonic mean of K", fitnesses[-1], harmonic, margin)
+    gallery.claim("each type invades the other at every rate", (lows > 0).all())
+    gallery.claim("yet spells make the loss of a type far likelier", (lost > calm + 0.1).all())
+
+    for column, name in enumerate("AB"):
+        margins = (fitnesses - lows)[:, column]
+        axes[0].errorbar(rates, fitnesses[:, column], margins, fmt="o-", markersize=3, label=name)
+        axes[0].axhline(steady_fitnesses(1e4)[column], color=COLOURS[column], linestyle=":")
+    axes[0].axhline(0, color="black", linewidth=0.6)
+    axes[0].set(ylabel="growth rate when rare", title="At infinite size")
+    axes[0].legend()
+    margins = 1.96 * np.sqrt(lost * (1 - lost) / replicates)
+    axes[1].errorbar(rates, lost, margins, fmt="o-", markersize=3, color="black")
+    axes[1].axhline(calm, color="black", linestyle=":")
+    axes[1].set(ylabel=f"share that lose A or B by t = {until}", title="With whole animals")
+    for axis in axes:
+        axis.set(xlabel="flips per unit of time", xscale="log")
+    gallery.save(figure, "spells")
+
+
 if __name__ == "__main__":
     main(
         __file__,
@@ -239,4 +295,5 @@ if __name__ == "__main__":
         three_examples,
         examples_under_noise,
         invasion_against_number_introduced,
+        good_and_bad_spells,
     )
