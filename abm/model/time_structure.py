@@ -82,7 +82,7 @@ class TimeStructure:
 
     def crowded(self, start: float, end: float) -> bool:
         """Whether series have so many rows that a solver should not restart at each."""
-        long = any(len(each.times) > _FEW_CORNERS for each in self._series)
+        long = any(len(each.times) > _FEW_CORNERS for each in self.series)
         return long or len(self._corners(start, end)) > _FEW_CORNERS
 
     def _knots(self, start: float, end: float) -> np.ndarray:

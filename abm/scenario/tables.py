@@ -188,6 +188,8 @@ def read_table(path: Path, names: Collection[str] = (), *, one_column: bool = Fa
     if text.count("\n") > 2 * limits.TABLE_ROWS:  # some programs leave every other line empty
         raise too_many_rows(source)
     lines = unicodedata.normalize("NFC", text).split("\n")
+    if len(lines) - lines.count("") > limits.TABLE_ROWS + _SAMPLE:
+        raise too_many_rows(source)
     if re.fullmatch(r'"?sep=."?', lines[0].strip(" "), re.IGNORECASE):
         lines[0] = ""
     keys = set(map(_key, names))
@@ -204,8 +206,6 @@ def read_table(path: Path, names: Collection[str] = (), *, one_column: bool = Fa
         raise InputError(
             f"{source}:{opened}: a quote is not closed, or a cell is too long."
         ) from None
-    if len(rows) > limits.TABLE_ROWS + _SAMPLE:
-        raise too_many_rows(source)
     return _table(source, rows, separator, keys)
 
 
