@@ -13,6 +13,9 @@ from unittest import mock
 LOOPS = {
     "exact": "abm.engines.ssa.engine._drive",
     "sparse": "abm.engines.sparse.engine._drive",
+    "space": "abm.engines.spatial.exact._drive",
+    "space-tau": "abm.engines.spatial.tau.engine._drive",
+    "space-ode": "abm.engines.spatial.mean_field.solve",
     "tau": "abm.engines.tau.engine._drive",  # not entered while the exact engine stands in for it
     "agents": "abm.engines.individuals.engine._drive",
     "mesa": "abm.agents.gillespie.Gillespie.advance",
@@ -62,6 +65,31 @@ def running(loop):
 def sparse_whatever_the_size():
     with mock.patch(SUITS_SPARSE, return_value=True), running("sparse"):
         yield
+
+
+@contextlib.contextmanager
+def from_the_template(loop):
+    """Have even a few sites run as many are."""
+    with (
+        mock.patch("abm.engines.space._BEST_WRITTEN_OUT", 0),
+        mock.patch("abm.engines.space.solved_written_out", return_value=False),
+        running(loop),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def space_leaps(least):
+    """Fail unless some replicate on the template makes such a share of its events in leaps."""
+    shares = []
+
+    def spy(drive, engine, agenda, all_of, control):
+        drive(engine, agenda, all_of, control)
+        shares.append(engine.plan["events"][0] / all_of.records["events"][-1])
+
+    with from_the_template("space-tau"), around(LOOPS["space-tau"], spy):
+        yield
+    assert max(shares) >= least
 
 
 @contextlib.contextmanager

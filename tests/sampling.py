@@ -14,8 +14,8 @@ from tests import loops
 
 # While all populations are small, "tau" leaves the work to the exact engine. "tau-loop" is the same
 # method among so many bystanders that it takes every event itself. "sparse" is "exact" as it
-# runs large models.
-COMPILED = ["exact", "sparse", "tau", "tau-loop", "agents"]
+# runs large models, and "space" as it runs many sites, of which there is then one.
+COMPILED = ["exact", "sparse", "space", "tau", "tau-loop", "agents"]
 ENGINES = [*COMPILED, "mesa", "mesa-leaps"]
 BYSTANDERS = 100_000
 STANDARD_ERRORS = 4
@@ -73,6 +73,10 @@ def simulate(command, engine, scenario, replicates, seed=1, **options):
     loop = contextlib.nullcontext() if engine == "tau" else loops.running(method)
     if engine == "sparse":
         method, loop = "exact", loops.sparse_whatever_the_size()
+    if engine == "space":
+        method, loop = "exact", loops.from_the_template("space")
+        with warnings.catch_warnings(action="ignore", category=abm.ModelWarning):
+            scenario = abm.Scenario(scenario.to_dict() | {"space": {"sites": 1}})
     options |= {"method": method, "replicates": replicates, "seed": seed}
     with loop:
         return command(scenario, theory=False, workers=1, **options)

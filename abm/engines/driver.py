@@ -131,7 +131,7 @@ def attend(engine: Any, agenda: Agenda, replicate: Any, samples: np.ndarray) -> 
     if cells[NOW] >= agenda.until:
         return UNTIL
     if agenda.looming != NO_CODE:
-        _look_ahead(cells, agenda, replicate)
+        look_ahead(cells, agenda, replicate, 0)
     return RUNNING
 
 
@@ -158,7 +158,7 @@ def _fire(engine: Any, agenda: Agenda, replicate: Any, callback: Any) -> bool:
 
 
 @jitable
-def _look_ahead(cells: np.ndarray, agenda: Agenda, replicate: Any) -> None:
+def look_ahead(cells: np.ndarray, agenda: Agenda, replicate: Any, site: int) -> None:
     """Be due again before time alone can make a condition true, by interval arithmetic.
 
     Those times close in on the one at which it does. The last step, which no bound can vouch for,
@@ -168,7 +168,7 @@ def _look_ahead(cells: np.ndarray, agenda: Agenda, replicate: Any) -> None:
     span = min(_REACH * replicate.span or length, length)
     while now + span > now and span > _SHORTEST * length:
         cells[agenda.horizon] = min(now + span, replicate.due)
-        if not perform(agenda.looming, cells, agenda.constants):
+        if not perform(agenda.looming, cells, agenda.constants, site):
             replicate.due, replicate.span, replicate.blind = cells[agenda.horizon], span, 0
             return
         span = min(span, replicate.due - now) / 2

@@ -22,10 +22,10 @@ from abm.model.space.written_out import (
 )
 from abm.model.spec import Spec
 
-ENGINES: dict[str, str] = {}
+ENGINES = {"exact": "spatial.exact", "tau": "spatial.tau.engine"}
 """By method, the modules that read the template. They serve any number of sites."""
 
-MEAN_FIELD = ""
+MEAN_FIELD = "spatial.mean_field"
 """And the one whose `solve` gives their mean field."""
 
 _BEST_WRITTEN_OUT = 12

@@ -95,7 +95,7 @@ def assigned(verb: int, before: Any, value: Any, least: float) -> Any:
 
 
 def reads_populations(formula: Expr) -> bool:
-    return not formula.kinds.isdisjoint(("state", "moment", "links", "everywhere"))
+    return not formula.kinds.isdisjoint(("state", "moment", "links", "everywhere", "tally"))
 
 
 @dataclass(frozen=True)

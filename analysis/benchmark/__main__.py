@@ -20,7 +20,7 @@ from analysis.benchmark.release import RELEASE
 from analysis.benchmark.timing import Stopwatch, table
 
 PARTS = [each.name for each in pkgutil.iter_modules(parts.__path__)]
-PACKAGES = ["numba", "mesa", "rebop", "libroadrunner", "gillespy2", "bngsim"]
+PACKAGES = ["numba", "mesa", "rebop", "libroadrunner", "gillespy2", "bngsim", "ecell4-base"]
 _SLOWEST_ALLOWED = 0.95
 
 

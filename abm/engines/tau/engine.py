@@ -63,13 +63,18 @@ class Leaper(NamedTuple):
 Leaper.assign, Leaper.observe = Counts.assign, Counts.observe  # type: ignore[attr-defined]
 
 
-def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
+def checked_accuracy(job: Job) -> float:
     accuracy = DEFAULT_ACCURACY if job.accuracy is None else job.accuracy
     if not 0 < accuracy <= COARSEST_ACCURACY:
         raise InputError(
             f"accuracy: must be above 0 and at most {COARSEST_ACCURACY}, not {accuracy:g}. "
             f"The default is {DEFAULT_ACCURACY}; smaller is more accurate and slower."
         )
+    return accuracy
+
+
+def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
+    accuracy = checked_accuracy(job)
     _while_few(job, all_of, control)
     if (all_of.records["stop"] == RUNNING).any():
         net, _loaded = network(job.process)

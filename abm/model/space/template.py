@@ -13,14 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from abm.expressions.graph import ONE, ZERO, Expr, lift, make, node, substitute, var, walk, where
-from abm.model.callbacks import Assignment, At, Callback
+from abm.model.callbacks import Assignment, At, Callback, When
 from abm.model.measures import measured
-from abm.model.process import Process, assembled
+from abm.model.process import MEMORY, Process, Variable, assembled
 from abm.model.resolve import SELF, SIZE, TraitKey, state
 from abm.model.sites import SITES, Space, everywhere, leaves, nested
 from abm.model.spec import ADD, SET, Action, Intervention, Population, Spec
 from abm.model.system import Reaction, System, site_system
 from abm.model.triggers import WEATHER, Lowered
+
+UNSETTLED = var("memory", "unsettled")
+"""An engine sets it after an order. When the driver clears it, the local callbacks have their turn:
+after all else at that instant, but before stops and samples."""
 
 
 class SiteAction(NamedTuple):
@@ -261,4 +265,8 @@ def build_template(spec: Spec, varying: frozenset[TraitKey] = frozenset()) -> Te
     local = (*(c for each in at_sites for c in each.arming), *(each.acting for each in at_sites))
     random = any(WEATHER in walk([each.value]) for c in local for each in c.assignments)
     process = assembled(spec, whole, entering, begin, lowered, [WEATHER] * random)
+    if local:
+        turn = Callback("space", When(UNSETTLED), (Assignment(UNSETTLED, SET, ZERO),))
+        variables = (*process.variables, Variable(UNSETTLED, MEMORY))
+        process = replace(process, variables=variables, callbacks=(*process.callbacks, turn))
     return Template(spec.space, system, process, orders, local, starts)
