@@ -47,6 +47,8 @@ def text(result: Result) -> str:
         columns: dict[str, sweep.Reader] = {name: partial(_last, name, key) for name in names}
         columns["at the cap"] = lambda point: point.get("stops", {}).get("cap") or None
         what = "The mean field" if ode else f"Mean densities, {provenance(result)},"
+        if ode and "seed" in result.options:
+            what += f", over the replicates' weathers (seed {result.seed}),"
         return f"{what} at the end of each run:\n\n{sweep.listing(result, columns)}"
     keys = [key for key in _COLUMNS if key in next(iter(result.populations.values()))]
     if unasked(result):  # a spread that needs a caveat is not shown without it
