@@ -11,6 +11,7 @@ import numpy as np
 from abm.commands.shared.arrivals import unscheduled_sources
 from abm.commands.shared.invasion_goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
 from abm.commands.shared.invasion_mean_field import mean_field_of
+from abm.commands.shared.mean_field import attempt
 from abm.commands.shared.probability import (
     ProbabilityStudy,
     choose_replicates,
@@ -28,7 +29,7 @@ from abm.errors import InputError
 from abm.execution.checkpoints import Tally
 from abm.execution.fates import Fates
 from abm.execution.workers import Work
-from abm.model.lives import histories
+from abm.model.lives import histories, timed_lives, unlike
 from abm.model.space.written_out import excess, written_out
 from abm.model.spec import Spec
 from abm.results.kinds import InvadeResult
@@ -260,6 +261,8 @@ class _Invasion(ProbabilityStudy):
     def _theory(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
         spec, goal, settling = self.spec, self.goal, self.settling
 
+        if timed_lives(spec):
+            return self._theory_of_lives(depth)
         interval: dict[str, Any] = {"fitness_interval": None} if lasting(spec) else {}
 
         def fitness() -> Prediction[float]:
@@ -296,6 +299,16 @@ class _Invasion(ProbabilityStudy):
             }
         )
         return values | interval, notes
+
+    def _theory_of_lives(self, depth: Depth) -> tuple[dict[str, Any], list[str]]:
+        from abm.theory.invasion.euler_lotka import fitness
+
+        found = Prediction[float](None)
+        if depth.quick:
+            found = attempt("Invasion fitness", lambda: fitness(self.spec, self.goal.mutants))
+        others = dict.fromkeys(("branching", "exact", "mean_time", "diffusion"))
+        note = f"There are no theory values but fitness {unlike(self.spec)}."
+        return {"fitness": found.value, **others}, [found.note, note]
 
 
 def _trajectory_table(trajectories: list[np.ndarray]) -> dict[str, np.ndarray]:

@@ -78,19 +78,21 @@ def mean_of(limits: Limits, replicates: int) -> MeanField:
 def solve_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()) -> MeanField:
     from abm.engines import ode
 
-    if timed_lives(spec) or (spec.space and unlike(spec)):
-        return MeanField(
-            notes=[f"There is no mean field{' in space' * bool(spec.space)} {unlike(spec)}."]
-        )
+    if spec.space and unlike(spec):
+        return MeanField(notes=[f"There is no mean field in space {unlike(spec)}."])
     try:
-        if evolving(spec):
+        if timed_lives(spec):
+            from abm.engines import cohorts
+
+            (path, note), distribution = cohorts.solve(spec, times), None
+        elif evolving(spec):
             from abm.engines import trait_grid
 
             path, distribution, note = trait_grid.solve(spec, times)
         else:
             path, distribution, note = ode.solve(spec, times, mapped=mapped), None, ""
     except UnforeseenError as reason:
-        mutate = "traits evolve and " * bool(evolving(spec))
+        mutate = "individuals differ and " * bool(unlike(spec))
         return MeanField(notes=[f"There is no single mean field, because {mutate}{reason}."])
     doubts = [] if path is None else path.notes + [SEVERAL_RESPONSES] * path.several
     return MeanField(path, distribution, [note], doubts)

@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from abm.codegen.fold import ConstantFolder
-from abm.codegen.routines import PERSONAL, Routines, first_row, hoist, perform, row_count
-from abm.engines.agenda import HEADER, STATE
-from abm.engines.individuals.plan import possible, reaction_table, shared_several
-from abm.engines.individuals.world import LITTER, RATE, SEVERAL
+from abm.codegen.routines import PERSONAL, first_row, perform, row_count
+from abm.engines.agenda import STATE
+from abm.engines.individuals.plan import possible
 from abm.engines.schedule import Interval
 from abm.engines.trait_grid import nodes
 from abm.engines.trait_grid.flux import Grid, average, march
+from abm.engines.trait_grid.formulas import Formulas, NoSolutionError
 from abm.expressions.algebra import variables
 from abm.expressions.draws import Distribution, distribution
 from abm.expressions.graph import (
-    ZERO,
     Expr,
-    close_over,
-    combine,
     evaluate,
-    make,
-    substitute,
     var,
     walk,
 )
@@ -32,16 +27,12 @@ from abm.model.history import gene_pools
 from abm.model.measures import measured
 from abm.model.mutation import BINS, chance_and_sd, trait_range
 from abm.model.process import build_process
-from abm.model.resolve import TraitKey, state
+from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.model.system import build_system, inputs
 
 _CALL_COST, _SEARCH_COST, _NODE_COST = 10, 3000, 60
 """In the same unit as one arithmetic operation."""
-
-
-class NoSolutionError(Exception):
-    """The equation does not exist for this model. The message says why."""
 
 
 class Equation:
@@ -53,9 +44,6 @@ class Equation:
         self.spec, self.genes = spec, genes
         self.system = system = measured(build_system(spec, frozenset(genes)), spec)
         self.sources = possible(system, build_process(spec).ever_present)
-        columns = [[name for i, name in genes if i == index] for index in range(system.populations)]
-        self._routines = Routines(columns, [*HEADER, *system.states], weighted=True)
-        self._folder = ConstantFolder()
         self.coarse: list[TraitKey] = []
         self.values = [np.zeros(1)] * system.populations
         self._declared, self._cells = [np.ones(1)] * system.populations, [0] * system.populations
@@ -97,67 +85,21 @@ class Equation:
             raise NoSolutionError(f"an intervention changes how {key[1]} is drawn")
         return nodes.founders(distribution(formula, declared), *trait_range(self.spec, key))
 
-    def _on_grid(self, formulas: Sequence[Expr]) -> list[Expr]:
-        """Running sums become sums over the nodes."""
-        sums = {}
-        for moment in variables(formulas, "moment"):
-            population, basis = moment.data[1]
-            (body,), context = close_over([basis], {"member"})
-            sums[moment] = make("each", *context, state(population), data=(population, body))
-        return substitute(formulas, sums)
-
     def _compile(self) -> None:
-        system, routines = self.system, self._routines
-        lag_cells = [var("lag rate", i) for i in range(system.populations, len(system.states))]
-        trait_cells = [var("played", key) for key in system.traits]
-        lag_rates, self._played = routines.block(lag_cells), routines.block(trait_cells)
-        shared: dict[Expr, Expr] = {}
-        reactions = reaction_table(self.sources, len(self.sources))
-        for entry, each in zip(reactions, self.sources, strict=True):
-            formulas = self._on_grid([self._folder.value(each.intensity), each.offspring])
-            rate, litter = hoist(formulas, PERSONAL, shared)
+        indices = range(self.system.populations)
+        columns = [[name for i, name in self.genes if i == index] for index in indices]
+        self._formulas = formulas = Formulas(self.system, self.sources, columns)
+        self.cost += self._operations(formulas.surveyed)
+        for entry, each, parts in zip(
+            formulas.reactions, self.sources, formulas.reacting, strict=True
+        ):
             for who, target in (("newborn", each.into), ("mover", each.becomes)):
                 entry[who] = any((target, name) in self.genes for name in getattr(each, who))
-            calls = 1
-            for role, party in (("actor", each.actor), ("victim", each.victim)):
-                if party is not None and role in rate.kinds | litter.kinds:
-                    entry[f"reads_{role}"], calls = True, calls * len(self.values[party])
-            stores = {HEADER[RATE]: rate, HEADER[LITTER]: litter}
-            entry["measure"] = routines.add(stores, ZERO, each.actor, each.victim)
-            tabled = entry["reads_actor"] and entry["reads_victim"] and _fixed(formulas)
-            self.cost += calls * (3 if tabled else _CALL_COST + self._operations([rate, litter]))
-        survey = self._add_survey(shared, lag_cells)
-        plays = [self._add_play(index) for index in range(system.populations)]
-        starts = self._on_grid([lag.start for lag in system.lags]) + [ZERO] * len(system.tallies)
-        measures = {var("measure", name): each for name, each in system.measures.items()}
-        self._measured = routines.block([*measures])
-        measure = routines.add(
-            dict(zip(measures, self._on_grid([*measures.values()]), strict=True))
-        )
-        begin = routines.add(dict(zip(lag_cells, starts, strict=True)))
-        addresses = routines.link()
-        reactions["measure"] = addresses[reactions["measure"]]
-        self._plays, self._begin = addresses[plays], addresses[begin]
-        self._measure = addresses[measure]
-        self.grid = self._grid(reactions, int(addresses[survey]), lag_rates)
-
-    def _add_survey(self, shared: Mapping[Expr, Expr], lag_cells: Sequence[Expr]) -> int:
-        system = self.system
-        failed = combine("or", [c.failed for c in system.checks if "actor" not in c.failed.kinds])
-        drifts = [(lag.target - state(lag.index)) / lag.delay for lag in system.lags]
-        drifts += [ZERO] * len(system.tallies)  # reactions add to these
-        failed, several, *drifts = self._on_grid([failed, shared_several(system), *drifts])
-        stores = {cell: part for part, cell in shared.items()} | {HEADER[SEVERAL]: several}
-        stores |= dict(zip(lag_cells, drifts, strict=True))
-        self.cost += self._operations([*stores.values(), failed])
-        return self._routines.add(stores, failed)
-
-    def _add_play(self, population: int) -> int:
-        traits = {key: e for key, e in self.system.traits.items() if key[0] == population}
-        failed = combine("or", [c.failed for c in self.system.checks if c.population == population])
-        failed, *values = self._on_grid([failed, *traits.values()])
-        stores = {var("played", key): e for key, e in zip(traits, values, strict=True)}
-        return self._routines.add(stores, failed, population)
+            told_apart = [entry[role] for role in PERSONAL if entry[f"reads_{role}"]]
+            calls = math.prod(len(self.values[party]) for party in told_apart)
+            tabled = len(told_apart) == 2 and _fixed([each.intensity, each.offspring])
+            self.cost += calls * (3 if tabled else _CALL_COST + self._operations(parts))
+        self.grid = self._grid(formulas.reactions, formulas.survey, formulas.lag_rates)
 
     def _operations(self, roots: Sequence[Expr]) -> float:
         count = 0.0
@@ -169,7 +111,7 @@ class Equation:
         return count
 
     def _grid(self, reactions: np.ndarray, survey: int, lag_rates: slice) -> Grid:
-        routines, count = self._routines, self.edges[-1]
+        routines, count = self._formulas.routines, self.edges[-1]
         rows = np.column_stack([np.zeros(count), np.concatenate(self.values)])
         known = {}
         for index, part in enumerate(self.parts):
@@ -223,7 +165,7 @@ class Equation:
 
     def enter(self, interval: Interval, values: Mapping[Expr, float], state: np.ndarray) -> None:
         """Take on an interval's inputs, and make its changes to the state in place."""
-        constants, tables = self._routines.constants(values), self._tables(values)
+        constants, tables = self._formulas.routines.constants(values), self._tables(values)
         self.grid = grid = self.grid._replace(constants=constants, tables=tables)
         for key in self.genes:
             mutation = *trait_range(self.spec, key), *chance_and_sd(self.spec, key, values)
@@ -245,7 +187,7 @@ class Equation:
                 densities += (after - before) * self._declared[change.population]
         if interval.start == self.spec.start:
             self.march(state, interval.start)
-            perform(self._begin, grid.cells, grid.constants)
+            perform(self._formulas.begin, grid.cells, grid.constants)
             state[self.edges[-1] :] = grid.lag_rates
 
     def march(self, state: np.ndarray, time: float, step: float = 0.0, steps: int = 0) -> int:
@@ -258,19 +200,21 @@ class Equation:
     def mean_traits(self) -> np.ndarray | None:
         """Each of `System.traits` at the state last marched to, or None if one is invalid."""
         grid, means = self.grid, np.full(len(self.system.traits), np.nan)
-        played, start = grid.cells[self._played], 0
+        played, start = grid.cells[self._formulas.played], 0
         for population, keys in itertools.groupby(self.system.traits, lambda key: key[0]):
             own = slice(start, start := start + len(list(keys)))
             if grid.cells[STATE + population] > 0:
                 means[own] = 0
-                if not average(grid, population, self._plays[population], played[own], means[own]):
+                if not average(
+                    grid, population, self._formulas.plays[population], played[own], means[own]
+                ):
                     return None
         return means
 
     def measures(self) -> np.ndarray:
         """At the state last marched to."""
-        perform(self._measure, self.grid.cells, self.grid.constants)
-        return self.grid.cells[self._measured]
+        perform(self._formulas.measure, self.grid.cells, self.grid.constants)
+        return self.grid.cells[self._formulas.measured]
 
     def distributions(self, state: np.ndarray) -> list[np.ndarray]:
         """For each gene, the density in each of the BINS."""

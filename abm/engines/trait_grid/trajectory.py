@@ -12,8 +12,9 @@ from scipy.integrate import RK45
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.ode import Trajectory
 from abm.engines.schedule import UnforeseenError, intervals
-from abm.engines.trait_grid.equation import Equation, NoSolutionError
+from abm.engines.trait_grid.equation import Equation
 from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
+from abm.engines.trait_grid.formulas import NoSolutionError
 from abm.model.history import evolving, mutating
 from abm.model.mutation import BINS
 from abm.model.process import build_process

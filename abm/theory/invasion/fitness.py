@@ -108,18 +108,22 @@ def growth_in_rhythm(found: Rhythm, mutants: Sequence[int]) -> float:
     return max(rates)
 
 
-def caveats(spec: Spec, *, mutation: bool = True) -> list[str]:
+def left_out(spec: Spec, *, mutation: bool = True) -> list[str]:
     """What the long-run theory leaves out of this scenario."""
     later = [
         each
         for each in spec.interventions
         if not each.fixed or any(spec.start < time <= spec.until for time in each.at)
     ]
-    left_out = {
+    parts = {
         f"interventions after t = {spec.start:g}": later,
         "mutation, and keeps traits at their starting values": mutation and mutating(spec),
     }
-    notes = [f"The long-run theory leaves out {what}." for what, found in left_out.items() if found]
+    return [f"The long-run theory leaves out {what}." for what, found in parts.items() if found]
+
+
+def caveats(spec: Spec, *, mutation: bool = True) -> list[str]:
+    notes = left_out(spec, mutation=mutation)
     if (steady := steady_from(Dynamics(spec))) and steady.start > spec.until:
         notes.append(
             f"The rates are still changing when the run ends. The long-run theory is for what they "
