@@ -30,6 +30,7 @@ from abm.execution.statistics import QUANTILES, mean_and_sd, quantiles
 from abm.execution.trajectories import Trajectories, trait_keys
 from abm.model.history import evolving
 from abm.model.lives import unlike
+from abm.model.mutation import BINS
 from abm.model.spec import Spec
 from abm.model.system import site_system
 from abm.results.kinds import RunResult
@@ -39,6 +40,7 @@ from abm.theory.prediction import Prediction
 
 _REPLICATES = {"exact": 100, "tau": 100, "agents": 1, "ode": 100}
 _KEPT_VALUES, _KEPT_REPLICATES, _BAND_REPLICATES = 4_000_000, 100_000, 1000
+_KEPT_BINS = 1_000_000
 _BYTES_PER_KEPT_VALUE, _BYTES_PER_SUMMARY_VALUE = 60, 400
 _NO_LINEAR_NOISE: Prediction[np.ndarray] = Prediction(
     None, "There is no linear noise approximation: the environment is random."
@@ -86,7 +88,8 @@ def run(
         experiment.record(seed=None, replicates=None, keep=None, lives=None)
         return experiment.run(partial(_MeanFieldAlone, experiment))
     experiment.record(replicates=count, lives=lives if method == "agents" else None)
-    return experiment.run(lambda each: _Run(experiment, each, count, kept, lives))
+    distributed = _distributed(experiment, kept)
+    return experiment.run(lambda each: _Run(experiment, each, count, kept, distributed, lives))
 
 
 def _width(spec: Spec) -> int:
@@ -105,6 +108,18 @@ def _kept(experiment: Experiment, replicates: int, keep: int | None) -> int:
         f"the output, with {values:,} values in each of {kept:,} trajectories and their summary,",
         "Lower --points or --keep" + ", or sweep fewer values" * (len(experiment.points) > 1) + ".",
     )
+    return kept
+
+
+def _distributed(experiment: Experiment, kept: int) -> int:
+    """How many replicates of each point go into the table of distributions."""
+    values = sum(
+        spec.points * BINS * len(evolving(spec)) for spec in map(spec_of, experiment.points)
+    )
+    if experiment.given["keep"] is None or not values:
+        return min(kept, max(_KEPT_BINS // max(values, 1), 1))
+    what = f"the distributions of traits in {kept:,} replicates"
+    require_room(values * kept * _BYTES_PER_KEPT_VALUE, what, "Lower --points or --keep.")
     return kept
 
 
@@ -139,6 +154,7 @@ class _Run(Study):
         scenario: Scenario,
         replicates: int,
         kept: int,
+        distributed: int,
         lives: bool | None,
     ) -> None:
         self.scenario, self.spec, self.kept = scenario, spec_of(scenario), kept
@@ -147,7 +163,9 @@ class _Run(Study):
         )
         times = tuple(sampling_times(self.spec).tolist())
         mapped = mapped_samples(self.spec, len(experiment.points))
-        job = experiment.job(self.spec, times=times, lives=bool(lives), mapped=mapped)
+        job = experiment.job(
+            self.spec, times=times, lives=bool(lives), mapped=mapped, distributions=distributed
+        )
         for_band = max(min(_KEPT_VALUES // _width(self.spec), _BAND_REPLICATES), 1)
         self.limits: Limits | None = None
         self.trajectories = Trajectories(job, replicates, max(kept, for_band))
@@ -218,6 +236,8 @@ class _Run(Study):
             tables["distribution"] = partial(
                 run_tables.distribution, spec, counts, field.distribution
             )
+            if own := trajectories.own_histograms:
+                tables["distributions"] = partial(run_tables.distributions, spec, own)
         if trajectories.job.lives:
             tables["individuals"] = trajectories.lives.table
         elif lived := self._lived():
@@ -243,6 +263,8 @@ class _Run(Study):
                 f"The trajectories table has the first {self.kept:,} replicates (--keep sets "
                 f"how many){band}. Means and spreads are of all {trajectories.done:,}."
             )
+        if evolving(self.spec) and (own := trajectories.job.distributions) < trajectories.done:
+            notes.append(f"The distributions table has the first {own:,} replicates (--keep).")
         if self.lives_on_demand and (lived := self._lived()) < trajectories.done:
             notes.append(
                 f"The life table would be large, so it has the first {lived:,} of "

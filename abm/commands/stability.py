@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from abm.commands.shared.aged import aged_answer
 from abm.commands.shared.driven import driven_answer
 from abm.commands.shared.invasion_goal import mutants_of
 from abm.commands.shared.request import Answer, Request, Settings
@@ -14,6 +15,7 @@ from abm.commands.shared.sites import averages, each_site, few_sites, greatest, 
 from abm.engines.poles import check_integrable
 from abm.errors import SimulationError
 from abm.execution.counting import counted_off
+from abm.model.lives import timed_lives
 from abm.model.space.written_out import at_sites, declared
 from abm.model.spec import Spec
 from abm.results.kinds import StabilityResult
@@ -66,9 +68,12 @@ def _answers(request: Request) -> list[Answer]:
     answers, points = [], request.points
     hints: list[np.ndarray] = []
     for scenario in counted_off(points, "points"):
-        dynamics = Dynamics(few_sites(spec_of(scenario), "stability"))
+        if timed_lives(spec := spec_of(scenario)):
+            answers.append(answer := aged_answer(spec, _mutants(spec, request.options["mutant"])))
+            answer.tables = {"summary": [_summary(answer.data)], "rest_points": []}
+            continue
+        dynamics = Dynamics(few_sites(spec, "stability"))
         check_integrable(dynamics.spec)
-        spec = spec_of(scenario)
         marked = _mutants(spec, request.options["mutant"])
         if lasting(spec):
             few = not request.vary and len(spec.populations) <= _MOST_REMOVALS

@@ -28,7 +28,8 @@ class Job:
     and `lives` asks the individual engine for its life table. Each replicate draws one row of
     `founders` evenly, whose counts replace the populations' declared ones unless they are NaN.
     With `whole_state`, a sample is a state that a replicate can go on from. With `common_weather`,
-    the family has no say in a random environment.
+    the family has no say in a random environment. So many of the first replicates give their own
+    `distributions` of traits.
 
     In space, counts are totals over sites. At the samples numbered in `mapped`, the engine adds two
     extras by sample, population and site: "site_sums", the counts summed over its replicates, and
@@ -47,6 +48,7 @@ class Job:
     whole_state: bool = False
     mapped: tuple[int, ...] = ()
     common_weather: bool = False
+    distributions: int = 0
 
     @property
     def process(self) -> Process:

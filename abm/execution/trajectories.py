@@ -69,6 +69,7 @@ class Trajectories(Ensemble):
         self.keep = keep
         self.moments: np.ndarray | None = None
         self.histograms: np.ndarray | None = None
+        self.own_histograms: list[np.ndarray] = []
         self.changing: list[TraitKey] = []
         self.kept: list[np.ndarray] = []
         self.measured: np.ndarray | None = None
@@ -94,6 +95,8 @@ class Trajectories(Ensemble):
         if "histograms" in tally:
             before = 0 if self.histograms is None else self.histograms
             self.histograms = before + tally["histograms"]
+        if len(tally.get("own_histograms", ())):
+            self.own_histograms.append(tally["own_histograms"])
         if self.job.mapped:
             self._site_sums = self._site_sums + tally["site_sums"].astype(float)
             self.map = tally.get("map", self.map)

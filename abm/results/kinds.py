@@ -31,6 +31,7 @@ class RunResult(SimulationResult):
     trajectories: DataFrame
     individuals: DataFrame
     distribution: DataFrame
+    distributions: DataFrame
     sites: DataFrame
     maps: DataFrame
 

@@ -67,7 +67,7 @@ def test_what_follows_counts_refuses_by_name(case, field, tmp_path):
             abm.run(scenario, method=method)
     for refusing in (
         lambda: abm.export(scenario, tmp_path / "model.xml"),
-        lambda: abm.stability(scenario),
+        lambda: abm.bifurcate(scenario, vary={"size": [1, 2]}),
         lambda: scenario.rates_of_change(0, [1] * len(scenario.populations)),
     ):
         with pytest.raises(abm.InputError, match=field):

@@ -163,3 +163,17 @@ def test_a_lineage_with_a_fixed_lifespan_establishes_as_its_poisson_offspring_do
     chance = 0.7968121  # 1 - chance = exp(-2 chance)
     assert abs(result.probability - chance) < 4 * math.sqrt(chance * (1 - chance) / 4000)
     assert result.theory["exact"] is result.theory["branching"] is None
+
+
+def test_each_replicate_has_its_own_distribution_and_the_figure_shows_one(tmp_path):
+    scenario = cohort({"die": deaths("p")}, count=7, points=3, p="uniform(0, 2)")
+    result = abm.run(scenario, replicates=300, keep=270, seed=1, workers=1, out=tmp_path / "run")
+    own = result.distributions.groupby(["replicate", "time"])["density"].sum()
+    np.testing.assert_allclose(own, result.trajectories["density"])
+    assert "distributions table has the first 270" in " ".join(result.notes)
+    axes = abm.read(tmp_path / "run").plot("traits", replicate=269)
+    start = result.distributions.query("replicate == 269 and time == 0")["density"]
+    np.testing.assert_allclose(axes.collections[0].get_array()[:, 0], start)
+    assert "x, replicate 0" in [each.get_title("left") for each in result.plot().axes]
+    with pytest.raises(abm.InputError, match="Raise keep"):
+        result.plot("traits", replicate=270)

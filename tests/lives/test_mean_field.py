@@ -99,6 +99,16 @@ def test_many_individuals_follow_it_where_everything_reads_ages():
     assert_moments(sample("agents", scenario, 20)[:, 1:] / 20_000, densities(scenario)[1:])
 
 
+def test_measures_read_ages_and_count_delayed_events():
+    tables = cohort({"die": dies_after("uniform(0, 2)")}).to_dict()
+    tables["populations"]["x"]["age"] = "uniform(0, 1)"
+    tables["measures"] = {"dead": "tally(die)", "old": "mean(x, age > 1.3)"}
+    found = abm.run(abm.Scenario(tables), replicates=400, seed=1, workers=1).measures
+    for name, expected in {"dead": 0.5, "old": 0.7}.items():
+        assert found[name]["mean_field"][-1] == pytest.approx(expected, abs=1e-5)
+        assert abs(found[name]["mean"][-1] - expected) < 4 * found[name]["sd"][-1] / 20
+
+
 def test_drawn_traits_are_kept_and_selected():
     events = {"grow": move("a", "b", rate="p", keeps=True), "die": deaths(1, "b")}
     scenario = stages(events, traits=P, a={"p": "uniform(0, 2)"}, b={"p": 4}, c={"p": 4})
@@ -163,6 +173,21 @@ def test_fitness_among_residents_with_a_delay(laying, delay):
     expected = lambertw(recruits * delay * math.exp(delay)).real / delay - 1
     assert found == pytest.approx(expected, abs=3e-7)
     assert "Euler-Lotka" in notes
+
+
+def test_stability_has_the_residents_rest_and_each_mutants_fitness():
+    kinds = (
+        flies("", 3, 1, {}),
+        *(flies(k, e, 1, {"mutant": True}) for k, e in (("p", 3), ("q", 2))),
+    )
+    found = abm.stability(
+        model(*({k: v for e in kinds for k, v in e[i].items()} for i in (0, 1)), until=50)
+    )
+    assert sum(found.resident["densities"].values()) == pytest.approx(math.log(3) - 0.2, abs=1e-6)
+    loss = lambertw(2 / 3 * math.e).real - 1
+    assert [*found.invasion["fitness"].values()] == pytest.approx([0, 0, loss, loss], abs=3e-7)
+    assert "Euler-Lotka" in str(found)
+    found.plot()
 
 
 @pytest.mark.parametrize("fertility", [0.5, 2])

@@ -80,3 +80,17 @@ def distribution(
         "density": np.nan if counts is None else counts.ravel() / spec.total_size,
         "mean_field": np.nan if mean_field is None else mean_field.ravel(),
     }
+
+
+def distributions(spec: Spec, chunks: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Each replicate's own, from counts by replicate, trait, time and bin."""
+    import pandas as pd
+
+    counts, bins = np.concatenate(chunks), distribution(spec, None, None)
+    table: dict[str, Any] = {"replicate": np.repeat(np.arange(len(counts)), counts[0].size)}
+    for name in ("time", "population", "trait", "value"):
+        labels, codes = np.unique(bins[name], return_inverse=True)
+        codes = np.tile(codes, len(counts))
+        named = labels.dtype.kind == "U"
+        table[name] = pd.Categorical.from_codes(codes, labels.tolist()) if named else labels[codes]
+    return table | {"density": counts.ravel() / spec.total_size}

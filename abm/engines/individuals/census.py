@@ -16,8 +16,8 @@ from abm.model.process import Process
 
 class Census(NamedTuple):
     """`slots[population, trait]` is a trait's place among the observables if it differs between
-    individuals, or else -1. `histograms` is by gene, time and bin. `lives` is the number of life
-    records that each replicate made.
+    individuals, or else -1. `histograms` is by replicate, gene, time and bin, the last being for
+    all the remaining replicates. `lives` is the number of life records that each replicate made.
     """
 
     slots: np.ndarray
@@ -25,17 +25,20 @@ class Census(NamedTuple):
     lives: np.ndarray
 
 
-def census(process: Process, code: Plan, replicates: int, times: int) -> Census:
+def census(process: Process, code: Plan, replicates: int, times: int, apart: int) -> Census:
     slots = np.full((len(code.names), max(map(len, code.names))), -1, np.int64)
     for slot, (key, formula) in enumerate(process.observables.items()):
         if isinstance(key, tuple) and formula.kinds & PERSONAL:
             slots[key[0], code.names[key[0]].index(key[1])] = slot
-    histograms = np.zeros((len(code.genes), times, BINS), np.int64)
+    histograms = np.zeros((apart + 1, len(code.genes), times, BINS), np.int64)
     return Census(slots, histograms, np.zeros(replicates, np.int64))
 
 
 @jit
-def record_traits(world: World, census: Census, sample: int, means: np.ndarray) -> None:
+def record_traits(
+    world: World, census: Census, replicate: int, sample: int, means: np.ndarray
+) -> None:
+    histograms = census.histograms[min(replicate, len(census.histograms) - 1)]
     for population in range(len(world.groups)):
         group, slots, differing = world.groups[population], census.slots[population], 0
         if group.count == 0:
@@ -46,7 +49,7 @@ def record_traits(world: World, census: Census, sample: int, means: np.ndarray) 
             _average_played(world, group, slots, means)
         for column in range(1, 1 + group.genes):
             number = group.first_gene + column - 1
-            gene, histogram = world.genes[number], census.histograms[number, sample]
+            gene, histogram = world.genes[number], histograms[number, sample]
             means[slots[gene.trait]] = _tally(group, column, gene, histogram)
 
 

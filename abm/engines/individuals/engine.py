@@ -75,7 +75,7 @@ class Individuals(NamedTuple):
         return make_events(world, agenda, pause)
 
     def observe(self, row: int, sample: int, observed: np.ndarray) -> None:
-        record_traits(self.world, self.census, sample, observed)
+        record_traits(self.world, self.census, row, sample, observed)
 
     def finish(self, replicate: Any) -> None:
         replicate.events, replicate.several = self.world.run[0].events, self.cells[SEVERAL] != 0
@@ -96,7 +96,7 @@ def _drive(engine: Individuals, agenda: Agenda, all_of: Replicates, control: np.
 
 
 def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarray]:
-    """Gives the "histograms", and with `job.lives` what `life_table` needs."""
+    """Gives "histograms" and "own_histograms", and with `job.lives` what `life_table` needs."""
     process, records = job.process, all_of.records
     if records["entry"].any():
         raise InputError(
@@ -109,7 +109,8 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarr
     layout = Layout(own_cells, tuple(code.routines.columns))
     agenda, cells, _loaded = prepare(process, job.times, layout)
     world = _world(job, code, cells.copy(), control)
-    counted = census(process, code, len(records), len(job.times))
+    apart = int((records["number"] < job.distributions).sum())
+    counted = census(process, code, len(records), len(job.times), apart)
     storage = Storage(world, world.cells[code.first_rows])
     try:
         _drive(Individuals(world.cells, world.stream, world, counted), agenda, all_of, control)
@@ -126,7 +127,10 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarr
             raise explain(job.spec, code, world, values, named(job, replicate))
     finally:
         lives = storage.close()
-    extras = {"histograms": counted.histograms}
+    extras = {
+        "histograms": counted.histograms.sum(axis=0),
+        "own_histograms": counted.histograms[:-1],
+    }
     return extras | ({"lives": lives, "life_counts": counted.lives} if job.lives else {})
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -40,20 +41,35 @@ class _TooFastError(Exception):
     """The step is too long for the residents' rates."""
 
 
+class Rest(NamedTuple):
+    """The densities at the residents' equilibrium, and the growth rate of each line of mutants."""
+
+    densities: list[float]
+    rates: list[float]
+
+
 def fitness(spec: Spec, mutants: Sequence[int]) -> Prediction[float]:
-    """Of the fastest growing mutants, at the equilibrium that the residents' start leads to."""
+    """Of the fastest growing mutants."""
+    found = at_rest(spec, mutants, [mutants])
+    return Prediction(found.value.rates[0] if found.value else None, found.note)
+
+
+def at_rest(spec: Spec, mutants: Sequence[int], lines: Sequence[Sequence[int]]) -> Prediction[Rest]:
+    """Where the residents' start leads. A line is all the descendants of some of the mutants."""
     try:
         with np.errstate(all="ignore"):
-            value, error = _Invasion(spec, mutants).refined()
+            densities, rates, error = _Invasion(spec, mutants, lines).refined()
     except NoSolutionError as reason:
-        return Prediction(None, f"There is no invasion fitness: {reason}.")
+        what = "invasion fitness" if mutants else "long-run theory"
+        return Prediction(None, f"There is no {what}: {reason}.")
     note = f"Invasion fitness is the root of the Euler-Lotka equation, good to about {error:.0e}."
-    return Prediction(0.0 if abs(value) <= error else value, " ".join([note, *left_out(spec)]))
+    rest = Rest(densities.tolist(), np.where(np.abs(rates) <= error, 0, rates).tolist())
+    return Prediction(rest, " ".join([*[note] * bool(mutants), *left_out(spec)]))
 
 
 class _Invasion:
-    def __init__(self, spec: Spec, mutants: Sequence[int]) -> None:
-        self.spec, self.cohorts = spec, 0
+    def __init__(self, spec: Spec, mutants: Sequence[int], lines: Sequence[Sequence[int]]) -> None:
+        self.spec, self.cohorts, self.work = spec, 0, 0.0
         self.values = inputs(spec, opening(spec).parameters, mean_field=True)
         present = build_process(spec).ever_present.union(mutants)
         self.equation = equation = Equation(spec, [self.values], present)
@@ -62,54 +78,66 @@ class _Invasion:
         if not all(each.fixed and not each.endless for each in spec.interventions):
             raise NoSolutionError("the Euler-Lotka equation needs residents that are left alone")
         self.mutants = [each for each in mutants if each not in equation.onward]
+        self.lines = [sorted({equation.onward.get(i, i) or 0 for i in line}) for line in lines]
         recruits = [e for e in equation.sources if e.actor not in mutants and e.becomes in mutants]
         if any(each.mover for each in recruits):
             raise NoSolutionError("residents of all ages become mutants")
         born = {each.into for each in equation.sources} | {each.becomes for each in recruits}
         self.kinds = [each for each in self.mutants if each in born]
-        if not self.kinds:
+        if mutants and not self.kinds:
             raise NoSolutionError("no mutants are born, so the Euler-Lotka equation has no root")
         own = (e for e in equation.sources if {e.actor, e.victim, e.into, e.becomes} & {*mutants})
         if _nonlinear([e for each in own for e in (each.intensity, each.offspring)], mutants):
             raise NoSolutionError("rare mutants' rates depend on their own mix")
         self.memory = max([0, *equation.cuts[:8], *(each.most for each in equation.delays)])
 
-    def refined(self) -> tuple[float, float]:
-        """The root and its error, from ever shorter steps."""
-        step = self.equation.step(self.spec.duration / _FIRST_STEPS)
-        roots: list[float] = []
+    def refined(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The densities, the roots and their error, from ever shorter steps."""
+        step, count = self.equation.step(self.spec.duration / _FIRST_STEPS), len(self.spec.names)
+        found: list[np.ndarray] = []
         while True:
             try:
-                root, generation, work = self._root(step)
+                densities, roots, generation = self._attempt(step)
             except _TooFastError:
-                step, roots = step / 4, []
+                step, found = step / 4, []
                 continue
-            step, roots = step / 2, [*roots[-2:], root]
-            coarse, fine = np.resize(roots[1:] + np.diff(roots) / 3, 2)
-            error, allowed = abs(fine - coarse), _TOLERANCE * max(abs(root), 1 / generation)
-            spent = 4 * work > _WORK or 3 * self.cohorts > _MOST_COHORTS
-            if len(roots) == 3 and (error <= allowed or spent):
-                return float(fine), max(float(error), allowed)
+            step, found = step / 2, [*found[-2:], np.append(densities, roots)]
+            if len(found) < 3:
+                continue
+            coarse, fine = found[1:] + np.diff(found, axis=0) / 3
+            errors, pace = np.abs(fine - coarse), np.abs(roots).max(initial=1 / generation)
+            allowed = _TOLERANCE * np.append(10 * densities, np.full(len(roots), pace))
+            if (
+                (errors <= allowed).all()
+                or 4 * self.work > _WORK
+                or 3 * self.cohorts > _MOST_COHORTS
+            ):
+                error = float(errors[count:].max(initial=_TOLERANCE * pace))
+                return np.maximum(fine[:count], 0), fine[count:], error
 
-    def _root(self, step: float) -> tuple[float, float, float]:
-        """With the mutants' generation time, and the work that it took."""
-        room = _MOST_COHORTS + sum(
-            len(self.equation.age_classes(i, step)[0]) for i in self.equation.ages
-        )
-        solution = Solution(
-            self.equation, step, room + len(self.spec.names), _MOST_WORK, self.mutants
-        )
+    def _attempt(self, step: float) -> tuple[np.ndarray, list[float], float]:
+        """The densities, the roots, and the mutants' generation time."""
+        equation, kinds = self.equation, self.kinds
+        founders = (len(equation.age_classes(i, step)[0]) for i in range(len(self.spec.names)))
+        solution = Solution(equation, step, _MOST_COHORTS + sum(founders), _MOST_WORK, self.mutants)
         solution.tune(self.values)
-        trace = _RARE * self._settle(solution, step)
-        lives = [self._live(solution, step, kind, trace) for kind in self.kinds]
-        ages, births = (np.concatenate(each) for each in zip(*lives, strict=True))
-        if not births.any():
-            raise NoSolutionError(
-                "the mutants never breed, so the Euler-Lotka equation has no root"
-            )
-        self.cohorts = int(solution.clock["cohort"])
-        generation = float(np.average(ages, weights=births.sum(axis=1)))
-        return _lotka(lives, generation), generation, float(solution.clock["work"])
+        densities = self._settle(solution, step)
+        starts = {*kinds, *(each for line in self.lines for each in line if line != self.mutants)}
+        trace = _RARE * (densities.max() or 1)
+        lives = {each: self._live(solution, step, each, trace) for each in sorted(starts)}
+        self.cohorts, self.work = int(solution.clock["cohort"]), float(solution.clock["work"])
+        if not lives:
+            return densities, [], 1.0
+        ages, births = (np.concatenate(each) for each in zip(*lives.values(), strict=True))
+        generation, roots = float(ages @ births.sum(axis=1) / births.sum()) or step, []
+        for line in self.lines:
+            bred = np.isin(kinds, line)
+            for _ in range(len(kinds) + 1):
+                parents = {*line, *np.array(kinds)[bred]} & lives.keys()
+                bred |= np.any([lives[each][1].any(axis=0) for each in parents], axis=0)
+            own = [(lives[kinds[k]][0], lives[kinds[k]][1][:, bred]) for k in np.flatnonzero(bred)]
+            roots.append(_lotka(own, generation))
+        return densities, roots, generation
 
     def _go_on(self, solution: Solution, step: float, steps: int, failure: str) -> np.ndarray:
         """The densities at some uneven times on the way, and at the end."""
@@ -125,8 +153,7 @@ class _Invasion:
             raise NoSolutionError(reasons.get(fault, "a rate or a trait becomes invalid"))
         return samples[:, : len(self.spec.names)]
 
-    def _settle(self, solution: Solution, step: float) -> float:
-        """Gives a density typical of the residents."""
+    def _settle(self, solution: Solution, step: float) -> np.ndarray:
         start = np.array(
             [e.start.density * (e.enters > self.spec.start) for e in self.spec.populations]
         )
@@ -146,7 +173,7 @@ class _Invasion:
                 ages, before, 1e-6, 0
             )
             if (resting | (found.max(axis=0) <= _GONE * peaks)).all():
-                return float(found[-1].max() or peaks.max() or 1)
+                return np.where(resting, found[-1], 0)
             steps += steps // 2
 
     def _live(self, solution: Solution, step: float, kind: int, trace: float) -> Births:
@@ -167,7 +194,7 @@ class _Invasion:
                 if alive < _LEFT_OVER or rounds > 3:
                     return ages, births
             else:
-                shares = np.exp(np.log(own[:, 0]) - _lotka([(ages, own)], step) * ages)
+                shares = np.exp(np.log(own[:, 0]) - _lotka([(ages, own)], ages[-1]) * ages)
                 if not alive or (rounds and shares[-steps // 2 :].sum() < _LEFT_OVER):
                     return ages, births
             steps, rounds = len(births), rounds + 1
@@ -181,6 +208,8 @@ def _lotka(lives: Sequence[Births], generation: float) -> float:
         ]
         return float(np.abs(np.linalg.eigvals(matrix)).max() - 1)
 
+    if not any(births.any() for _, births in lives):
+        raise NoSolutionError("some mutants never breed, so the Euler-Lotka equation has no root")
     reach = 1 / generation
     while not surplus(-reach) > 0 > surplus(reach):
         reach *= 2

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abm.errors import InputError
 from abm.results import style
 from abm.results.result import Result
 from abm.results.views.shared import measures
@@ -56,7 +57,7 @@ def draw(result: Result, figure: Figure) -> None:
     for row, rows in enumerate(shown, len(counts)):
         sources = _sources(rows)
         pair = grid[row].subgridspec(1, len(sources))
-        _distribution([figure.add_subplot(pair[i]) for i in range(len(sources))], rows)
+        _distribution(result, [figure.add_subplot(pair[i]) for i in range(len(sources))], rows)
     _caption(result, cells[0], len(names), len(present(result)))
     style.legend_below(figure, columns=5)
 
@@ -71,13 +72,17 @@ def _series(result: Result, axes: Axes, y: str | Sequence[str] | None = None) ->
     _caption(result, axes, len(names), len(present(result)) if y is None else 0)
 
 
-def _traits(result: Result, axes: Axes, y: str | Sequence[str] | None = None) -> None:
-    """The distribution of a trait that evolves, or else the means of those that are played."""
+def _traits(
+    result: Result, axes: Axes, y: str | Sequence[str] | None = None, replicate: int | None = None
+) -> None:
+    """One replicate's distribution of a trait that evolves, or else the means of those played."""
     spread, means = evolving(result), played(result)
     keys = _several(y, [*spread, *means]) or [*spread][:1] or means[:_MOST_TOGETHER]
     if len(keys) == 1 and keys[0] in spread:
-        _distribution([axes], spread[keys[0]])
+        _distribution(result, [axes], spread[keys[0]], replicate)
         return
+    if replicate is not None:
+        raise InputError("replicate= is for the distribution of one trait that evolves.")
     for index, key in enumerate(keys):
         _trait(result, axes, key, alone=len(keys) == 1, index=index)
 
@@ -219,15 +224,37 @@ def _sources(rows: Any) -> dict[str, str]:
     return {column: title for column, title in titles.items() if rows[column].max() > 0}
 
 
-def _distribution(cells: list[Any], rows: Any) -> None:
+def _one_replicate(result: Result, rows: Any, replicate: int | None) -> Any:
+    """Its own rows, where those were kept. A mean over replicates would hide branching."""
+    table: Any = getattr(result, "distributions", None)
+    kept = 0 if table is None else int(table["replicate"].max()) + 1
+    if replicate is not None and replicate not in range(kept):
+        raise InputError(
+            f"replicate: this result has the distributions of {kept:,} replicates, which count "
+            "from 0. Raise keep= for more."
+        )
+    if not kept:
+        return None
+    same = (table[key] == rows[key].iloc[0] for key in ("population", "trait"))
+    return table[next(same) & next(same) & (table["replicate"] == (replicate or 0))]
+
+
+def _distribution(
+    result: Result, cells: list[Any], rows: Any, replicate: int | None = None
+) -> None:
     """The simulated one and then the mean field's, as far as there are axes, on one scale."""
     from matplotlib.colors import PowerNorm
 
     sources, (name, trait) = _sources(rows), rows[["population", "trait"]].iloc[0]
-    tables = [rows.pivot(index="value", columns="time", values=column) for column in sources]
+    data = dict.fromkeys(sources, rows)
+    if (own := _one_replicate(result, rows, replicate)) is not None and "density" in data:
+        data["density"], sources["density"] = own, f"replicate {replicate or 0}"
+    tables = [each.pivot(index="value", columns="time", values=key) for key, each in data.items()]
     shares = [np.ma.masked_invalid((table / table.sum()).to_numpy()) for table in tables]
     # One narrow founding strategy would otherwise take up the whole colour scale.
-    top = max(np.quantile(share.max(axis=0).compressed(), 0.9) for share in shares)
+    top = max(
+        np.quantile(share.max(axis=0).compressed(), 0.9) if share.count() else 1 for share in shares
+    )
     for axes, title, table, share in zip(cells, sources.values(), tables, shares, strict=False):
         norm = PowerNorm(0.5, 0, top)
         mesh = axes.pcolormesh(table.columns, table.index, share, norm=norm, rasterized=True)
