@@ -32,6 +32,7 @@ from abm.execution.workers import Work
 from abm.model.lives import histories, timed_lives, unlike
 from abm.model.space.written_out import excess, written_out
 from abm.model.spec import Spec
+from abm.model.system import site_system
 from abm.results.kinds import InvadeResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
@@ -102,14 +103,21 @@ def _example_times(spec: Spec, goal: Goal) -> np.ndarray:
 
 
 def _tally(
-    job: Job, first: int, count: int, timed: Fates, keep: int, examples: int, control: np.ndarray
+    job: Job,
+    first: int,
+    count: int,
+    timed: Fates,
+    keep: int,
+    examples: int,
+    mutants: list[int],
+    control: np.ndarray,
 ) -> Tally:
     """Only the first `examples` replicates are sampled at the job's times."""
     sampled = min(max(examples - first, 0), count)
     batches, tally = [], {}
     if sampled:
         batches.append(simulate(job, first, sampled, control=control))
-        tally["examples"] = _mutant_trajectories(job, batches[0])
+        tally["examples"] = _mutant_trajectories(job, batches[0], mutants)
     if sampled < count:
         batches.append(
             simulate(replace(job, times=()), first + sampled, count - sampled, control=control)
@@ -122,9 +130,8 @@ def _tally(
     return tally | tally_outcomes(whole, job, timed, keep)
 
 
-def _mutant_trajectories(job: Job, batch: Batch) -> np.ndarray:
+def _mutant_trajectories(job: Job, batch: Batch, mutants: list[int]) -> np.ndarray:
     """Rows of replicate, stop, time and mutants, each replicate's ending with its last state."""
-    mutants = [*job.stops[LOST].members]
     counts = np.column_stack([batch.samples[..., mutants].sum(-1), batch.state[:, mutants].sum(-1)])
     times = np.column_stack([np.tile(job.times, (len(counts), 1)), batch.time])
     known = times < batch.time[:, None]
@@ -152,7 +159,10 @@ class _Invasion(ProbabilityStudy):
         self.trajectories: list[np.ndarray] = []
 
     def work(self, first: int, count: int) -> Work:
-        return partial(_tally, self.job, first, count, self.timed, self.keep, self.examples)
+        mutants = [*self.goal.mutants]
+        return partial(
+            _tally, self.job, first, count, self.timed, self.keep, self.examples, mutants
+        )
 
     def absorb(self, tally: Tally) -> None:
         super().absorb(tally)
@@ -192,6 +202,9 @@ class _Invasion(ProbabilityStudy):
         goal, notes = self.goal, []
         if self.chosen:
             notes.append(f"No --target was given, so it is {goal.target:,} mutants.")
+        if goal.arise:
+            rule = "a replicate is lost once none lives and none can still arise"
+            return [*notes, f"No mutant enters, so {rule}."]
         if not all(goal.releases.values()):
             notes.append(
                 "A formula decides how many mutants are brought, and the number introduced leaves "
@@ -277,6 +290,8 @@ class _Invasion(ProbabilityStudy):
         def branching() -> Prediction[float]:
             from abm.theory.invasion.branching import establishment
 
+            if goal.arise:
+                return _branching_from_residents(spec, goal)
             if settling and self.job.founders is not None:
                 return establishment(settling.declared, goal.mutants, settling.phases)
             return establishment(spec, goal.mutants)
@@ -286,6 +301,8 @@ class _Invasion(ProbabilityStudy):
 
             if spec.space:
                 return Prediction(None, "There is no diffusion approximation in space.")
+            if goal.arise:
+                return Prediction(None, "There is no diffusion approximation: no mutant enters.")
             if self.job.founders is not None:
                 return Prediction(None, "There is no diffusion approximation: the residents cycle.")
             return fixation(spec, goal.mutants, goal.rest, goal.target)
@@ -309,6 +326,19 @@ class _Invasion(ProbabilityStudy):
         others = dict.fromkeys(("branching", "exact", "mean_time", "diffusion"))
         note = f"There are no theory values but fitness {unlike(self.spec)}."
         return {"fitness": found.value, **others}, [found.note, note]
+
+
+def _branching_from_residents(spec: Spec, goal: Goal) -> Prediction[float]:
+    """Residents are not rare, so they and their mutants branch only if nobody interacts."""
+    from abm.theory.invasion.branching import establishment
+
+    line, reactions = goal.stops[LOST].members, site_system(spec).reactions
+    formulas = (formula for each in reactions for formula in (each.intensity, each.offspring))
+    alone = all(each.victim is None for each in reactions)
+    if line and goal.target and alone and all(e.kinds <= {"input", "time"} for e in formulas):
+        found = establishment(spec, line)
+        return Prediction(found.value, f"Of the mutants with their ancestors. {found.note}".strip())
+    return Prediction(None, "No mutant enters, and their ancestors are no branching process.")
 
 
 def _trajectory_table(trajectories: list[np.ndarray]) -> dict[str, np.ndarray]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from abm.commands.shared.arrivals import arrivals, unscheduled_sources
+from abm.commands.shared.origins import alive, hopeless, origins
 from abm.commands.shared.probability import groups
+from abm.commands.shared.stages import arise_anew
 from abm.errors import InputError
+from abm.expressions.graph import make
 from abm.model.callbacks import StopCondition
 from abm.model.space.by_site import pooled
 from abm.model.spec import Amount, Spec
@@ -25,6 +28,7 @@ class Goal:
     """`rest` are the other populations of the mutants' species. Without a `target`, fixation.
 
     `releases` has the number of mutants brought at each time, which is 0 if only a run decides it.
+    Mutants that `arise` are only ever made by events.
     """
 
     mutants: tuple[int, ...]
@@ -33,6 +37,7 @@ class Goal:
     introduced: int
     target: int | None
     stops: tuple[StopCondition, StopCondition]
+    arise: bool = False
 
     @property
     def entry(self) -> float:
@@ -57,6 +62,8 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
         i for i, each in enumerate(spec.populations) if each.species in species and i not in mutants
     )
     releases, name = arrivals(spec, mutants), spec.names[mutants[0]]
+    if arise := not releases and arise_anew(spec, mutants):
+        releases = {spec.start: 0}
     if not releases and (sources := unscheduled_sources(spec, mutants)):
         raise InputError(
             f"{spec.locate(sources[0])}: only this brings mutants, at no set time, so there is "
@@ -65,11 +72,13 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
         )
     if not releases:
         raise InputError(
-            f"{spec.source}: no mutant enters by t = {spec.until:g}, so none can invade. "
+            f"{spec.source}: no mutant enters by t = {spec.until:g}, and no event makes one. "
             f"Introduce one with --set {name}.count=1, and see that it enters before --until."
         )
     introduced = _introduced(spec, mutants)
     lost = StopCondition(mutants, low=0, after=max(releases))
+    if arise:
+        lost = hopeless(spec, origins(spec, mutants))
     if fixation:
         if not rest:
             raise InputError(
@@ -78,7 +87,12 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
             )
         # Not before the last release either, or the rest could be "replaced" by nobody.
         won = StopCondition(rest, low=0, after=max(releases | arrivals(spec, rest)))
-        return Goal(mutants, rest, releases, introduced, None, (lost, won))
+        if arise and (lost.formula or not {*lost.members} <= {*mutants, *rest}):
+            replaced = make("and", make("not", alive(spec, rest)), alive(spec, mutants))
+            won = replace(won, members=(), low=-1.0, formula=replaced)
+        elif arise:
+            won = replace(won, after=max(won.after, lost.after))
+        return Goal(mutants, rest, releases, introduced, None, (lost, won), arise)
     if target is None:
         share = math.ceil(_SHARE_OF_SPECIES * (introduced + _introduced(spec, rest)))
         most = max(introduced, *releases.values())
@@ -89,7 +103,7 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
             "replicates stop. Raise it with --set run.cap=..."
         )
     won = StopCondition(mutants, high=target, after=min(releases))
-    return Goal(mutants, rest, releases, introduced, target, (lost, won))
+    return Goal(mutants, rest, releases, introduced, target, (lost, won), arise)
 
 
 def _introduced(spec: Spec, members: Sequence[int]) -> int:
