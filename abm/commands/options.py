@@ -72,6 +72,7 @@ OPTIONS = {
         "positive", 1,
     ),
     "rare": _asked(bool, None, "Estimate a tiny chance by multilevel splitting.", "flag"),
+    "progress": _asked(str, "FORMULA", "With --rare: a value that rises on the way.", "formula"),
     "sizes": _asked(list, "A,B,C", "The sizes to compare. By default 100,1000,10000.", "positives"),
     "skip": _asked(float, "TIME", "Leave out the start. By default a fifth of the run.", "time"),
     "workers": Option(int, "N", "Local cores to use. By default, all.", ("whole", 1, 4096)),
@@ -139,7 +140,7 @@ COMMANDS = {
     "reach": Command(
         "abm.commands.reach",
         "Estimate the chance that a condition is met before another, and the time it takes.",
-        f"scenario when unless settle phase precision rare keep {_SIMULATING}",
+        f"scenario when unless settle phase precision rare progress keep {_SIMULATING}",
         keep=_OUTCOMES,
     ),
     "converge": Command(

@@ -30,6 +30,7 @@ def reach(
     phase: float | None = None,
     precision: float | None = None,
     rare: bool = False,
+    progress: str | None = None,
     keep: int | None = None,
     preset: str | None = None,
     set: Settings | None = None,
@@ -57,6 +58,8 @@ def reach(
     experiment = Experiment("reach", locals())
     if when is None:
         raise InputError('--when is missing. Give the condition to wait for, such as "prey > 2".')
+    if progress is not None and not rare:
+        raise InputError("--progress is what the levels of splitting follow. Add --rare.")
     choose_replicates(experiment, _REPLICATES)
     return experiment.run(partial(_Reaching, experiment))
 
@@ -65,7 +68,12 @@ class _Reaching(ProbabilityStudy):
     def __init__(self, experiment: Experiment, scenario: Scenario) -> None:
         options = experiment.options
         self.texts = {f"--{key}": options[key] for key in ("unless", "when") if key in options}
-        spec = asking(scenario, self.texts)
+        gauge = {"--progress": options["progress"]} if "progress" in options else {}
+        spec = asking(scenario, self.texts | gauge)
+        if spec.ages and experiment.method != "agents":
+            raise InputError(
+                f"{next(iter(spec.ages.values()))}: ages need individuals. Add --method agents."
+            )
         mutants = [index for index, each in enumerate(spec.populations) if each.mutant]
         spec, settling = settled(spec, mutants, options)
         process = Job(spec, 0).process
@@ -74,8 +82,6 @@ class _Reaching(ProbabilityStudy):
             for key in ("--unless", "--when")
         )
         self.hopeless = [key for key in self.texts if never_true(process, spec.asked[key])]
-        if options["rare"] and any(each.formula for each in when):
-            raise InputError("--rare needs --when to compare a population or a total to a number.")
         first = STOPPED + len(unless)
         fates = {"reached": range(first, first + len(when)), "prevented": range(STOPPED, first)}
         others = {"neither": [UNTIL], "undecided": [CAP]}

@@ -54,6 +54,11 @@ def founders(population: int) -> Expr:
     return var("memory", ("founders", population))
 
 
+def memory(name: str, intervention: Intervention) -> Expr:
+    """Setting "fired" makes one that comes at a rate act at once."""
+    return var("memory", (name, intervention.number, intervention.site))
+
+
 def entries(spec: Spec, drawn_founders: bool) -> Iterator[Callback]:
     in_order = sorted(enumerate(spec.populations), key=lambda pair: pair[1].enters)
     for time, together in groupby(in_order, lambda pair: pair[1].enters):
@@ -99,7 +104,7 @@ class Lowered:
         self.acting = self._callback(trigger, actions)
 
     def _memory(self, name: str) -> Expr:
-        return var("memory", (name, self._source.number, self._source.site))
+        return memory(name, self._source)
 
     def _uniform(self) -> Expr:
         """Another number for the same firing."""

@@ -97,6 +97,7 @@ def test_an_event_that_no_replicate_reaches_gets_no_upper_limit():
     with pytest.warns(abm.ModelWarning, match="unreliable.*impossible"):
         found = invasion(10, birth=0)()
     assert (found.probability, found.interval, found.reliable) == (0, [0, 1], False)
+    assert "unreliable: " in str(found).split("Note:")[0]
 
 
 def test_the_chance_of_running_out_of_time_widens_the_interval():

@@ -160,8 +160,7 @@ def test_a_stage_is_found_where_mutants_feed_it_through_a_density():
     assert not any("mutant" in note for note in abm.invade(scenario, mutant="E,I", **asked).notes)
 
 
-@pytest.mark.parametrize("theory", [True, False])
-def test_splitting_that_misses_a_rescue_makes_no_claim(theory):
+def test_splitting_does_not_miss_a_rescue():
     events = {
         "wild": births(0.8, "W"),
         "mutation": births(1e-8, "W") | {"into": "M"},
@@ -169,9 +168,7 @@ def test_splitting_that_misses_a_rescue_makes_no_claim(theory):
         "death": deaths(1, "cell"),
     }
     populations = {"W": {"species": "cell", "count": 100}, "M": {"species": "cell", "count": 0}}
-    asked = {"mutant": "cell", "target": 200, "replicates": 30, "seed": 1, "theory": theory}
-    with pytest.warns(abm.ModelWarning, match="unreliable"):
-        result = abm.invade(model(events, populations, until=200), rare=True, **asked)
-    assert result.interval[0] < 100 / 0.2 * 1e-8 / 3 < result.interval[1] == 1
-    assert result.reliable is False
-    assert "unreliable: " in str(result).split("Note:")[0]
+    asked = {"mutant": "cell", "target": 200, "replicates": 30, "seed": 1, "theory": False}
+    result = abm.invade(model(events, populations, until=200), rare=True, **asked)
+    assert result.reliable
+    assert result.probability == pytest.approx(100 / 0.2 * 1e-8 / 3, rel=0.2)

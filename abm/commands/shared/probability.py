@@ -145,7 +145,8 @@ class ProbabilityStudy(Ensemble, Study):
         if job.spec.space and (reason := space.obstacle(job.spec)):
             raise InputError(f"--rare: in space {reason}. Use plain replicates.")
         job = space.site_by_site(job) if job.spec.space else job
-        self.split = split(job, self.which, self.wanted or None, self.precision, outcomes)
+        effort, progress = self.wanted or None, self.spec.asked.get("--progress")
+        self.split = split(job, self.which, effort, self.precision, outcomes, progress)
 
     def work(self, first: int, count: int) -> Work:
         return partial(_tally, self.job, first, count, self.timed, self.keep)

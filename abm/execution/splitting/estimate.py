@@ -17,10 +17,12 @@ import numpy as np
 from abm.engines.job import Job
 from abm.execution.checkpoints import Tally
 from abm.execution.splitting.audit import audit
-from abm.execution.splitting.levels import Ladder, lay
+from abm.execution.splitting.levels import Ladder
 from abm.execution.splitting.particles import Endings, Walker
+from abm.execution.splitting.pilot import Layout, pilot
 from abm.execution.statistics import moments, positive_mean_interval
 from abm.execution.workers import Work
+from abm.expressions.graph import Expr
 
 _PILOT, _TRIAL, _REPEAT, _AUDIT = range(1, 5)
 """The families of random streams."""
@@ -29,9 +31,11 @@ _REPEATS, _TRIALS, _MOST_REPEATS = 40, 8, 20_000
 _ASSURED_ERROR, _AIMED_ERROR = 0.06, 0.025
 """Relative standard errors: the first is paid for, the second only within the budget."""
 
+_TOLERATED_ERROR, _MOST_GROWTH = 0.08, 4
+"""Where trials show more variance than the ladder's own, this much is paid for too."""
+
 _BUDGET, _EVENTS_PER_START = 1.2e9, 100
 _LEAST_EFFORT, _MOST_EFFORT = 100, 100_000
-_NEGLIGIBLE_SHARE, _SMALLEST_PROBABILITY = 1e-3, 1e-200
 _FEWEST_EFFECTIVE = 10
 _DISAGREEMENT = 2.25
 """In half-widths of the interval: about four and a half standard errors."""
@@ -75,12 +79,15 @@ def split(
     effort: int | None,
     precision: float | None,
     outcomes: Callable[[Sequence[Work]], list[Any]],
+    progress: Expr | None = None,
 ) -> Estimate:
     """The chance that one of the stops numbered in `which` is the first met, by `until`.
 
     `effort` is the number of replicates per level and repeat. `outcomes` runs a list of tasks.
+    Levels follow the parsed formula `progress`, if there is one.
     """
-    (ladders,) = outcomes([partial(_pilot, job, tuple(which))])
+    (layout,) = outcomes([partial(pilot, job, tuple(which), progress, _PILOT)])
+    job, ladders = layout.job, layout.ladders
 
     def repeat(family: int, numbers: range, size: int) -> list[list[Endings]]:
         tasks = [partial(_repeat, job, ladders, size, (family, number)) for number in numbers]
@@ -91,31 +98,15 @@ def split(
     tallies = repeat(_REPEAT, range(_REPEATS), effort)
     while more := _still_needed(_probabilities(ladders, tallies).sum(axis=1), precision):
         tallies += repeat(_REPEAT, range(len(tallies), len(tallies) + more), effort)
-    found = _estimate(ladders, tallies, effort, precision)
+    found = _estimate(layout, tallies, effort, precision)
     if found.faults:
         return found
-    checking = partial(_audit, job, ladders, found.probability, effort * len(tallies))
-    (faults,) = outcomes([checking])
+    (faults,) = outcomes([partial(_audit, layout, found.probability)])
     return replace(found, faults=faults)
 
 
-def _audit(
-    job: Job, ladders: list[Ladder], estimate: float, starts: int, control: np.ndarray
-) -> list[str]:
-    return audit(Walker(job, (_AUDIT,), control), ladders, estimate, starts)
-
-
-def _pilot(job: Job, which: tuple[int, ...], control: np.ndarray) -> list[Ladder]:
-    """A ladder for each watch. The likeliest is extended first, so hopeless ones stay short."""
-    rivals = [watch for k, watch in enumerate(job.stops) if k not in which]
-    laying = [lay(Walker(job, (_PILOT, 0, goal), control), goal, rivals) for goal in which]
-    laid = [next(each) for each in laying]
-    while True:
-        k = max(range(len(laid)), key=lambda k: laid[k][0])
-        found = sum(ladder.probability for _, ladder in laid)
-        if laid[k][0] <= max(_NEGLIGIBLE_SHARE * found, _SMALLEST_PROBABILITY):
-            return [ladder for _, ladder in laid]
-        laid[k] = next(laying[k])
+def _audit(layout: Layout, estimate: float, control: np.ndarray) -> list[str]:
+    return audit(Walker(layout.job, (_AUDIT,), control), layout, estimate)
 
 
 def _repeat(
@@ -125,8 +116,8 @@ def _repeat(
     likeliest = max(ladder.probability for ladder in ladders)
     shares = [max(ladder.probability / likeliest, 0.1) if likeliest else 1.0 for ladder in ladders]
     found = [
-        ladder.climb(Walker(job, (*family, ladder.goal), control), math.ceil(share * effort))
-        for ladder, share in zip(ladders, shares, strict=True)
+        ladder.climb(Walker(job, (*family, number), control), math.ceil(share * effort))
+        for number, (ladder, share) in enumerate(zip(ladders, shares, strict=True))
     ]
     return {key: np.array([vars(each)[key] for each in found]) for key in vars(found[0])}
 
@@ -140,7 +131,7 @@ def _unpacked(tally: Tally) -> list[Endings]:
 
 
 def _probabilities(ladders: list[Ladder], tallies: list[list[Endings]]) -> np.ndarray:
-    """By repeat and watch."""
+    """By repeat and ladder."""
     goals = [ladder.goal for ladder in ladders]
     return np.array([[t.met[goal] for t, goal in zip(row, goals, strict=True)] for row in tallies])
 
@@ -156,7 +147,8 @@ def _effort(ladders: list[Ladder], trial: Callable[[int], list[list[Endings]]]) 
     cost = sum(t.events + _EVENTS_PER_START * t.replicates for row in tallies for t in row)
     affordable = least * _BUDGET / (cost * _REPEATS / _TRIALS)
     wanted = min(variance / (_REPEATS * _AIMED_ERROR**2), affordable, _MOST_EFFORT)
-    return max(math.ceil(wanted), least)
+    assured = min(variance / (_REPEATS * _TOLERATED_ERROR**2), _MOST_GROWTH * least)
+    return math.ceil(max(wanted, assured, least))
 
 
 def _half_width(probabilities: np.ndarray) -> float:
@@ -177,10 +169,11 @@ def _still_needed(probabilities: np.ndarray, precision: float | None) -> int:
 
 
 def _estimate(
-    ladders: list[Ladder], tallies: list[list[Endings]], effort: int, precision: float | None
+    layout: Layout, tallies: list[list[Endings]], effort: int, precision: float | None
 ) -> Estimate:
-    by_condition = _probabilities(ladders, tallies)
-    probabilities, notes = by_condition.sum(axis=1), []
+    ladders = layout.ladders
+    by_ladder, goals = _probabilities(ladders, tallies), [each.goal for each in ladders]
+    probabilities, notes = by_ladder.sum(axis=1), [*layout.notes]
     probability, interval = float(probabilities.mean()), [0.0, 1.0]
     main = max(range(len(ladders)), key=lambda k: ladders[k].probability)
     if probability:
@@ -191,17 +184,23 @@ def _estimate(
         notes.append(
             f"The precision was not reached in {len(probabilities):,} repeats. Raise --replicates."
         )
-    capped = float(np.mean([row[main].capped for row in tallies]))
+    # The ways divide the paths among them, while each goal's ladder sees all of its way's.
+    rising = sorted(range(len(ladders)), key=lambda k: (ladders[k].probability, -k))
+    leading = {ladders[k].way: k for k in rising}.values()
+    capped, timed_out = (
+        sum(getattr(row[k], ending) for row in tallies for k in leading) / len(tallies)
+        for ending in ("capped", "timed_out")
+    )
     return Estimate(
         probability=min(probability, 1.0),
         interval=interval,
         repeats=len(tallies),
         replicates=sum(each.replicates for row in tallies for each in row),
-        undecided=min(capped + float(np.mean([row[main].timed_out for row in tallies])), 1.0),
+        undecided=min(capped + timed_out, 1.0),
         capped=capped,
         levels=len(ladders[main].levels),
         effort=effort,
-        by_condition=by_condition.mean(axis=0).tolist(),
+        by_condition=np.bincount(goals, by_ladder.mean(axis=0))[np.unique(goals)].tolist(),
         notes=notes,
         faults=_faults(probabilities, ladders[main], effort),
     )

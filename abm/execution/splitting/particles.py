@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abm.engines.job import CANCELLED, CAP, STOPPED, UNTIL, Batch, Job, Start
+from abm.engines.job import CANCELLED, CAP, RUNNING, STOPPED, UNTIL, Batch, Job, Start
 from abm.engines.simulate import simulate
 from abm.errors import SimulationError
 from abm.model.callbacks import StopCondition
+
+_STRATA = 8
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,18 @@ class Endings:
 
 
 class Walker:
-    """Runs a job's replicates in stages, each on streams of its own within the `family`."""
+    """Runs a job's replicates in stages, each on streams of its own within the `family`.
+
+    One that meets the `bar` counts for nothing, whatever else it meets at that moment. `barred`
+    has the size of each stage in which some did, and how the variables of those had changed.
+    """
 
     def __init__(self, job: Job, family: tuple[int, ...], control: np.ndarray) -> None:
         self.job = replace(job, times=(), family=(*job.family, *family))
         self.random = np.random.default_rng([job.seed, *self.job.family])
         self._control, self._stages = control, 0
+        self.bar: StopCondition | None = None
+        self.barred: list[tuple[int, np.ndarray]] = []
 
     def begin(self, size: int, aim: StopCondition, tally: Endings) -> Particles:
         """Those of `size` new replicates that meet `aim`."""
@@ -85,13 +93,19 @@ class Walker:
             self.job,
             times=times,
             whole_state=bool(times),
-            stops=(*self.job.stops, *stops),
+            stops=(*filter(None, [self.bar]), *self.job.stops, *stops),
             family=(*self.job.family, self._stages),
         )
         batch = simulate(job, 0, size, start, self._control)
         if self._control[CANCELLED]:
             raise SimulationError("the splitting was cancelled.")
-        return batch
+        if not self.bar:
+            return batch
+        if (barred := batch.stop == STOPPED).any():
+            width = len(self.job.process.symbols)
+            before = 0 if start is None else start.state[barred, :width]
+            self.barred.append((size, batch.state[barred, :width] - before))
+        return batch._replace(stop=np.where(barred, RUNNING, batch.stop - (batch.stop > STOPPED)))
 
     def _sort(
         self, batch: Batch, weight: np.ndarray, extra: int, tally: Endings
@@ -106,3 +120,27 @@ class Walker:
         tally.events += int(batch.events.sum(dtype=float))
         everybody = Particles(batch.time, batch.state, weight)
         return [everybody.take(batch.stop == own + k) for k in range(extra)]
+
+
+def resampled(walker: Walker, particles: Particles, size: int) -> Particles:
+    """Half by weight, and half evenly over the ranges of time and state.
+
+    The event may hinge on those that came unusually early, or in an unusual state.
+    """
+    shares = particles.weight / particles.probability
+    states = [each for each in particles.state.T if np.ptp(each)]
+    evenly = _stratified(particles.time, shares)
+    if states:
+        evenly = (evenly + np.mean([_stratified(each, shares) for each in states], axis=0)) / 2
+    order = np.argsort(particles.time, kind="stable")
+    probabilities = ((shares + evenly) / 2)[order]
+    ticks = (np.arange(size) + walker.random.random()) / size
+    picks = np.minimum(np.searchsorted(np.cumsum(probabilities), ticks), len(particles) - 1)
+    chosen = particles.take(order[picks])
+    return replace(chosen, weight=chosen.weight / (size * probabilities[picks]))
+
+
+def _stratified(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    strata = ((values - values.min()) / (np.ptp(values) or 1) * (_STRATA - 1e-9)).astype(int)
+    totals = np.bincount(strata, shares)
+    return shares / totals[strata] / np.count_nonzero(totals)
