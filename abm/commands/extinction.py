@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.commands.shared.arrivals import arrivals
+from abm.commands.invasion.arrivals import arrivals
 from abm.commands.shared.probability import (
     ProbabilityStudy,
     choose_replicates,

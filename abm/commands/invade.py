@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from abm.commands.shared.arrivals import unscheduled_sources
-from abm.commands.shared.invasion_goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
-from abm.commands.shared.invasion_mean_field import mean_field_of
+from abm.commands.invasion.arrivals import unscheduled_sources
+from abm.commands.invasion.goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
+from abm.commands.invasion.mean_field import mean_field_of
+from abm.commands.invasion.stages import arise_anew, unmarked_stages
 from abm.commands.shared.mean_field import attempt
 from abm.commands.shared.probability import (
     ProbabilityStudy,
@@ -21,7 +22,6 @@ from abm.commands.shared.probability import (
 )
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.sites import sparse_sites
-from abm.commands.shared.stages import arise_anew, unmarked_stages
 from abm.commands.shared.study import Depth, Experiment
 from abm.engines.job import CAP, STOPPED, UNTIL, Batch, Job
 from abm.engines.simulate import simulate

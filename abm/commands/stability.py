@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from abm.commands.shared.aged import aged_answer
-from abm.commands.shared.driven import driven_answer
-from abm.commands.shared.invasion_goal import mutants_of
+from abm.commands.invasion.aged import aged_answer
+from abm.commands.invasion.driven import driven_answer
+from abm.commands.invasion.goal import mutants_of
 from abm.commands.shared.request import Answer, Request, Settings
 from abm.commands.shared.sites import averages, each_site, few_sites, greatest, sparse_sites
 from abm.engines.poles import check_integrable

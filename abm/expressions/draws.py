@@ -46,7 +46,7 @@ def distribution(formula: Expr, known: Mapping[Expr, float], points: int = _POIN
     count = max(round(points ** (1 / max(len(places), 1))), 2)
     even = (np.arange(count) + 0.5) / count
     given: dict[Expr, float | np.ndarray] = dict(known)
-    weights = np.ones(())
+    weights: np.ndarray = np.ones(())
     for axis, place in enumerate(places):
         share, angle = (var(DRAW, (place, number)) for number in range(2))
         along = even.reshape(-1, *[1] * axis)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 
-from abm.commands.shared.arrivals import arrivals
+from abm.commands.invasion.arrivals import arrivals
 from abm.expressions.graph import ZERO, substitute, walk
 from abm.model.channels import total_rate
 from abm.model.resolve import state

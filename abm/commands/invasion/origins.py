@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from abm import limits
-from abm.commands.shared.arrivals import arrivals, unscheduled_sources
+from abm.commands.invasion.arrivals import arrivals, unscheduled_sources
 from abm.expressions.algebra import variables
 from abm.expressions.graph import ONE, Expr, combine, const, make, node
 from abm.expressions.intervals import bounds

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from abm.commands.shared.arrivals import arrivals, unscheduled_sources
-from abm.commands.shared.origins import alive, hopeless, origins
+from abm.commands.invasion.arrivals import arrivals, unscheduled_sources
+from abm.commands.invasion.origins import alive, hopeless, origins
+from abm.commands.invasion.stages import arise_anew
 from abm.commands.shared.probability import groups
-from abm.commands.shared.stages import arise_anew
 from abm.errors import InputError
 from abm.expressions.graph import make
 from abm.model.callbacks import StopCondition

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.commands.shared.invasion_goal import ESTABLISHED, Goal
+from abm.commands.invasion.goal import ESTABLISHED, Goal
 from abm.commands.shared.mean_field import try_mean_field
 from abm.commands.shared.request import Answer
 from abm.model.spec import Spec
