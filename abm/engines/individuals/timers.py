@@ -1,7 +1,7 @@
 """Who is next to reach the end of a delay.
 
-A population with delays keeps its rows as a heap, the one that is due first at the top. Events pick
-rows evenly, so the order is free, and nothing else needs to point at a row.
+A population with delays keeps its rows as a heap of four branches, the first due at the top.
+Events pick rows evenly, so the order is free, and nothing else needs to point at a row.
 """
 
 from __future__ import annotations
@@ -11,10 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, jit
+from abm.codegen.intrinsics import doubles, jit, prefetch
 from abm.engines.individuals.world import NOBODY, row
-
-_BRANCHES = 4
 
 
 @jit(inline=True)
@@ -24,11 +22,6 @@ def timer(group: Any, delay: int) -> int:
 
 
 @jit(inline=True)
-def _due(group: Any, index: int) -> float:
-    return doubles(row(group, index))[group.due]
-
-
-@jit
 def reschedule(group: Any, index: int) -> None:
     """After a row's timers have changed."""
     values, earliest = doubles(row(group, index)), math.inf
@@ -41,21 +34,33 @@ def reschedule(group: Any, index: int) -> None:
 @jit
 def settle(group: Any, index: int, followed: int) -> int:
     """Move a row to its place. Gives the index that the one `followed` has afterwards."""
-    due = _due(group, index)
-    while True:
-        other = (index - 1) // _BRANCHES
-        if index == 0 or _due(group, other) <= due:
-            other, least, first = index, due, _BRANCHES * index + 1
-            for child in range(first, min(first + _BRANCHES, group.count)):
-                other = child if _due(group, child) < least else other
-                least = min(least, _due(group, child))
-            if other == index:
-                return followed
-        here, there = doubles(row(group, index)), doubles(row(group, other))
-        for column in range(group.width):
-            here[column], there[column] = there[column], here[column]
-        followed = other if followed == index else index if followed == other else followed
-        index = other
+    address, width, last = group.address, group.width, group.count - 1
+    dues = doubles(address + 8 * group.due)
+    due = dues[index * width]
+    while index > 0 and dues[((index - 1) >> 2) * width] > due:
+        index, followed = _swap(address, width, index, (index - 1) >> 2, followed)
+    while 4 * index < last:
+        # A knock-out among the four children, which compiles without unpredictable branches.
+        a, b = 4 * index + 1, min(4 * index + 2, last)
+        c, d = min(a + 2, last), min(a + 3, last)
+        for child in range(4 * a + 1, min(4 * d + 5, last), 3):
+            prefetch(address + 8 * width * child)
+        at_a, at_b, at_c, at_d = dues[a * width], dues[b * width], dues[c * width], dues[d * width]
+        a, at_a = a + (b - a) * (at_b < at_a), min(at_a, at_b)
+        c, at_c = c + (d - c) * (at_d < at_c), min(at_c, at_d)
+        if not min(at_a, at_c) < due:
+            break
+        index, followed = _swap(address, width, index, a + ((c - a) & -int(at_c < at_a)), followed)
+    return followed
+
+
+@jit(inline=True)
+def _swap(address: int, width: int, index: int, other: int, followed: int) -> tuple[int, int]:
+    """Gives where the row at `index` and the one `followed` then are."""
+    here, there = doubles(address + 8 * width * index), doubles(address + 8 * width * other)
+    for column in range(width):
+        here[column], there[column] = there[column], here[column]
+    return other, other if followed == index else index if followed == other else followed
 
 
 @jit(inline=True)
