@@ -5,6 +5,7 @@ insides but the names here.
 """
 
 import contextlib
+import functools
 import math
 import pkgutil
 import threading
@@ -30,6 +31,7 @@ CATCH_UP = "abm.execution.workers._CATCH_UP"
 SOURCE_DIGEST = "abm.execution.workers._source_digest"
 FIGURE = "abm.results.storage.folder._figure"
 SUITS_SPARSE = "abm.engines.sparse.network.suits"
+SUITS_LANES = "abm.engines.tau.kernel.suits"
 MEAN_FIELD = "abm.engines.ode.solve"
 LINEAR_NOISE = "abm.theory.stochastic.linear_noise.spread"
 GRID_BUDGET = "abm.engines.trait_grid.trajectory._OPERATIONS"
@@ -79,6 +81,22 @@ def from_the_template(loop):
 
 
 @contextlib.contextmanager
+def leaps_in_lanes():
+    """Fail unless tau makes events in its vector lanes. Yields how many, for each chunk."""
+    made = []
+    with around(LOOPS["tau"], lambda drive, *given: made.append(drive(*given))):
+        yield made
+    assert sum(made) > 0, "no leap was made in the lanes"
+
+
+@contextlib.contextmanager
+def leaps_without_lanes():
+    """As tau runs large models."""
+    with mock.patch(SUITS_LANES, return_value=False), running("tau"):
+        yield
+
+
+@contextlib.contextmanager
 def space_leaps(least):
     """Fail unless some replicate on the template makes such a share of its events in leaps."""
     shares = []
@@ -90,6 +108,19 @@ def space_leaps(least):
     with from_the_template("space-tau"), around(LOOPS["space-tau"], spy):
         yield
     assert max(shares) >= least
+
+
+@contextlib.contextmanager
+def vectors_of(width):
+    """Generate kernels as for a processor whose registers hold so many doubles."""
+    with contextlib.ExitStack() as stack:
+        for engine in ("ssa", "tau"):
+            module = pkgutil.resolve_name(f"abm.engines.{engine}.kernel")
+            fresh = functools.cache(module.Kernel)
+            stack.enter_context(
+                mock.patch.multiple(module, vector_width=lambda: width, kernel=fresh)
+            )
+        yield
 
 
 @contextlib.contextmanager

@@ -15,7 +15,8 @@ from tests import loops
 # While all populations are small, "tau" leaves the work to the exact engine. "tau-loop" is the same
 # method among so many bystanders that it takes every event itself. "sparse" is "exact" as it
 # runs large models, and "space" as it runs many sites, of which there is then one.
-COMPILED = ["exact", "sparse", "space", "tau", "tau-loop", "agents"]
+# In "tau-lanes" the bystanders are busy enough to make leaps worthwhile.
+COMPILED = ["exact", "sparse", "space", "tau", "tau-loop", "tau-lanes", "agents"]
 ENGINES = [*COMPILED, "mesa", "mesa-leaps"]
 BYSTANDERS = 100_000
 STANDARD_ERRORS = 4
@@ -50,11 +51,14 @@ def deaths(rate, actor="x"):
     return {"actor": actor, "rate": rate, "dies": True}
 
 
-def among_bystanders(scenario, count=BYSTANDERS, mutating=False):
+def among_bystanders(scenario, count=BYSTANDERS, mutating=False, busy=False):
     """The same process, beside a last population that takes no part in it."""
     tables = scenario.to_dict()
     tables["species"]["bystanders"] = {}
     tables["populations"]["bystanders"] = {"count": count}
+    if busy:
+        renewal = {"actor": "bystanders", "rate": 0.03, "dies": True, "offspring": 1}
+        tables["events"] = {**tables.get("events", {}), "renewal": renewal}
     if mutating:
         mutation = {"mood": {"chance": 0.5, "sd": 0.1}}
         tables["species"]["bystanders"] = {"traits": {"mood": [0, 1]}, "mutation": mutation}
@@ -67,12 +71,15 @@ def among_bystanders(scenario, count=BYSTANDERS, mutating=False):
 
 def simulate(command, engine, scenario, replicates, seed=1, **options):
     """A command's result without theory. It fails if the engine's own loop did not run."""
-    method = engine.removesuffix("-loop")
-    if engine == "tau-loop":
-        scenario = among_bystanders(scenario)
-    loop = contextlib.nullcontext() if engine == "tau" else loops.running(method)
-    if engine == "sparse":
-        method, loop = "exact", loops.sparse_whatever_the_size()
+    method = "exact" if engine == "sparse" else engine.partition("-")[0]
+    if engine.startswith("tau-"):
+        scenario = among_bystanders(scenario, busy=engine == "tau-lanes")
+    loop = {
+        "tau": contextlib.nullcontext,
+        "tau-lanes": loops.leaps_in_lanes,
+        "tau-alone": loops.leaps_without_lanes,
+        "sparse": loops.sparse_whatever_the_size,
+    }.get(engine, lambda: loops.running(method))()
     if engine == "space":
         method, loop = "exact", loops.from_the_template("space")
         with warnings.catch_warnings(action="ignore", category=abm.ModelWarning):
@@ -96,7 +103,7 @@ def column(result, name="count"):
 
 def sample(engine, scenario, replicates, seed=1, **options):
     """Counts by replicate, time and population."""
-    if engine in COMPILED:
+    if not engine.startswith("mesa"):
         return column(trajectories(engine, scenario, replicates, seed, **options))
     seeds = np.random.SeedSequence(seed).generate_state(replicates)
     with loops.running(engine) if engine == "mesa" else contextlib.nullcontext():

@@ -107,9 +107,10 @@ def test_agents(process):
 
 
 @pytest.mark.parametrize("process", cases(lambda process: process in LONG | {"003-02"}))
-def test_tau_is_within_two_percent_up_to_sampling_error(process):
+@pytest.mark.parametrize("engine", ["tau-loop", "tau-lanes"])
+def test_tau_is_within_two_percent_up_to_sampling_error(engine, process):
     mean, sd = expected(process)
-    found = counts("tau-loop", process, seed=1)[:, sd > 0]
+    found = counts(engine, process, seed=1)[:, sd > 0]
     mean, sd = mean[sd > 0], sd[sd > 0]
     allowed = 0.02 * mean + STANDARD_ERRORS * sd / np.sqrt(RUNS)
     assert (np.abs(found.mean(axis=0) - mean) <= allowed).all()

@@ -6,7 +6,7 @@ import pytest
 from tests import loops
 from tests.sampling import assert_alike, assert_moments, births, deaths, model, sample
 
-pytestmark = pytest.mark.parametrize("engine", ["tau-loop", "mesa-leaps"])
+pytestmark = pytest.mark.parametrize("engine", ["tau-lanes", "tau-alone", "mesa-leaps"])
 
 
 def leapt(engine, scenario):

@@ -165,9 +165,11 @@ def test_a_short_pulse_is_not_missed(engine):
     assert_share(many(engine, pulse())[:, -1, 0], math.exp(-1))
 
 
-@pytest.mark.parametrize(("engine", "start"), [("tau-loop", 10**6), ("mesa-leaps", 1000)])
+@pytest.mark.parametrize(
+    ("engine", "start"), [("tau-lanes", 10**6), ("tau-alone", 10**6), ("mesa-leaps", 1000)]
+)
 def test_a_short_pulse_is_not_leapt_over(engine, start):
-    with loops.running(engine.removesuffix("-loop")):
+    with loops.running("tau" if engine.startswith("tau") else engine):
         survivors = sample(engine, pulse(start), 10)[:, -1, 0]
     assert survivors.mean() == pytest.approx(start / math.e, rel=0.01, abs=4 * (start / 40) ** 0.5)
 

@@ -5,8 +5,15 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 _LONGEST_BLOCK = 1500
+
+
+@dataclass
+class Loop:
+    values: list[str]
+    again: str = "false"
 
 
 class Builder:
@@ -116,6 +123,9 @@ class Builder:
         packed = self.let(f"bitcast {self.flag} {flags} to i{self.width}")
         return self.let(f"zext i{self.width} {packed} to i64")
 
+    def any(self, flags: str) -> str:
+        return self.let(f"icmp ne i64 {self.mask(flags)}, 0")
+
     @contextmanager
     def when(self, test: str) -> Iterator[None]:
         """Code that runs if a scalar flag is set."""
@@ -140,6 +150,21 @@ class Builder:
         self.do(f"{following} = add i64 {index}, {stride}")
         more = self.let(f"icmp slt i64 {following}, {limit}")
         self.do(f"br i1 {more}, label %{head}, label %{after}")
+        self.label(after)
+
+    @contextmanager
+    def until_settled(self, *start: str) -> Iterator[Loop]:
+        """A loop over real values, whose body replaces them and says whether to go `again`."""
+        before, head, after = self.block, self.name(), self.name()
+        self.do(f"br label %{head}")
+        self.label(head)
+        place, names = len(self.lines), [f"%{self.name()}" for _ in start]
+        yield (loop := Loop(names))
+        self.lines[place:place] = [
+            f"{name} = phi {self.real} [{first}, %{before}], [{following}, %{self.block}]"
+            for name, first, following in zip(names, start, loop.values, strict=True)
+        ]
+        self.do(f"br i1 {loop.again}, label %{head}, label %{after}")
         self.label(after)
 
 

@@ -47,7 +47,7 @@ def bits_of(value: float) -> int:
     return int(struct.unpack("<q", struct.pack("<d", value))[0])
 
 
-def _polynomial(b: Builder, coefficients: Sequence[float], x: str) -> str:
+def polynomial(b: Builder, coefficients: Sequence[float], x: str) -> str:
     value = b.number(coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         value = b.intrinsic("fma", value, x, b.number(coefficient))
@@ -64,7 +64,7 @@ def log_of_normal(b: Builder, x: str) -> str:
     m = b.from_bits(b.bitwise("add", fraction, bits_of(math.sqrt(0.5))))
     one = b.number(1)
     s = b.arithmetic("fdiv", b.arithmetic("fsub", m, one), b.arithmetic("fadd", m, one))
-    series = _polynomial(b, (2.0, *_LOG_SERIES), b.arithmetic("fmul", s, s))
+    series = polynomial(b, (2.0, *_LOG_SERIES), b.arithmetic("fmul", s, s))
     return b.intrinsic("fma", s, series, b.arithmetic("fmul", k, b.number(math.log(2))))
 
 
@@ -86,7 +86,7 @@ def exp(b: Builder, x: str) -> str:
     shifted = b.intrinsic("fma", x, b.number(1 / math.log(2)), rounder)
     k = b.arithmetic("fsub", shifted, rounder)
     rest = b.intrinsic("fma", k, b.number(-_LOG_2_HEAD), x)
-    value = _polynomial(b, _EXP_SERIES, b.intrinsic("fma", k, b.number(-_LOG_2_TAIL), rest))
+    value = polynomial(b, _EXP_SERIES, b.intrinsic("fma", k, b.number(-_LOG_2_TAIL), rest))
     # Scaling by 2^k in two halves lets the result overflow and underflow as IEEE says.
     biased = b.bitwise("add", b.bits(shifted), 2 * _BIAS - bits_of(1.5 * _INTEGER_IN_LOW_BITS))
     half = b.bitwise("lshr", biased, 1)

@@ -34,12 +34,16 @@ _NOTEBOOK_ROWS = 12
 
 def strict(value: Any) -> Any:
     """A copy that is strict JSON: lists, dicts and Python's numbers, with None for NaN and inf."""
+    if value is None or type(value) in (str, int, bool):
+        return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         finite = np.isfinite(value)
-        return (value if finite.all() else np.where(finite, value, np.array(None))).tolist()
+        if (known := np.count_nonzero(finite)) == 0 and value.ndim == 1:
+            return [None] * len(value)
+        return (value if known == value.size else np.where(finite, value, np.array(None))).tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, Mapping):
+    if isinstance(value, dict | Mapping):
         return {str(key): strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [strict(item) for item in value]

@@ -14,13 +14,13 @@ from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import require_valid
 from abm.engines.driver import Counts, Replicates, attend, elapsed, pause, take_sample
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, Job
+from abm.engines.lanes import LANES, STREAM, close_gaps
 from abm.engines.sparse import engine as sparse
 from abm.engines.sparse import network
-from abm.engines.ssa import lanes, step
-from abm.engines.ssa.lanes import LANES, ROW, EntryPoints, kernel
+from abm.engines.ssa import kernel, step
+from abm.engines.ssa.kernel import EntryPoints
 from abm.engines.streams import WORDS
 
-_CACHE_LINE_DOUBLES = 8
 _ROUNDS_PER_REPORT = 256
 
 
@@ -34,13 +34,10 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
     if side_by_side(job) == 1:
         return sparse.run(job, all_of, control)
     process = job.process
-    code = kernel(process.system, process.symbols, process.alert)
+    code = kernel.kernel(process.system, process.symbols, process.alert)
     agenda, cells, _loaded = prepare(process, job.times, Layout())
     constants = code.constants(process.inputs() | {step.TIME_SCALE: job.spec.time_scale})
-    size = code.rows * ROW
-    memory = np.zeros(size + _CACHE_LINE_DOUBLES)
-    skip = -(memory.ctypes.data // memory.itemsize) % _CACHE_LINE_DOUBLES
-    table = memory[skip : skip + size].reshape(-1, ROW)
+    table = code.table()
     engine, held = Counts(cells.copy(), all_of.stream[0].copy()), np.zeros(LANES, np.int64)
     _drive(
         code.entry, constants, table, table.view(np.uint64), held, engine, agenda, all_of, control
@@ -67,16 +64,16 @@ def _drive(
     finished = control[DONE]
     while not control[CANCELLED]:
         while busy < LANES and taken < len(records):
-            held[busy], table[lanes.NOW, busy] = taken, records[taken].time
+            held[busy], table[kernel.NOW, busy] = taken, records[taken].time
             for variable in range(width):
-                table[lanes.STATE + variable, busy] = all_of.state[taken, variable]
+                table[kernel.STATE + variable, busy] = all_of.state[taken, variable]
             for word in range(WORDS):
-                words[lanes.STREAM + word, busy] = all_of.stream[taken, word]
-            table[lanes.WINDOW, busy], table[lanes.NULL_EVENTS, busy] = (
+                words[STREAM + word, busy] = all_of.stream[taken, word]
+            table[kernel.WINDOW, busy], table[kernel.NULL_EVENTS, busy] = (
                 agenda.until - agenda.start,
                 rounds,
             )
-            table[lanes.BLIND, busy] = table[lanes.SEVERAL, busy] = 0
+            table[kernel.BLIND, busy] = table[kernel.SEVERAL, busy] = 0
             if records[taken].stop == RUNNING:
                 finished -= elapsed(agenda, records[taken].time)
                 fresh |= 1 << busy
@@ -95,38 +92,38 @@ def _drive(
             replicate = records[held[lane]]
             if not fresh and not _settle_step(code, table, lane, engine, agenda, replicate, all_of):
                 replicate.stop = INVALID
-            cells[NOW] = table[lanes.NOW, lane]
+            cells[NOW] = table[kernel.NOW, lane]
             for variable in range(width):
-                cells[STATE + variable] = table[lanes.STATE + variable, lane]
+                cells[STATE + variable] = table[kernel.STATE + variable, lane]
             if replicate.stop == RUNNING:
                 for word in range(WORDS):
-                    engine.stream[word] = words[lanes.STREAM + word, lane]
+                    engine.stream[word] = words[STREAM + word, lane]
                 replicate.stop = attend(engine, agenda, replicate, all_of.samples)
                 for word in range(WORDS):
-                    words[lanes.STREAM + word, lane] = engine.stream[word]
+                    words[STREAM + word, lane] = engine.stream[word]
             if replicate.stop == RUNNING:
-                table[lanes.NOW, lane], table[lanes.PAUSE, lane] = (
+                table[kernel.NOW, lane], table[kernel.PAUSE, lane] = (
                     cells[NOW],
                     pause(agenda, replicate),
                 )
                 for variable in range(width):
-                    table[lanes.STATE + variable, lane] = cells[STATE + variable]
+                    table[kernel.STATE + variable, lane] = cells[STATE + variable]
                 continue
             for variable in range(width):
                 all_of.state[replicate.row, variable] = cells[STATE + variable]
             for word in range(WORDS):
-                all_of.stream[replicate.row, word] = words[lanes.STREAM + word, lane]
+                all_of.stream[replicate.row, word] = words[STREAM + word, lane]
             replicate.time = cells[NOW]
-            replicate.several |= table[lanes.SEVERAL, lane] != 0
-            replicate.events += rounds - int(table[lanes.NULL_EVENTS, lane])
+            replicate.several |= table[kernel.SEVERAL, lane] != 0
+            replicate.events += rounds - int(table[kernel.NULL_EVENTS, lane])
             if replicate.stop == INVALID:
                 return
             finished, vacated = finished + 1, vacated | 1 << lane
-        busy, fresh = _close_gaps(words, held, busy, vacated), 0
+        busy, fresh = close_gaps(words, held, busy, vacated), 0
         if rounds - reported >= _ROUNDS_PER_REPORT:
             reported, control[DONE] = rounds, finished
             for lane in range(busy):
-                control[DONE] += elapsed(agenda, table[lanes.NOW, lane])
+                control[DONE] += elapsed(agenda, table[kernel.NOW, lane])
     control[DONE] = finished
 
 
@@ -146,14 +143,14 @@ def _settle_step(
     """
     cells, before, valid = (
         engine.cells,
-        lanes.STATE + all_of.state.shape[1],
-        table[lanes.VALID, lane],
+        kernel.STATE + all_of.state.shape[1],
+        table[kernel.VALID, lane],
     )
     # Rates that read the time are checked when the step ends, others when it begins.
-    now = table[lanes.NOW, lane] if valid or code.timed else table[lanes.BEFORE, lane]
+    now = table[kernel.NOW, lane] if valid or code.timed else table[kernel.BEFORE, lane]
     while pause(agenda, replicate) < min(now, replicate.due):
         for variable in range(all_of.state.shape[1]):
-            row = before if variable < code.moving else lanes.STATE
+            row = before if variable < code.moving else kernel.STATE
             cells[STATE + variable] = table[row + variable, lane]
         cells[NOW] = pause(agenda, replicate)
         take_sample(engine, agenda, replicate, all_of.samples)
@@ -161,25 +158,9 @@ def _settle_step(
         return True
     jumped = not code.timed  # or else it may have been counted as idle already
     for variable in range(code.moving):
-        jumped |= table[lanes.STATE + variable, lane] != table[before + variable, lane]
-        table[lanes.STATE + variable, lane] = table[before + variable, lane]
-    table[lanes.NULL_EVENTS, lane] += jumped
-    table[lanes.NOW, lane] = min(now, replicate.due)
-    table[lanes.WINDOW, lane], table[lanes.BLIND, lane] = agenda.until - agenda.start, 0
+        jumped |= table[kernel.STATE + variable, lane] != table[before + variable, lane]
+        table[kernel.STATE + variable, lane] = table[before + variable, lane]
+    table[kernel.NULL_EVENTS, lane] += jumped
+    table[kernel.NOW, lane] = min(now, replicate.due)
+    table[kernel.WINDOW, lane], table[kernel.BLIND, lane] = agenda.until - agenda.start, 0
     return now > replicate.due
-
-
-@jit(inline=True)
-def _close_gaps(words: np.ndarray, held: np.ndarray, busy: int, vacated: int) -> int:
-    """Move the last lanes into the vacated ones, and give the number still busy."""
-    while vacated:
-        busy -= 1
-        if vacated >> busy & 1:
-            vacated ^= 1 << busy
-            continue
-        lane = lowest_bit(vacated)
-        vacated &= vacated - 1
-        held[lane] = held[busy]
-        for row in range(words.shape[0]):
-            words[row, lane] = words[row, busy]
-    return busy

@@ -41,36 +41,36 @@ from abm.engines.tau.workspace import (
     totals,
 )
 
-_WORTH_A_LEAP = 20
+WORTH_A_LEAP = 20
 """The number of exact steps that cost about as much as a leap."""
 
-_HEADROOM = 1.5
+HEADROOM = 1.5
 """How far above their values on the path without noise the thinned rates may go."""
 
-_RECOVERY = 1.02
-_TRAIT_SLACK = 1e-12
+RECOVERY = 1.02
+TRAIT_SLACK = 1e-12
 
 
 @jit
 def try_leap(net: Network, work: Workspace, pause: float, stream: np.ndarray) -> bool:
     """Leap, to `pause` at most, or prepare to try a shorter one. False if exact steps are due."""
     here, flux, notes = work.here, work.fluxes[START], work.notes
-    notes.sliding = 0
+    notes.sliding, notes.plain = 0, 1
     if not fluxes_at(net, work, here, flux):
         return False
-    notes.several |= flux[net.fluxes + 1] != 0
+    notes.several = max(notes.several, flux[net.fluxes + 1])
     to_pause = pause - here[NOW]
     choose_leapers(net, work)
     length = min(to_pause, notes.trusted, before_conditions(net, work))
     smooth = before_change(net, work)
     length = min(length, smooth)
     leaping, single = totals(work.leaps, flux)
-    shortest = _WORTH_A_LEAP / leaping
-    if length < shortest or _HEADROOM * single * shortest > 1:
+    shortest = WORTH_A_LEAP / leaping
+    if length < shortest or HEADROOM * single * shortest > 1:
         return False
     call(net.guard_code, (here, net.constants[1], work.guards))
     smooth = min(smooth, before_relaxation(net, work, stream))
-    length, notes.steady = min(length, smooth), min(smooth, _RECOVERY * notes.steady)
+    length, notes.steady = min(length, smooth), min(smooth, RECOVERY * notes.steady)
     if net.switches:
         length = before_switches(net, work, length, to_pause)
     length, ceiling = _shorten(net, work, length, shortest)
@@ -116,7 +116,7 @@ def _shorten(net: Network, work: Workspace, length: float, shortest: float) -> t
             notes.trusted = factor * length if factor < 3 else max(notes.trusted, 3 * length)
             break
         length = notes.trusted = factor * length
-    return length, _HEADROOM * ceiling
+    return length, HEADROOM * ceiling
 
 
 @jit
@@ -171,9 +171,9 @@ def _draw(net: Network, work: Workspace, length: float, stream: np.ndarray) -> b
         probe[NOW] += length / 2
         for i in range(net.width):
             if (
-                not net.limits[i, 0] - _TRAIT_SLACK
+                not net.limits[i, 0] - TRAIT_SLACK
                 <= probe[STATE + i]
-                <= net.limits[i, 1] + _TRAIT_SLACK
+                <= net.limits[i, 1] + TRAIT_SLACK
             ):
                 return False
         if not fluxes_at(net, work, probe, fluxes[END] if stage else means):

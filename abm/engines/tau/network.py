@@ -39,7 +39,7 @@ GUARD, SIDE, TREND, GRADIENT = range(4)
 WINDOW_END = FOR_THE_ENGINE
 """The cell with the end of a window of time."""
 
-_WINDOW_END = HEADER[WINDOW_END]
+WINDOW_CLOSES = HEADER[WINDOW_END]
 _MOST_GRADIENT_ENTRIES = 20_000
 
 
@@ -72,17 +72,49 @@ class Network(NamedTuple):
     timed: bool
 
 
+class Move(NamedTuple):
+    channel: int
+    flux: int
+    moved: int
+    factor: int
+
+
+class Formulas(NamedTuple):
+    """What `Network` is compiled from. The fluxes and flags are `free`, or `held` by the `modes`.
+
+    `litters` has the mean litter of each channel for which no state changes it.
+    """
+
+    free: list[Expr]
+    held: list[Expr]
+    modes: list[Expr]
+    guards: list[list[Expr]]
+    envelope: list[Expr]
+    moves: list[Move]
+    first: list[int]
+    litters: dict[int, Expr]
+
+
+class Comparison(NamedTuple):
+    """The difference between its sides, and the slopes of that in time and in the states."""
+
+    gap: Expr
+    trend: Expr
+    slopes: dict[int, Expr]
+
+
 class _Channel(NamedTuple):
     rate: Expr
     fixed: dict[int, int]
     yields: dict[int, Expr]
+    litter: Expr | None = None
 
 
 def network(process: Process) -> tuple[Network, list[Function]]:
     """The network, and its code, which stays loaded only while somebody holds it."""
     spec, system, inputs = process.spec, process.system, process.inputs()
     code, moves, first, switches = _compile(system, process.symbols)
-    gaps, comparisons, sloped = _gaps(system, process.symbols, process.conditions)
+    gaps, starts, sloped = _gaps(process.symbols, process.conditions)
     code = [*code, gaps]
     packed = [each.constants(inputs) for each in code]
     constants = np.zeros((len(code), max(map(len, packed)) + 1))
@@ -103,7 +135,7 @@ def network(process: Process) -> tuple[Network, list[Function]]:
         moves=moves,
         first=first,
         limits=np.array(limits, np.float64),
-        comparisons=comparisons,
+        comparisons=starts,
         sloped=sloped,
         modes=STATE + len(process.symbols),
         populations=system.populations,
@@ -117,51 +149,76 @@ def network(process: Process) -> tuple[Network, list[Function]]:
 
 
 @lru_cache(maxsize=32)
-def _compile(
-    system: System, variables: tuple[Expr, ...]
-) -> tuple[list[Function], np.ndarray, np.ndarray, int]:
-    options = [each for reaction in system.reactions for each in _outcomes(reaction)]
+def formulas(system: System) -> Formulas:
+    options = _merged([each for reaction in system.reactions for each in _outcomes(reaction)])
     options += _revisions(system)
     fluxes = [each.rate for each in options]
     moves, first = [], [0]
     for channel, each in enumerate(options):
         for index, flux in each.yields.items():
-            moves.append((channel, len(fluxes), index, 1))
+            moves.append(Move(channel, len(fluxes), index, 1))
             fluxes.append(flux)
-        moves += [(channel, channel, index, factor) for index, factor in each.fixed.items()]
+        moves += [Move(channel, channel, index, factor) for index, factor in each.fixed.items()]
         first.append(len(moves))
     switches, guards = _guards(system, fluxes)
-    point = [*HEADER, *variables, *map(mode, range(len(switches)))]
-    outputs = (
-        _checked_fluxes(system, fluxes, switches),
-        guards,
-        _envelope(fluxes, len(options)) if system.timed else [],
+    free = _checked_fluxes(system, fluxes, [])
+    return Formulas(
+        free=free,
+        held=_checked_fluxes(system, fluxes, switches) if switches else free,
+        modes=[*map(mode, range(len(switches)))],
+        guards=guards,
+        envelope=_envelope(fluxes, len(options)) if system.timed else [],
+        moves=moves,
+        first=first,
+        litters={k: each.litter for k, each in enumerate(options) if each.litter is not None},
     )
-    code = [function(each or [ZERO], point) for each in outputs]
-    return code, np.array(moves, np.int64).reshape(-1, 4), np.array(first, np.int64), len(switches)
 
 
 @lru_cache(maxsize=32)
-def _gaps(
-    system: System, variables: tuple[Expr, ...], conditions: tuple[When, ...]
-) -> tuple[Function, np.ndarray, np.ndarray]:
-    """A comparison with no slopes is met at the end of the leap that passes it."""
-    outputs, starts, sloped = list[Expr](), [0], list[int]()
+def _compile(
+    system: System, variables: tuple[Expr, ...]
+) -> tuple[list[Function], np.ndarray, np.ndarray, int]:
+    found = formulas(system)
+    outputs = found.held, [each for guard in found.guards for each in guard], found.envelope
+    code = [function(each or [ZERO], [*HEADER, *variables, *found.modes]) for each in outputs]
+    moves = np.array(found.moves, np.int64).reshape(-1, 4)
+    return code, moves, np.array(found.first, np.int64), len(found.modes)
+
+
+def comparisons(conditions: tuple[When, ...]) -> list[Comparison]:
+    """One with no slopes is left out, and is met at the end of the leap that passes it."""
+    found = []
     for condition in conditions:
         for part in walk([condition.formula], lambda e: "state" in e.kinds):
             if part.op in ("gt", "ge", "eq") and "state" in part.kinds:
                 gap = part.args[0] - part.args[1]
                 read = [each for each in walk([gap]) if each.op == "var" and "state" in each.kinds]
                 with suppress(NotDifferentiableError):
-                    slopes = [derivative([gap], each)[0] for each in (TIME, *read)]
-                    outputs += [where(condition.armed, gap, math.inf), *slopes]
-                    sloped += [0, 0, *(each.data[1] for each in read)]
-                    starts.append(len(outputs))
-    return (
-        function(outputs or [ZERO], [*HEADER, *variables]),
-        np.array(starts),
-        np.array([*sloped, 0]),
-    )
+                    slopes = {each.data[1]: derivative([gap], each)[0] for each in read}
+                    trend = derivative([gap], TIME)[0]
+                    found.append(Comparison(where(condition.armed, gap, math.inf), trend, slopes))
+    return found
+
+
+@lru_cache(maxsize=32)
+def _gaps(
+    variables: tuple[Expr, ...], conditions: tuple[When, ...]
+) -> tuple[Function, np.ndarray, np.ndarray]:
+    outputs, starts, sloped = list[Expr](), [0], list[int]()
+    for gap, trend, slopes in comparisons(conditions):
+        outputs += [gap, trend, *slopes.values()]
+        sloped += [0, 0, *slopes]
+        starts.append(len(outputs))
+    code = function(outputs or [ZERO], [*HEADER, *variables])
+    return code, np.array(starts), np.array([*sloped, 0])
+
+
+def _merged(options: Sequence[_Channel]) -> list[_Channel]:
+    """Channels with the same effect need only one Poisson number."""
+    groups: dict[object, list[_Channel]] = {}
+    for number, each in enumerate(options):
+        groups.setdefault(number if each.yields else tuple(each.fixed.items()), []).append(each)
+    return [group[0]._replace(rate=total(e.rate for e in group)) for group in groups.values()]
 
 
 def _outcomes(reaction: Reaction) -> list[_Channel]:
@@ -177,9 +234,10 @@ def _outcomes(reaction: Reaction) -> list[_Channel]:
     if offspring.op == "const" and offspring.data % 1 == 0:
         return [_Channel(rate, fixed(offspring), {})]
     fertile = make("min", offspring, 1)
+    litter = make("max", offspring, 1) if offspring.uniform else None
     return [
         _Channel(rate * (1 - fertile), fixed(ZERO), {}),
-        _Channel(rate * fertile, fixed(ZERO), {reaction.into: rate * offspring}),
+        _Channel(rate * fertile, fixed(ZERO), {reaction.into: rate * offspring}, litter),
     ]
 
 
@@ -190,21 +248,22 @@ def _revisions(system: System) -> list[_Channel]:
     ]
 
 
-def _guards(system: System, fluxes: Sequence[Expr]) -> tuple[list[Switch], list[Expr]]:
+def _guards(system: System, fluxes: Sequence[Expr]) -> tuple[list[Switch], list[list[Expr]]]:
     """A jump that is left out here is still crossed in short leaps, by the error estimate."""
     switches: list[Switch] = []
-    outputs: list[Expr] = []
+    outputs: list[list[Expr]] = []
+    most = _MOST_GRADIENT_ENTRIES / (GRADIENT + len(system.states))
     litters = {part for each in system.reactions for part in valid_offspring(each).args}
     for switch in find_switches(fluxes):
-        if len(outputs) > _MOST_GRADIENT_ENTRIES or litters.issuperset(switch.nodes):
+        if len(outputs) > most or litters.issuperset(switch.nodes):
             continue
         try:
             slopes = [derivative([switch.guard], each)[0] for each in (TIME, *system.states)]
         except NotDifferentiableError:
             continue
         node = switch.nodes[0]
-        outputs += [switch.guard, node if node.op == "step" else make("step", switch.guard, 0)]
-        outputs += slopes
+        side = node if node.op == "step" else make("step", switch.guard, 0)
+        outputs.append([switch.guard, side, *slopes])
         switches.append(switch)
     return switches, outputs
 
@@ -227,11 +286,11 @@ def _checked_fluxes(system: System, fluxes: list[Expr], switches: list[Switch]) 
 
 
 def _envelope(fluxes: list[Expr], channels: int) -> list[Expr]:
-    window = {TIME: (TIME, _WINDOW_END)}
+    window = {TIME: (TIME, WINDOW_CLOSES)}
     highest = [high for _, high in bounds(fluxes[:channels], window)]
     # Bounds on a numerical best response never tighten. What moves it shows in the rates too.
     solved = {part: (part, part) for part in walk(fluxes) if part.op == "pick"}
-    later = [substitute(fluxes, {TIME: t}) for t in (0.5 * (TIME + _WINDOW_END), _WINDOW_END)]
+    later = [substitute(fluxes, {TIME: t}) for t in (0.5 * (TIME + WINDOW_CLOSES), WINDOW_CLOSES)]
     unseen = [
         make("max", make("max", high - combine("max", seen), combine("min", seen) - low), 0)
         if "time" in seen[0].kinds

@@ -9,7 +9,7 @@ import numpy as np
 from abm.codegen.intrinsics import jit
 from abm.engines.streams import uniform
 
-_SMALL = 10.0
+SMALL = 10.0
 
 
 @jit
@@ -17,7 +17,7 @@ def poisson(stream: np.ndarray, mean: float) -> float:
     """By inversion for a small mean, else by transformed rejection (Hörmann 1993)."""
     if not mean > 0:
         return 0.0
-    if mean < _SMALL:
+    if mean < SMALL:
         left, count, chance = uniform(stream), 0.0, math.exp(-mean)
         while left > chance > 1e-18:
             left -= chance
@@ -41,7 +41,7 @@ def poisson(stream: np.ndarray, mean: float) -> float:
 @jit
 def _log_chance(count: float, mean: float) -> float:
     """Stirling's series, arranged so that the huge terms of a huge mean never meet."""
-    if count < _SMALL:
+    if count < SMALL:
         return count * math.log(mean) - mean - math.lgamma(count + 1)
     excess = count - mean
     series = (1 / 12 - 1 / (360 * count * count)) / count

@@ -55,7 +55,7 @@ def exact_steps(
         call(net.flux_code, (here, net.constants[0], flux))
         if flux[net.fluxes] != 0 or notes.blind >= MOST_BLIND_WINDOWS:
             return False
-        notes.several |= flux[net.fluxes + 1] != 0
+        notes.several = max(notes.several, flux[net.fluxes + 1])
         if not net.timed:
             ceiling = 0.0
             for channel in range(net.channels):

@@ -12,7 +12,6 @@ from abm.engines.agenda import STATE
 from abm.engines.streams import uniform
 from abm.engines.tau.network import CHANNEL, MOVED, SIDE, Network
 from abm.engines.tau.workspace import (
-    DISTURBANCE,
     DRIFT,
     ERROR,
     NOISE,
@@ -31,9 +30,11 @@ from abm.engines.tau.workspace import (
 _LEAST_ROOM = 8
 """Events that must fit between the sides of a comparison, for their channel to leap."""
 
-_FIRST_ITERATIONS = 6
-_FADING = 0.8
-_STIRRING = 0.2
+RESOLUTION = 3
+"""A leap lasts at most this many times the accuracy, in units of the fastest relaxation."""
+
+FADING = 0.8
+STIRRING = 0.2
 
 
 @jit
@@ -65,6 +66,7 @@ def before_conditions(net: Network, work: Workspace) -> float:
                 size += abs(work.gaps[slope] * work.by_state[SCALE, net.sloped[slope]])
         if not room <= size / 2 and trend == 0:
             continue
+        work.notes.plain = 0
         for i in range(net.width):
             weights[i] = 0
         for slope in range(first + 2, end):
@@ -107,7 +109,7 @@ def before_relaxation(net: Network, work: Workspace, stream: np.ndarray) -> floa
     """
     here, probe, notes = work.here, work.probe, work.notes
     scale, nudge = work.by_state[SCALE], work.by_state[NUDGE]
-    disturbance, response = work.by_state[DISTURBANCE], work.by_state[ERROR]
+    disturbance, response = work.disturbance, work.by_state[ERROR]
     copy(here, probe)
     for j in range(net.switches):
         probe[net.modes + j] = work.guards[j, SIDE]
@@ -116,10 +118,10 @@ def before_relaxation(net: Network, work: Workspace, stream: np.ndarray) -> floa
         if i < net.populations:
             large = notes.accuracy * scale[i] >= 1
             nudge[i] = max(nudge[i], 0.5 * math.sqrt(scale[i])) if large else 0.0
-    for _ in range(_FIRST_ITERATIONS if notes.relaxation == 0 else 1):
+    for _ in range(1 + int(notes.unsettled)):
         before = after = 0.0
         for i in range(net.width):
-            stirred = disturbance[i] + _STIRRING * (uniform(stream) - 0.5) if nudge[i] else 0.0
+            stirred = disturbance[i] + STIRRING * (uniform(stream) - 0.5) if nudge[i] else 0.0
             before = max(before, abs(stirred))
             probe[STATE + i], response[i] = (
                 here[STATE + i] + stirred * nudge[i],
@@ -134,5 +136,6 @@ def before_relaxation(net: Network, work: Workspace, stream: np.ndarray) -> floa
         for i in range(net.width):
             disturbance[i] = response[i] / after if after > 0 else 0.0
         rate = after / before if before > 0 else 0.0
-        notes.relaxation = max(rate, _FADING * notes.relaxation, 1e-300)
-    return 3 * notes.accuracy / notes.relaxation
+        notes.relaxation = max(rate, FADING * notes.relaxation, 1e-300)
+    notes.unsettled = 0
+    return RESOLUTION * notes.accuracy / notes.relaxation

@@ -31,7 +31,7 @@ from abm.engines.tau.workspace import (
 )
 
 _PULL_PER_LEAP = 0.5
-_LAYER = 6
+LAYER = 6
 """How far from a surface sliding may begin, in standard deviations of one leap."""
 
 _SWEEPS = 12
@@ -63,9 +63,10 @@ def before_switches(net: Network, work: Workspace, longest: float, to_pause: flo
         guard = work.guards[j, GUARD]
         speed, variance = _guard_motion(net, work, j, work.fluxes[START])
         clear = _time_to_cross(guard, speed, variance)
-        within = abs(guard) < _LAYER * math.sqrt(variance * slide) + 0.1 * abs(speed) * slide
+        within = abs(guard) < LAYER * math.sqrt(variance * slide) + 0.1 * abs(speed) * slide
         if work.ties[j] or (clear >= longest and not within):
             continue
+        notes.plain = 0
         _tie(work.guards, work.ties, j)
         below, above, harmless = _sides(net, work, j)
         opposed = below * above < 0

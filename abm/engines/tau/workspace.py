@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abm.codegen.intrinsics import jit
+from abm.engines.streams import WORDS
 from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, GRADIENT, MOVED, Network
 
 MOST_SLIDING = 4
@@ -21,22 +22,32 @@ _NOTES = np.dtype(
         ("relaxation", float),  # the fastest rate at which a disturbance grows or fades
         ("window", float),  # the span of time over which exact steps bound the rates
         ("pull", float),  # the rate at which the state is drawn on to the switches it slides on
+        ("pause", float),
+        ("unsettled", float),  # iterations to make before the relaxation can be relied on
+        ("plain", float),  # 1 if the last step was one that the lanes can make
         ("events", float),
+        ("several", float),
         ("sliding", np.int64),
         ("blind", np.int64),
-        ("several", np.int64),
     ]
 )
+
+NOTE_ROWS = {name: WORDS + place for place, name in enumerate(_NOTES.names or ())}
+DISTURBANCES = WORDS + len(NOTE_ROWS)
+"""Places in a column: after the stream the notes, then the disturbances, then the cells."""
 
 
 class Workspace(NamedTuple):
     """`leaps` is 1 for a channel that leaps, and 0 for one whose events are taken singly.
 
+    `column` is the memory of all that a replicate keeps from step to step, as a lane holds it.
     `here` is the replicate's point, which is the start of the driver's cells.
     `ties[j]` is the number, from 1, of the switch whose surface j shares; negative if reversed.
     """
 
+    column: np.ndarray
     notes: Any
+    disturbance: np.ndarray
     here: np.ndarray
     probe: np.ndarray
     fluxes: np.ndarray
@@ -51,18 +62,20 @@ class Workspace(NamedTuple):
 START, MIDDLE, END, SPARE, ENVELOPE, CORNERS = range(6)
 """The rows of `fluxes`. From CORNERS on, there is one for each choice of sides in a slide."""
 
-SCALE, DRIFT, NOISE, ERROR, DISTURBANCE, NUDGE, WEIGHT = range(7)
+SCALE, DRIFT, NOISE, ERROR, NUDGE, WEIGHT = range(6)
 """The rows of `by_state`."""
 
 SWITCH, SHARE, SPEEDS = range(3)
 """The columns of `slides`: which switch, the share of time above it, and its speed by corner."""
 
 
-def workspace(net: Network, cells: np.ndarray, accuracy: float) -> Workspace:
-    notes = np.zeros(1, _NOTES)[0]
-    notes["accuracy"], notes["tolerance"] = accuracy, accuracy**3 / 2
+def workspace(net: Network, memory: np.ndarray) -> Workspace:
+    """In memory that has the places of a column, and then the rest of the cells."""
+    cells = memory[DISTURBANCES + net.width :]
     return Workspace(
-        notes=notes,
+        column=memory[: DISTURBANCES + net.width + net.modes].view(np.uint64),
+        notes=memory[WORDS:DISTURBANCES].view(_NOTES)[0],
+        disturbance=memory[DISTURBANCES : DISTURBANCES + net.width],
         here=cells[: net.modes + net.switches],
         probe=np.zeros(net.modes + net.switches),
         fluxes=np.zeros((CORNERS + 2**MOST_SLIDING, net.channels + net.fluxes + 2)),
