@@ -111,6 +111,19 @@ def space_leaps(least):
 
 
 @contextlib.contextmanager
+def running_ahead():
+    """Fail unless the exact engine has a kernel that runs ahead, and only one replicate for it."""
+
+    def spy(drive, code, *given):
+        assert code.ahead != code.narrow
+        assert len(given[-2].records) == 1
+        drive(code, *given)
+
+    with running("exact"), around(LOOPS["exact"], spy):
+        yield
+
+
+@contextlib.contextmanager
 def vectors_of(width):
     """Generate kernels as for a processor whose registers hold so many doubles."""
     with contextlib.ExitStack() as stack:

@@ -15,8 +15,8 @@ from tests import loops
 # While all populations are small, "tau" leaves the work to the exact engine. "tau-loop" is the same
 # method among so many bystanders that it takes every event itself. "sparse" is "exact" as it
 # runs large models, and "space" as it runs many sites, of which there is then one.
-# In "tau-lanes" the bystanders are busy enough to make leaps worthwhile.
-COMPILED = ["exact", "sparse", "space", "tau", "tau-loop", "tau-lanes", "agents"]
+# Tests that leave room for leaps add "tau-lanes", whose busy bystanders make them pay.
+COMPILED = ["exact", "sparse", "space", "tau", "tau-loop", "agents"]
 ENGINES = [*COMPILED, "mesa", "mesa-leaps"]
 BYSTANDERS = 100_000
 STANDARD_ERRORS = 4
@@ -139,7 +139,7 @@ def stopping_times(result):
 
 def affordable(engine, replicates):
     """Python agents are about a hundred times slower, and get wider standard errors."""
-    return replicates if engine in COMPILED else replicates // 20
+    return replicates // 20 if engine.startswith("mesa") else replicates
 
 
 def densities(scenario):

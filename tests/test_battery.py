@@ -23,7 +23,7 @@ from tests.sampling import (
 )
 
 pytestmark = [
-    pytest.mark.parametrize("engine", ENGINES),
+    pytest.mark.parametrize("engine", [*ENGINES, "tau-lanes"]),
     pytest.mark.parametrize("effort", [1, pytest.param(10, marks=pytest.mark.verify)]),
 ]
 
@@ -166,5 +166,7 @@ def _catalogue_case(name, effort):
 
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_catalogue_agrees_between_engines(name, engine, effort):
+    if engine == "tau-lanes":
+        pytest.skip("at these sizes leaps are rare; tests/engines/tau has the catalogue in lanes")
     scenario, reference = _catalogue_case(name, effort)
     assert_alike(final(engine, scenario, 2000 * effort), reference)

@@ -33,6 +33,7 @@ from tests.sampling import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::abm.ModelWarning")  # of caps and idle populations
 every_engine = pytest.mark.parametrize("engine", ENGINES)
+also_in_lanes = pytest.mark.parametrize("engine", [*ENGINES, "tau-lanes"])
 compiled_engines = pytest.mark.parametrize("method", COMPILED)
 
 
@@ -94,7 +95,7 @@ def test_time_until_nothing_is_left(method):
     assert_moments(stopping_times(losses(method, scenario)), 2.928968, variance)
 
 
-@every_engine
+@also_in_lanes
 def test_rates_are_never_stale(engine):
     events = {"starve": deaths(1, "predator"), "fear": deaths("predator", "x")}
     assert_share(many(engine, model(events, {"x": 1, "predator": 1}, until=30))[:, -1, 0], 0.5)
@@ -127,7 +128,7 @@ def duels(**run):
     return model({"duel": {"actor": "x", "victim": "x", "rate": 1, "dies": True}}, {"x": 9}, **run)
 
 
-@every_engine
+@also_in_lanes
 def test_nobody_is_its_own_victim(engine):
     assert (many(engine, duels(until=50))[:, -1] == 1).all()
     assert_share(many(engine, duels(until=0.01))[:, -1] == 9, math.exp(-0.72))
@@ -178,7 +179,7 @@ def introduction():
     return model({"death": deaths(1)}, {"x": {"count": 10, "enters": 5}}, until=6, points=7)
 
 
-@every_engine
+@also_in_lanes
 def test_an_introduction_is_not_skipped(engine):
     counts = many(engine, introduction())[..., 0]
     assert (counts[:, :6] == [0, 0, 0, 0, 0, 10]).all()
@@ -202,7 +203,7 @@ def test_a_cull_can_leave_nobody(engine, cull):
     assert ((found[..., 0] > 0) == [True, False, False]).all()
 
 
-@every_engine
+@also_in_lanes
 def test_samples_fall_on_the_right_side_of_a_jump(engine):
     counts = many(engine, model({"death": deaths(1)}, {"x": 1}, points=5))[..., 0]
     assert_share(counts[:, 1], math.exp(-0.25))
@@ -275,7 +276,7 @@ def test_an_error_names_the_replicate_that_met_it(method):
     assert sample(method, scenario, culprit, seed=7).max() < 4
 
 
-@every_engine
+@also_in_lanes
 def test_an_absent_actor_has_no_rate(engine):
     events = {"death": deaths(1), "nonsense": deaths("-1 / ghost", "ghost")}
     assert_share(many(engine, model(events, {"x": 1, "ghost": 0}))[:, -1, 0], math.exp(-1))

@@ -123,6 +123,10 @@ class Builder:
         packed = self.let(f"bitcast {self.flag} {flags} to i{self.width}")
         return self.let(f"zext i{self.width} {packed} to i64")
 
+    def lowest_bit(self, mask: str) -> str:
+        self.declarations["declare i64 @llvm.cttz.i64(i64, i1)"] = None
+        return self.let(f"call i64 @llvm.cttz.i64(i64 {mask}, i1 true)")
+
     def any(self, flags: str) -> str:
         return self.let(f"icmp ne i64 {self.mask(flags)}, 0")
 
@@ -153,15 +157,15 @@ class Builder:
         self.label(after)
 
     @contextmanager
-    def until_settled(self, *start: str) -> Iterator[Loop]:
-        """A loop over real values, whose body replaces them and says whether to go `again`."""
+    def until_settled(self, kind: str, *start: str) -> Iterator[Loop]:
+        """A loop over values of one type. Its body replaces them, and says whether to go `again`."""
         before, head, after = self.block, self.name(), self.name()
         self.do(f"br label %{head}")
         self.label(head)
         place, names = len(self.lines), [f"%{self.name()}" for _ in start]
         yield (loop := Loop(names))
         self.lines[place:place] = [
-            f"{name} = phi {self.real} [{first}, %{before}], [{following}, %{self.block}]"
+            f"{name} = phi {kind} [{first}, %{before}], [{following}, %{self.block}]"
             for name, first, following in zip(names, start, loop.values, strict=True)
         ]
         self.do(f"br i1 {loop.again}, label %{head}, label %{after}")

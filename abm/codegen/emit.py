@@ -14,7 +14,7 @@ import numpy as np
 from abm.codegen import vector_math
 from abm.codegen.builder import Builder
 from abm.codegen.lookup import lookup
-from abm.expressions.graph import SPLITMIX, Expr, evaluate, make, var, walk
+from abm.expressions.graph import SPLITMIX, Expr, evaluate_all, make, var, walk
 
 Path = tuple[tuple[Expr, bool], ...]
 """The uniform tests, outermost first, under which a node is needed."""
@@ -43,6 +43,7 @@ class Constants:
 
     def __init__(self) -> None:
         self._slots: dict[Any, int] = {}
+        self._order: tuple[int, list[Expr]] = 0, []
         self._last: tuple[dict[Expr, float] | None, np.ndarray] = None, np.empty(0)
 
     def slot(self, item: Any) -> int:
@@ -57,8 +58,10 @@ class Constants:
 
     def _pack(self, inputs: Mapping[Expr, float]) -> np.ndarray:
         formulas = [item for item in self._slots if isinstance(item, Expr)]
-        values = iter(evaluate(formulas, inputs))
-        packed = [next(values) if isinstance(i, Expr) else i.address for i in self._slots]
+        if self._order[0] != len(formulas):
+            self._order = len(formulas), walk(formulas)
+        values = evaluate_all(self._order[1], inputs)
+        packed = [values[i] if isinstance(i, Expr) else i.address for i in self._slots]
         return np.array(packed, np.float64)
 
 

@@ -29,7 +29,8 @@ def check_integrable(spec: Spec) -> None:
     system = build_system(spec)
     # A pole in an age comes at another time for each individual, and is left to the engines too.
     ageless = (each for each in system.reactions if not each.intensity.kinds & _OF_INDIVIDUALS)
-    timed = [e for e in ageless if _divisors([e.intensity]) and not _loops(e.intensity)]
+    timed = [e for e in ageless if "time" in e.intensity.kinds]
+    timed = [e for e in timed if _divisors([e.intensity]) and not _loops(e.intensity)]
     # A pole that moves with the state is left to the engines, so two unlike states must share it.
     counts = np.array([max(each.start.count, 1) for each in spec.populations], float)
     foreseen = all(each.fixed for each in spec.interventions)

@@ -35,6 +35,10 @@ def uniform(stream: np.ndarray) -> float:
 
 def emit_uniform(builder: Builder, stream: list[str]) -> str:
     """`uniform` in every lane. It replaces the words in `stream` by their successors."""
+    return vector_math.uniform_from(builder, emit_word(builder, stream))
+
+
+def emit_word(builder: Builder, stream: list[str]) -> str:
     bitwise = builder.bitwise
     a, b, c, d = stream
     output = bitwise("add", a, d)
@@ -45,4 +49,4 @@ def emit_uniform(builder: Builder, stream: list[str]) -> str:
         bitwise("xor", c, bitwise("shl", b, 17)),
         bitwise("or", bitwise("shl", d, 45), bitwise("lshr", d, 19)),
     )
-    return vector_math.uniform_from(builder, output)
+    return output

@@ -32,6 +32,7 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -262,6 +263,12 @@ def walk(roots: Iterable[Expr], enter: Callable[[Expr], bool] | None = None) -> 
     return order
 
 
+@lru_cache(maxsize=1024)
+def parts_of(formula: Expr) -> tuple[Expr, ...]:
+    """`walk` for a parsed formula, which is checked again whenever a parameter is set."""
+    return tuple(walk([formula]))
+
+
 def substitute(roots: Iterable[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:
     """The roots with the given nodes replaced, simplified on the way up."""
     roots = list(roots)
@@ -290,9 +297,15 @@ def evaluate(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
     `values` gives every variable, and any `each` or `pick` node.
     """
     roots = list(roots)
+    done = evaluate_all(walk(roots, lambda e: e not in values), values)
+    return [done[root] for root in roots]
+
+
+def evaluate_all(order: Iterable[Expr], values: Mapping[Expr, Any]) -> dict[Expr, Any]:
+    """The value of every node that `walk` has listed."""
     done: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
-        for part in walk(roots, lambda e: e not in values):
+        for part in order:
             if part in values:
                 done[part] = values[part]
             elif part.op == "const":
@@ -300,5 +313,5 @@ def evaluate(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
             elif part.op in LOOKUPS:
                 done[part] = LOOKUPS[part.op](part.data, *(done[arg] for arg in part.args))
             else:
-                done[part] = OPERATIONS[part.op](*(done[arg] for arg in part.args))
-    return [done[root] for root in roots]
+                done[part] = OPERATIONS[part.op](*map(done.__getitem__, part.args))
+    return done

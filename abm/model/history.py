@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from abm.expressions.parser import value_of
 from abm.model.spec import ADD, Event, Intervention, Spec
@@ -89,6 +90,8 @@ def mutating(spec: Spec) -> list[tuple[str, str]]:
         for species in spec.species.values()
         for trait, mutation in species.mutation.items()
     }
+    if not chances:
+        return []
     found: set[tuple[str, str]] = set()
     current = {"pi": math.pi, **spec.parameters}
     unknown = unforeseen(spec.interventions)
@@ -111,6 +114,7 @@ def kept(spec: Spec, event: Event) -> list[tuple[int, int, str]]:
     ]
 
 
+@lru_cache(maxsize=32)
 def gene_pools(spec: Spec) -> list[list[tuple[int, str]]]:
     """Every inherited (population, trait), in groups between which `keeps` carries values."""
     pools = {(i, n): [(i, n)] for i, each in enumerate(spec.populations) for n in each.inherited}

@@ -22,6 +22,8 @@ from abm.engines.ssa.kernel import EntryPoints
 from abm.engines.streams import WORDS
 
 _ROUNDS_PER_REPORT = 256
+_WORTH_RUNNING_AHEAD = 24
+"""Steps in a row that needed no driver."""
 
 
 def side_by_side(job: Job) -> int:
@@ -60,7 +62,7 @@ def _drive(
 ) -> None:
     """`held` has the row of the replicate in each lane, and `words` is the table as integers."""
     cells, records, width = engine.cells, all_of.records, all_of.state.shape[1]
-    busy = taken = rounds = reported = waiting = fresh = 0
+    busy = taken = rounds = made = reported = waiting = fresh = 0
     finished = control[DONE]
     while not control[CANCELLED]:
         while busy < LANES and taken < len(records):
@@ -84,8 +86,11 @@ def _drive(
         waiting, vacated = fresh, 0
         if not fresh:
             address = code.narrow if busy <= code.narrow_lanes else code.wide
+            if busy == 1 and made >= _WORTH_RUNNING_AHEAD:
+                address = code.ahead
             outcome = call(address, (table, constants, busy, code.rounds))
-            rounds, waiting = rounds + (outcome >> LANES), outcome & ((1 << LANES) - 1)
+            made, waiting = outcome >> LANES, outcome & ((1 << LANES) - 1)
+            rounds += made
         while waiting:
             lane = lowest_bit(waiting)
             waiting &= waiting - 1

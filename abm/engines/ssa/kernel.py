@@ -13,6 +13,7 @@ from abm.codegen.link import Library, shared, vector_width
 from abm.engines import streams
 from abm.engines.lanes import OPERATIONS_PER_CALL, ROW, LaneKernel, drawing, pausing
 from abm.engines.ssa import step
+from abm.engines.ssa.ahead import can_run_ahead, run_ahead
 from abm.expressions.graph import Expr, walk
 from abm.model.resolve import TIME
 from abm.model.system import System
@@ -30,15 +31,17 @@ _NAMED_ROWS = {
     step.SEVERAL: SEVERAL,
 }
 _OPERATIONS_PER_SEARCH = 20_000
+_MOST_OPERATIONS_AHEAD = 1000
 
 
 class EntryPoints(NamedTuple):
-    """Two builds of one function, `narrow` for a few lanes and `wide` for many, equal to the bit.
+    """Builds of one function, equal to the bit: for one lane, for a few, and for many.
 
     For a lane whose step is not routine it also fills the rows of what was before, for the first
     `moving` variables.
     """
 
+    ahead: int
     narrow: int
     wide: int
     narrow_lanes: int
@@ -61,12 +64,16 @@ class Kernel(LaneKernel):
         self._uniforms = [step.UNIFORM, step.LITTER] if step.LITTER in parts else [step.UNIFORM]
         work = len(parts) + _OPERATIONS_PER_SEARCH * sum(part.op == "solve" for part in parts)
         narrow, wide = min(vector_width(), 4), vector_width()
-        self._library = Library(module(*map(self.function, dict.fromkeys((narrow, wide)))))
-        addresses = (self._library.address(f"step{width}") for width in (narrow, wide))
+        functions = [*map(self.function, dict.fromkeys((narrow, wide)))]
+        names = [f"step{width}" for width in (narrow, narrow, wide)]
+        if work <= _MOST_OPERATIONS_AHEAD and can_run_ahead(self._step):
+            draws = [step.EXPONENTIAL, *self._uniforms]
+            functions += run_ahead(self, self._step, draws, names[0])
+            names[0] = "ahead"
+        self._library = Library(module(*functions))
+        alone, few, many = map(self._library.address, names)
         rounds = max(1, OPERATIONS_PER_CALL // work)
-        self.entry = EntryPoints(
-            next(addresses), next(addresses), narrow, rounds, len(self._states), system.timed
-        )
+        self.entry = EntryPoints(alone, few, many, narrow, rounds, len(self._states), system.timed)
 
     def step_lanes(self, b: Builder, lane: str, live: str, paused: str) -> None:
         columns = b.element("%table", lane)

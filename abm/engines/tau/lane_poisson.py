@@ -94,7 +94,7 @@ def _small(b: Builder, means: str, counts: str) -> None:
         (uniform,) = _uniforms(b, small(), 1)
         first = vector_math.exp(b, b.let(f"fneg {b.real} {mean}"))
         start = b.select(small(), uniform, b.number(0)), first, b.number(0), b.load(counts, 0)
-        with b.until_settled(*start) as loop:
+        with b.until_settled(b.real, *start) as loop:
             left, chance, tried, count = loop.values
             beyond = b.compare("ogt", left, chance)
             beyond = b.logic("and", beyond, b.compare("ogt", chance, b.number(_NEGLIGIBLE)))

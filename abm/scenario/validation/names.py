@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from abm import limits
 from abm.errors import InputError
-from abm.expressions.graph import ZERO, Expr, const, walk
+from abm.expressions.graph import ZERO, Expr, const, parts_of, walk
 from abm.expressions.parser import DRAW, parse, raised_point, tidy, value_of
 from abm.model.history import revisions
 from abm.model.sites import BUILT_IN, Space
@@ -270,7 +270,7 @@ class Names:
 
     def _check_reach(self, path: str, formula: Expr, link: bool) -> None:
         """Whether it may read other sites as it does."""
-        calls = [part for part in walk([formula]) if part.op in ("there", "everywhere")]
+        calls = [part for part in parts_of(formula) if part.op in ("there", "everywhere")]
         if calls and self.space is None:
             self.problems.add(path, f"{calls[0].op}(...) {NEEDS_SPACE}")
         elif not link and any(call.op == "there" for call in calls):

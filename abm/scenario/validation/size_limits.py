@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from abm import limits
-from abm.expressions.graph import Expr, walk
+from abm.expressions.graph import Expr, parts_of, walk
 from abm.model.spec import Spec
 from abm.problems import Problems
 from abm.scenario.validation.names import references
@@ -58,7 +58,9 @@ class _TermCounter:
         self._written: set[Expr] = set()
 
     def count(self, formula: Expr, copies: int = 1) -> int:
-        count = copies * len(walk([formula]))
+        count = copies * len(parts_of(formula))
+        if not any(part.op in _SUMS for part in parts_of(formula)):
+            return count
         for part in walk([formula], lambda each: each.op not in _SUMS):
             if part.op in _SUMS and part not in self._written:
                 alone = self._self_contained(part)
