@@ -158,7 +158,7 @@ class Builder:
 
     @contextmanager
     def until_settled(self, kind: str, *start: str) -> Iterator[Loop]:
-        """A loop over values of one type. Its body replaces them, and says whether to go `again`."""
+        """A loop over values of one type. Its body replaces them and sets `again`."""
         before, head, after = self.block, self.name(), self.name()
         self.do(f"br label %{head}")
         self.label(head)
