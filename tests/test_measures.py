@@ -7,6 +7,7 @@ import pytest
 
 import abm
 from abm.agents import Ecosystem
+from tests import loops
 from tests.cases import assert_same
 from tests.sampling import STANDARD_ERRORS, assert_moments, births, deaths, model
 
@@ -47,6 +48,12 @@ def test_the_mesa_model_reports_them(method):
     assert_moments([*map(last, range(100))], chance, chance * (1 - chance) / 200)
 
 
+def test_the_sparse_engine_tallies():
+    with loops.sparse_whatever_the_size():
+        found = abm.run(dwindling(1000), replicates=50, **QUIET).measures["eaten"]
+    assert abs(found["mean"][-1] - eaten(0.5)) < STANDARD_ERRORS * found["sd"][-1] / math.sqrt(50)
+
+
 def test_what_is_not_a_number_is_left_out():
     result = abm.run(dwindling(1), replicates=4000, **QUIET)
     share, dead = result.measures["share"], 4000 * (1 - np.array(result.populations["x"]["mean"]))
@@ -77,6 +84,7 @@ def test_reach_waits_for_a_tally():
     scenario = model({"in": {"into": "x", "rate": 2}, "out": deaths(1)}, {"x": 0}, until=99)
     result = abm.reach(scenario, when="tally(in) >= 5", **QUIET)
     assert_moments(result.outcomes.time, 2.5, 1.25)
+    assert result.theory == pytest.approx({"probability": 1, "mean_time": 2.5})
 
 
 def test_their_mean_field_in_a_random_environment():

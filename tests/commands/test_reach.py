@@ -72,7 +72,16 @@ def test_a_condition_on_the_time_is_met_at_that_very_time():
     result = abm.reach(race(), when="x > 0 and t >= 0.7", unless="x == 0", **QUIET)
     assert_chance(result, math.exp(-0.7))
     assert result.times["reached"]["median"] == pytest.approx(0.7, rel=1e-12)
-    assert result.theory == {"probability": None, "mean_time": None}
+    assert result.theory == pytest.approx({"probability": math.exp(-0.7), "mean_time": 0.7})
+
+
+@pytest.mark.parametrize(
+    ("when", "chance"),
+    [("x == 0 and t < 2", -math.expm1(-2)), ("x > 0 and t >= 3", math.exp(-3)), ("x < t^2", None)],
+)
+def test_the_master_equation_follows_only_thresholds_on_the_time(when, chance):
+    result = abm.reach(race(3), when=when, replicates=9, **QUIET)
+    assert result.theory["probability"] == pytest.approx(chance)
 
 
 def test_invade_and_extinction_are_special_cases():

@@ -19,6 +19,7 @@ from abm.model.callbacks import StopCondition
 from abm.model.channels import effect
 from abm.model.history import evolving
 from abm.model.lives import histories, unlike
+from abm.model.measures import tallied
 from abm.model.space.written_out import (
     by_population,
     declared,
@@ -41,6 +42,7 @@ from abm.theory.stochastic.master_space import (
     DeclinedError,
     explore,
     too_large,
+    turning_times,
 )
 from abm.theory.stochastic.placements import starts
 
@@ -167,11 +169,7 @@ class _Problem:
             raise DeclinedError("Traits that lag or mutate have no finite master equation.")
         self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)
         self._waits, process = waits, self._job.process
-        if process.system.tallies:
-            raise DeclinedError("The master equation is not solved for conditions on tallies.")
-        if any("time" in e.watched(process.system.read).kinds for e in stops if e.formula):
-            raise DeclinedError("The master equation is not solved for conditions on the time.")
-        wakings = [watch.after for watch in stops]
+        wakings = [watch.after for watch in stops] + turning_times(process, stops)
         try:
             self._schedule = (
                 recurrence(spec, wakings) if endless else Recurrence(intervals(spec, wakings), [])
@@ -183,10 +181,12 @@ class _Problem:
         self._founders, self._chances = starts(spec, self._job.starting_counts())
         if np.ptp(self._founders, axis=0)[[*map(spec.enters_late, spec.populations)]].any():
             raise DeclinedError("The master equation is not averaged over late entrants' numbers.")
+        # Tallies are counted as populations are, from zero.
+        self._founders = np.pad(self._founders, [(0, 0), (0, len(process.system.tallies))])
         self._brought = _most_brought(self._intervals, self._founders.max(axis=0))
-        self._steps = _steps(system, self._brought > 0)
+        self._steps = _steps(process.system, self._brought > 0)
         self._free = int(np.linalg.matrix_rank(self._steps))
-        self._highest = np.full(system.populations, np.inf)
+        self._highest = np.full(len(self._brought), np.inf)
         for watch in stops:
             members = list(watch.members)
             self._highest[members] = np.minimum(self._highest[members], watch.high)
@@ -195,7 +195,11 @@ class _Problem:
         """Solve in ever larger boxes, until the truncation is slight or the effort is spent."""
         box = np.ceil(self._brought + 5 * np.sqrt(self._brought) + 10)
         box = np.where(np.isfinite(self._highest), np.maximum(box, self._highest), box)
-        if self._job.spec.origin and self._states_in(box) > MOST_STATES:
+        if (
+            self._job.spec.origin
+            and self._states_in(box) > MOST_STATES
+            and not tallied(self._job.spec)
+        ):
             box = self._as_at_the_fullest_site()
         found = before = None
         try:
@@ -315,9 +319,8 @@ class _Problem:
         founders = self._founders if interval is self._intervals[0] else self._founders[0]
         states, chances = changed(interval, now.states, now.chances, founders, self._budget)
         values = inputs(self._job.spec, interval.parameters)
-        space = explore(
-            self._job.process, values, interval.start, self._which, states, box, reflecting
-        )
+        during = interval.start if endless else (interval.start + interval.end) / 2
+        space = explore(self._job.process, values, during, self._which, states, box, reflecting)
         size = len(space.states)
         self._budget.spend(_COST_PER_STATE * size + 2e6)
         distribution = space.entry @ chances
@@ -366,12 +369,12 @@ def _most_brought(schedule: Sequence[Interval], founders: np.ndarray) -> np.ndar
 def _steps(system: System, present: np.ndarray) -> np.ndarray:
     """Rows that span the changes made by events whose parties can ever be there."""
     while True:
-        steps = [np.zeros(system.populations)]
+        steps = [np.zeros(len(present))]
         for each in system.reactions:
             if all(party is None or present[party] for party in (each.actor, each.victim)):
                 fixed = each.offspring.op == "const" and each.offspring.data % 1 == 0
                 for newborns in [each.offspring] if fixed else [ZERO, ONE]:
-                    steps.append(np.zeros(system.populations))
+                    steps.append(np.zeros(len(present)))
                     for index, amount in effect(each, newborns).items():
                         steps[-1][index] = amount.data
         reached = present | (np.max(steps, axis=0) > 0)

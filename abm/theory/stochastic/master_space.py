@@ -11,7 +11,8 @@ from scipy import sparse
 from abm.codegen.function import function
 from abm.codegen.jit import call, compiled, inlined
 from abm.engines.job import INVALID, RUNNING, STOPPED
-from abm.expressions.graph import ZERO, Expr, substitute, var
+from abm.expressions.graph import ZERO, Expr, evaluate, substitute, var, walk
+from abm.model.callbacks import StopCondition
 from abm.model.channels import ROUNDING, channels, failed
 from abm.model.process import Process
 from abm.model.resolve import TIME
@@ -53,6 +54,25 @@ class Space:
         return np.delete(self.exits, CLOCK, axis=1).sum(axis=1)
 
 
+def turning_times(process: Process, stops: Sequence[StopCondition]) -> list[float]:
+    """Those that the stops compare the time with. Between them, each reads the state alone."""
+    spec, found = process.spec, []
+    changes = {each.enters for each in spec.populations}.union(*(e.at for e in spec.interventions))
+    declined = DeclinedError("The master equation is not solved for this condition on the time.")
+    formulas = [each.watched(process.system.read) for each in stops]
+    if TIME in formulas:
+        raise declined
+    for part in (each for each in walk(formulas) if TIME in each.args):
+        rising = part.args[0] is TIME
+        if part.op not in ("gt", "ge") or not process.is_fixed(other := part.args[rising]):
+            raise declined
+        found.append(float(evaluate([other], process.inputs())[0]))
+        # With t <= 5, what a change at 5 leaves would have to be tested on both sides of it.
+        if found[-1] in changes and rising == (part.op == "gt"):
+            raise declined
+    return found
+
+
 def explore(
     process: Process,
     inputs: Mapping[Expr, float],
@@ -65,13 +85,13 @@ def explore(
     """Everything reachable from the seeds. A `reflecting` box stops moves at its sides."""
     system, now = process.system, var("input", "now")
     options = channels(system)
-    changes = [each.change.get(i, ZERO) for each in options for i in range(system.populations)]
+    changes = [each.change.get(i, ZERO) for each in options for i in range(len(box))]
     outputs = [failed(system), *(each.rate for each in options), *changes, process.enabled]
     code = function(substitute(outputs, {TIME: now}), system.states)
     constants = code.constants({**inputs, **process.limits, now: time})
     reasons = np.array([STOPPED + (each.stop or 0) for each in process.callbacks])
     room = min(MOST_STATES, _MOST_TRANSITIONS // (len(options) + 1))
-    states = np.empty((room + len(options) + len(seeds), system.populations))
+    states = np.empty((room + len(options) + len(seeds), len(box)))
     stops = np.zeros(len(states), np.int64)
     targets, rates = np.zeros((room, len(options)), np.int64), np.zeros((room, len(options)))
     entered = np.empty(len(seeds), np.int64)

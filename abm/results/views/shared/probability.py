@@ -63,7 +63,7 @@ def times_panels(result: Result) -> style.Panels:
 
 def _times(result: Result, axes: Axes, y: str | None = None) -> None:
     """The distribution of each fate's times, or of those of the fate `y`, with its mean."""
-    table, longest = result.outcomes, []
+    table = result.outcomes
     # Extinction's theory is of runs without an end, which these are only if all are lost.
     comparable = result.command != "extinction" or result.mean_time is not None
     for place, (fate, summary) in enumerate(result.times.items()):
@@ -74,14 +74,15 @@ def _times(result: Result, axes: Axes, y: str | None = None) -> None:
         count = int(np.clip(np.sqrt(len(times)), _FEWEST_BINS, _MOST_BINS))
         counts, edges = np.histogram(times, count, (times.min(), top))
         density = counts / np.diff(edges) / len(times)
-        axes.stairs(density, edges, color=colour, fill=True, alpha=0.45, lw=0, label=fate)
-        axes.axvline(summary["mean"], color=colour, label=f"mean, {number(summary['mean'], 3)}")
+        mean, peak = summary["mean"], 1.2 * density.max()
+        label = f"{fate}, mean {number(mean, 3)}"
+        axes.stairs(density, edges, color=colour, fill=True, alpha=0.45, lw=0, label=label)
+        axes.plot([mean, mean], [0, peak], color=colour)
         if not place and comparable and (theory := result.theory["mean_time"]) is not None:
-            axes.axvline(theory, **style.theory(), label="master equation")
-        longest.append(top)
-    if not longest:
+            axes.plot([theory, theory], [0, peak], **style.theory(), label="mean in theory")
+    if not axes.patches:
         style.say(axes, "no such replicate was kept")
-    axes.set(xlabel="time", ylabel="probability density, given the fate")
+    axes.set(xlabel="time", ylabel="probability density, given the fate", ylim=(0, None))
 
 
 def effort_split(result: Result) -> str:
