@@ -11,6 +11,7 @@
 | rates         | the community's channels, their rates, and bounds on those         |
 | gillespie     | the exact event loop                                               |
 | leaping       | tau-leaps                                                          |
+| space/        | the same on the sites of a Mesa discrete space                     |
 | audit         | finds and reports an invalid rate, trait or litter                 |
 | mesa_versions | evens out the differences between releases of Mesa 3               |
 """

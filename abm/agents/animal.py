@@ -18,6 +18,8 @@ class Animal(mesa.Agent):
 
     `born` and `died` are model times, `died` being None for the living. `parent` is the parent's
     `unique_id`, or None. Each trait is an attribute too. The `on_` methods are there to override.
+
+    In space it is in a `cell` of the model's grid: the one given, or else one drawn evenly.
     """
 
     parent: int | None
@@ -25,10 +27,13 @@ class Animal(mesa.Agent):
     _population: AgentPopulation
     _values: Values
     _place: int
-    _stay = 0
+    _stay = _seat = 0
+    _site: Any = None
 
-    def __init__(self, model: Ecosystem, population: str, **traits: float) -> None:
-        community = model._community
+    def __init__(self, model: Ecosystem, population: str, **traits: Any) -> None:
+        community: Any = model._community
+        if community.spec.space:
+            community.place(self, traits.pop("cell", None))
         self.born, self.died = community.time, None
         if not hasattr(self, "_values"):  # a newborn comes with its heritage
             self._population, self.parent = community.population(population), None
@@ -137,6 +142,33 @@ class _TraitAttribute:
 
     def _is_trait(self, animal: Animal) -> bool:
         return hasattr(animal, "_population") and self.name in animal._population.species.traits
+
+
+class _Cell(_TraitAttribute):
+    """`animal.cell`, which is None once it has died. Without space, the name is the user's."""
+
+    def __get__(self, animal: Animal | None, owner: type) -> Any:
+        if animal is not None and animal._site is not None:
+            return animal._site.cell if animal.died is None else None
+        mixed_in = self._mixed_in(owner)
+        return mixed_in.__get__(animal, owner) if mixed_in else super().__get__(animal, owner)
+
+    def __set__(self, animal: Animal, value: Any) -> None:
+        if animal._site is not None:
+            if value is not None or animal.died is None:
+                animal.model._community.send(animal, value)
+        elif mixed_in := self._mixed_in(type(animal)):
+            mixed_in.__set__(animal, value)
+        else:
+            super().__set__(animal, value)
+
+    def _mixed_in(self, owner: type) -> Any:
+        """The property of a further base class, such as Mesa's CellAgent."""
+        found = getattr(super(Animal, owner), self.name, None)
+        return found if isinstance(found, property) else None
+
+
+Animal.cell = _Cell("cell")
 
 
 def expose_traits(names: Iterable[str]) -> None:

@@ -109,31 +109,28 @@ class AgentChannel:
         return None if index is None else self.community.populations[index]
 
 
-class Happening(AgentChannel):
-    """An event of the scenario, for one actor population and one victim population."""
+class Outcome:
+    """What a reaction does to its actor and victim, and the newborns that it brings."""
 
-    def __init__(self, community: Community, rate: Expr, reaction: Reaction) -> None:
-        super().__init__(community, rate, reaction.actor, reaction.victim)
-        self.reaction = reaction
+    def __init__(self, community: Community, reaction: Reaction) -> None:
+        self.community, self.reaction = community, reaction
         self._into, self._becomes = (
-            self._population(reaction.into),
-            self._population(reaction.becomes),
+            None if index is None else community.populations[index]
+            for index in (reaction.into, reaction.becomes)
         )
         self._alike = reaction.inherits and reaction.into not in community.system.aged
-        self._offspring = formula(community, reaction.offspring, "time", "actor", "victim")
-        # Most events bring at most one newborn, with a chance that never changes.
-        fixed = self._offspring(0.0, None, None) if reaction.offspring.uniform else math.nan
-        self._chance = fixed if 0 <= fixed <= 1 else None
 
-    def fire(self, actor: Animal | None, victim: Animal | None) -> None:
+    def litter(self, mean: float) -> int:
+        community = self.community
+        litter = int(mean) + (community.model.random.random() < mean % 1.0)
+        # The run ends with a litter that passes the cap on its own, so the rest need not be made.
+        return litter if litter <= community.limit else int(community.limit) + 3
+
+    def carry_out(self, actor: Animal | None, victim: Animal | None, litter: int) -> None:
         community, reaction, into = self.community, self.reaction, self._into
         community.events += 1
         if reaction.tally is not None:
             community.state[reaction.tally] += 1
-        if (chance := self._chance) is None:
-            litter = self._litter(actor, victim)
-        else:
-            litter = 1 if chance and community.model.random.random() < chance else 0
         if victim is not None:
             victim.remove()
             if actor is not None:
@@ -157,14 +154,31 @@ class Happening(AgentChannel):
         if community.total > community.limit and not (community.alerted and community.alerted()):
             community.check_room()
 
+
+class Happening(AgentChannel):
+    """An event of the scenario, for one actor population and one victim population."""
+
+    def __init__(self, community: Community, rate: Expr, reaction: Reaction) -> None:
+        super().__init__(community, rate, reaction.actor, reaction.victim)
+        self._outcome = Outcome(community, reaction)
+        self._offspring = formula(community, reaction.offspring, "time", "actor", "victim")
+        # Most events bring at most one newborn, with a chance that never changes.
+        fixed = self._offspring(0.0, None, None) if reaction.offspring.uniform else math.nan
+        self._chance = fixed if 0 <= fixed <= 1 else None
+
+    def fire(self, actor: Animal | None, victim: Animal | None) -> None:
+        if (chance := self._chance) is None:
+            litter = self._litter(actor, victim)
+        else:
+            litter = 1 if chance and self.community.model.random.random() < chance else 0
+        self._outcome.carry_out(actor, victim, litter)
+
     def _litter(self, actor: Animal | None, victim: Animal | None) -> int:
         community = self.community
         mean = self._offspring(community.time, actor and actor._values, victim and victim._values)
         if not 0 <= mean <= MOST_OFFSPRING:
             audit(community)
-        litter = int(mean) + (community.model.random.random() < mean % 1.0)
-        # The run ends with a litter that passes the cap on its own, so the rest need not be made.
-        return litter if litter <= community.limit else int(community.limit) + 3
+        return self._outcome.litter(mean)
 
 
 def _taken(actor: Animal | None, names: Sequence[str]) -> Values:

@@ -24,7 +24,7 @@ from abm.model.lives import histories
 from abm.model.measures import measured
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
-from abm.model.system import build_system, inputs, number
+from abm.model.system import System, build_system, inputs, number
 from abm.model.triggers import RUN_SIZE
 from abm.problems import is_number, shown, suggestion
 from abm.scenario.decoding import plain
@@ -64,7 +64,7 @@ class Community:
         ]
         self._named = {members.name: members for members in self.populations}
         varying = frozenset(evolving(spec) if histories(spec) else ())
-        self.system = measured(build_system(spec, varying), spec)
+        self.system = self._system(varying)
         self.state = [0.0] * len(self.system.states)
         self.time, self.total, self.events = spec.start, 0, 0
         self._room = free_memory() // _BYTES_PER_AGENT
@@ -80,6 +80,9 @@ class Community:
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"rates": None, "_rules": {}}  # they hold generated functions
 
+    def _system(self, varying: frozenset[TraitKey]) -> System:
+        return measured(build_system(self.spec, varying), self.spec)
+
     def population(self, name: Any) -> AgentPopulation:
         if not isinstance(name, str) or name not in self._named:
             raise InputError(
@@ -90,6 +93,18 @@ class Community:
     def prepared(self) -> Rates:
         self.rates = self.rates or Rates(self)
         return self.rates
+
+    def total_rate(self) -> float:
+        """Of all events now, or a bound on that."""
+        return self.prepared().levels(self.time, self.time)[-1]
+
+    def measure(self, name: str) -> float:
+        return self.value(self.system.measures[name])
+
+    def review(self) -> None:
+        """An animal whose rate is negative, or whose rule is out of range, may never be drawn."""
+        if self.prepared().doubt(self.time):
+            audit(self, most=2 * self.total)
 
     def set_parameters(self, parameters: Mapping[str, float]) -> None:
         values = inputs(self.spec, parameters) | {RUN_SIZE: self.spec.size}
@@ -195,7 +210,7 @@ class Community:
         return self._rules[DRAW, drawn](self.time, values, draws)
 
     def failure(self, path: str, problem: str) -> SimulationError:
-        densities = np.array(self.state) / self.spec.size
+        densities = np.array(self.state) / self.spec.total_size
         return failure(self.spec, path, problem, densities, self.time, self.label)
 
     def revised(
@@ -218,7 +233,7 @@ class Community:
         if not traits <= self.system.varying:
             reached = (key for pool in gene_pools(self.spec) if traits & {*pool} for key in pool)
             varying = self.system.varying.union(reached)
-            self.system = measured(build_system(self.spec, varying), self.spec)
+            self.system = self._system(varying)
             self._unbind()
 
     def _unbind(self) -> None:

@@ -13,11 +13,13 @@ import numpy as np
 
 from abm.agents import mesa_versions
 from abm.agents.animal import Animal, expose_traits
-from abm.agents.audit import audit
 from abm.agents.community import CapPassedError, Community
 from abm.agents.gillespie import Gillespie
 from abm.agents.interventions import Interventions
 from abm.agents.leaping import AgentLeaper
+from abm.agents.space.interventions import SiteInterventions
+from abm.agents.space.landscape import Landscape
+from abm.agents.space.loop import SiteGillespie
 from abm.engines.poles import check_integrable
 from abm.errors import InputError, ModelWarning
 from abm.model.history import too_late
@@ -38,6 +40,8 @@ class Ecosystem(mesa_versions.Model):
     `agent_class` is a subclass of Animal, or a dict of them by species or population. The
     reporters join "time", the densities and the measures in `datacollector`. With `step_agents`,
     each step also calls every living animal's `step`, before data are collected.
+
+    In space, `grid` is a Mesa discrete space, and either method makes every event exactly.
     """
 
     def __init__(
@@ -66,11 +70,8 @@ class Ecosystem(mesa_versions.Model):
         check_integrable(spec)
         super().__init__(rng=rng)
         label = f"the Mesa model with rng={rng}" if isinstance(rng, int) else "the Mesa model"
-        self._community = Community(self, spec, agent_classes(spec, agent_class), label)
-        loop = METHODS[checked_method(method)]
-        # Every birth changes the bounds that a leap holds steady, and every delay cuts it short.
-        self._loop = (Gillespie if timed_lives(spec) else loop)(self._community)
-        self._interventions, self._sample = Interventions(self._community, rng), 0
+        self._populate(spec, agent_classes(spec, agent_class), label, checked_method(method), rng)
+        self._sample = 0
         self.stop_reason: str | None = None
         self.datacollector = mesa.DataCollector(
             model_reporters=_reporters(spec) | dict(model_reporters or {}),
@@ -84,6 +85,22 @@ class Ecosystem(mesa_versions.Model):
             self.running, self.stop_reason = False, "until"
         self._warn_of_unused_step()
         self.datacollector.collect(self)
+
+    def _populate(
+        self, spec: Spec, classes: list[type[Animal]], label: str, method: str, rng: Any
+    ) -> None:
+        self._community: Community
+        self._loop: Gillespie | AgentLeaper | SiteGillespie
+        self._interventions: Interventions
+        if spec.space:
+            self._community = landscape = Landscape(self, spec, classes, label)
+            self._loop = SiteGillespie(landscape)
+            self._interventions = SiteInterventions(landscape, rng)
+            return
+        self._community = community = Community(self, spec, classes, label)
+        # Every birth changes the bounds that a leap holds steady, and every delay cuts it short.
+        self._loop = (Gillespie if timed_lives(spec) else METHODS[method])(community)
+        self._interventions = Interventions(community, rng)
 
     @property
     def now(self) -> float:
@@ -101,12 +118,12 @@ class Ecosystem(mesa_versions.Model):
         return Parameters(self._declared, self._community)
 
     def density(self, group: str) -> float:
-        """The number of animals in a population or species, divided by the size."""
+        """The number of animals in a population or species, divided by the size of all sites."""
         spec = self._community.spec
         if not (members := spec.members(group)):
             known = dict.fromkeys([*spec.names, *spec.species])
             raise InputError(f"unknown group {shown(group)}. {suggestion(str(group), known)}")
-        return sum(self._community.state[index] for index in members) / spec.size
+        return sum(self._community.state[index] for index in members) / spec.total_size
 
     def step(self) -> None:
         """Advance to the next sampling time and collect data. Past the cap, nothing happens."""
@@ -181,14 +198,8 @@ class Ecosystem(mesa_versions.Model):
                 stacklevel=3,
             )
             return
-        # An animal whose rate is negative, or whose rule is out of range, may never be drawn.
-        begun = time > community.spec.start
-        if (
-            begun
-            and (community.system.varying or community.system.aged)
-            and community.prepared().doubt(time)
-        ):
-            audit(community, most=2 * community.total)
+        if time > community.spec.start and (community.system.varying or community.system.aged):
+            community.review()
 
 
 def sampling_time(spec: Spec, sample: int) -> float:
@@ -284,8 +295,8 @@ def _reporters(spec: Spec) -> dict[str, Any]:
 
 
 def _measure(name: str, model: Ecosystem) -> float:
-    return model._community.value(model._community.system.measures[name])
+    return model._community.measure(name)
 
 
 def _density(index: int, model: Ecosystem) -> float:
-    return model._community.state[index] / model._community.spec.size
+    return model._community.state[index] / model._community.spec.total_size

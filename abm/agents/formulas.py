@@ -66,7 +66,20 @@ _READINGS = {
     "member": "member[{}]",
     "memory": "memory[{}]",
     DRAW: "draws[{}]",
+    "everywhere": "{}()",
+    "tally": "state[{}]",
+    "link": "float(here is there)",
 }
+
+_AT_A_SITE = {
+    "state": "{site}.state[{given}]",
+    "site": "{given}[{site}.index]",
+    "moment": "{given}({site}).total",
+    "lowest": "{given}({site}).lowest",
+    "highest": "{given}({site}).highest",
+    "links": "{given}({site})",
+}
+_OF_SITES = {*_AT_A_SITE, "everywhere", "tally"} - {"state"}
 
 
 def _ieee(op: str, *operands: float) -> float:
@@ -90,6 +103,7 @@ def formula(community: Community, outputs: Expr | tuple[Expr, ...], *arguments: 
     """A function of the named kinds of variable, which gives a number or a list of them.
 
     "actor", "victim" and "member" take a dict of traits. It holds until the parameters change.
+    Given a site as "here", it reads that site, and any "there" as the far end of a link.
     """
     bind, needs = _compiled(outputs, arguments)
     return bind(community.state, *[_supply(community, part) for part in needs])
@@ -108,7 +122,7 @@ def _compiled(
             uses[arg] += max(template.count(f"{{{place}}}"), 1)
     once, every_call = list[str](), list[str]()
     for part in parts:
-        text = _source(part, [names[arg] for arg in part.args], needs)
+        text = _source(part, [names[arg] for arg in part.args], needs, "here" in arguments)
         # What is used once stays in place, so a branch not taken costs nothing.
         inline = uses[part] == 1 and len(text) < _LONGEST_INLINE and not part.uniform
         if inline or text.isidentifier() or part.op == "const":
@@ -130,7 +144,7 @@ def _compiled(
     return scope["bind"], needs
 
 
-def _source(part: Expr, operands: Sequence[str], needs: list[Expr]) -> str:
+def _source(part: Expr, operands: Sequence[str], needs: list[Expr], sited: bool) -> str:
     """One node as Python. If it takes an object from `_supply`, it joins `needs`."""
     if part.op in _TEMPLATES:
         return _TEMPLATES[part.op].format(*operands)
@@ -138,6 +152,10 @@ def _source(part: Expr, operands: Sequence[str], needs: list[Expr]) -> str:
         return repr(part.data)
     if part.op == "pick":
         return f"{operands[0]}[{part.data:d}]"
+    if sited and part.op == "var" and part.data[0] in ("far", *_AT_A_SITE):
+        site, own = ("there", part.data[1]) if part.data[0] == "far" else ("here", part)
+        needs.append(own)
+        return _AT_A_SITE[own.data[0]].format(site=site, given=f"given{len(needs) - 1}")
     if part.op == "var" and part.data[0] not in _READINGS:
         kind, key = part.data
         return kind if key is None else f"{kind}[{key:d}]"
@@ -145,10 +163,14 @@ def _source(part: Expr, operands: Sequence[str], needs: list[Expr]) -> str:
     needs.append(part)
     if part.op == "var":
         return _READINGS[part.data[0]].format(given)
-    return f"{given}([{', '.join(operands)}])"
+    return f"{given}([{', '.join(operands)}]{', here, there' * (sited and part.op == 'each')})"
 
 
 def _supply(community: Community, part: Expr) -> Any:
+    if community.spec.space and (
+        part.op == "each" or (part.op == "var" and part.data[0] in _OF_SITES)
+    ):
+        return community.reader(part)  # type: ignore[attr-defined]
     if part.op == "each":
         return _sum_over_animals(community, *part.data)
     if part.op in LOOKUPS:

@@ -42,15 +42,19 @@ class Interventions:
     def __init__(self, community: Community, rng: Any) -> None:
         self._community, spec = community, community.spec
         self._all, key = spec.interventions, weather_key(community, rng)
-        self._weather = [Weather(community, each, key) for each in self._all]
         self._timetable = sorted(
             [(time, _ENTRIES, 0) for time in {each.enters for each in spec.populations}]
             + [(each.at[0], k, 0) for k, each in enumerate(self._all) if each.at]
         )
-        self._held = {k: False for k, each in enumerate(self._all) if each.when is not None}
-        self._clocks = {k: self._weather[k] for k, e in enumerate(self._all) if e.rate is not None}
-        self._horizon, self._span, self._blind, self._begun = spec.start, math.inf, 0, False
+        self._watch({k: Weather(community, each, key) for k, each in enumerate(self._all)})
         community.alerted = self.alerted if self._held or self._clocks else None
+
+    def _watch(self, weather: dict[int, Weather]) -> None:
+        """Follow the triggers of these interventions."""
+        self._weather, self._horizon = weather, self._community.spec.start
+        self._held = {k: False for k in weather if self._all[k].when is not None}
+        self._clocks = {k: each for k, each in weather.items() if self._all[k].rate is not None}
+        self._span, self._blind, self._begun = math.inf, 0, False
 
     def attend(self) -> None:
         """Carry out all that is due now."""
@@ -157,7 +161,7 @@ class Interventions:
                 count = value.count
             elif action.verb == SURVIVE:
                 random = community.model.random.random
-                _kill([animal for animal in population.animals if random() >= value])
+                kill([animal for animal in population.animals if random() >= value])
                 continue
             else:
                 count = nearest_count(value, community.spec.size if action.unit == "density" else 1)
@@ -173,10 +177,10 @@ class Interventions:
         for _ in range(count):
             population.agent_class(model, population.name)
         if count < 0:
-            _kill(model.random.sample(animals, min(-count, len(animals))))
+            kill(model.random.sample(animals, min(-count, len(animals))))
 
 
-def _kill(animals: list[Animal]) -> None:
+def kill(animals: list[Animal]) -> None:
     for animal in animals:
         if animal.died is None:
             animal.remove()
@@ -195,5 +199,11 @@ def _firing(intervention: Intervention, number: int) -> float | None:
 
 @lru_cache(maxsize=256)
 def _truth(system: System, condition: Expr) -> tuple[Expr, Expr, Expr]:
-    truth = make("not", make("not", system.read(condition)))
-    return truth, *bounds([truth], {TIME: (TIME, HORIZON)})[0]
+    return truth(system.read(condition))
+
+
+@lru_cache(maxsize=256)
+def truth(condition: Expr) -> tuple[Expr, Expr, Expr]:
+    """Whether it is true now, must be so up to HORIZON, and may be so."""
+    holds = make("not", make("not", condition))
+    return holds, *bounds([holds], {TIME: (TIME, HORIZON)})[0]

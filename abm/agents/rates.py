@@ -103,10 +103,10 @@ def intensity_range(source: Source, ranges: Mapping[Expr, Range]) -> Range:
     intensity, cause = source.intensity, source.cause
     if isinstance(cause, Reaction):
         ranges = {**ranges, **spans(intensity, actor=cause.actor, victim=cause.victim)}
-    return bounds([_collected(intensity)], ranges)[0]
+    return bounds([collected(intensity)], ranges)[0]
 
 
-def _collected(intensity: Expr) -> Expr:
+def collected(intensity: Expr) -> Expr:
     """With each trait written once where it enters linearly, which makes its bounds tight."""
     for role in sorted(intensity.kinds & ROLES):
         if is_affine(terms := expand(intensity, role)):

@@ -195,3 +195,9 @@ def nested(roots: Iterable[Expr]) -> list[Expr]:
     for each in leaves(roots, frozenset({"far", "links", "everywhere"})):
         found |= dict.fromkeys([*nested([inside(each)]), each])
     return [*found]
+
+
+def radius(roots: Iterable[Expr]) -> int:
+    """Across how many links in a row the formulas, or the terms of their averages, read."""
+    found = [each for each in walk(roots) if each.op == "var" and nested([each])]
+    return max((radius([inside(e)]) + (e.data[0] == "links") for e in found), default=0)

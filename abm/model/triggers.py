@@ -85,6 +85,7 @@ class Lowered:
 
     def __init__(self, spec: Spec, system: System, intervention: Intervention) -> None:
         self._spec, self._system, self._source = spec, system, intervention
+        self.number = intervention.number
         self._draws, self._drawn = 0, self._memory("draws")
         self.arming: list[Callback] = []
         self.values: list[Expr] = []

@@ -94,7 +94,7 @@ class Live:
                 agent_class=setup.agent_class,
                 step_agents=setup.agent_class is not Animal,
             )
-            total_rate = model._community.prepared().levels(model.now, model.now)[-1]
+            total_rate = model._community.total_rate()
             self._recording = Recording(spec, model.now, self._counts(), total_rate)
             self._look()
 

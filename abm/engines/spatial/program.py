@@ -71,12 +71,6 @@ def averages_in(roots: Iterable[Expr]) -> list[Expr]:
     return [each for each in nested(roots) if each.data[0] == "everywhere"]
 
 
-def radius(roots: Iterable[Expr]) -> int:
-    """Across how many links in a row the formulas, or the terms of their averages, read."""
-    found = [each for each in walk(roots) if each.op == "var" and nested([each])]
-    return max((radius([inside(e)]) + (e.data[0] == "links") for e in found), default=0)
-
-
 def site_system(template: Template) -> System:
     """Each site keeps its own part of a tally."""
     return measured(template.system, template.process.spec)

@@ -8,10 +8,10 @@ from abm.codegen.intrinsics import jit
 from abm.codegen.routines import perform
 from abm.engines.agenda import STATE, Agenda, record
 from abm.engines.spatial.graph import Graph, build_graph
-from abm.engines.spatial.program import NONE, VALUE, Program, Tables, radius
+from abm.engines.spatial.program import NONE, VALUE, Program, Tables
 from abm.engines.streams import WORDS
 from abm.model.resolve import SELF
-from abm.model.sites import Space
+from abm.model.sites import Space, radius
 
 NOTES = record(
     "marked site refused looping work proposals accepted wasted blind",

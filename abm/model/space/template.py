@@ -56,6 +56,7 @@ class Template:
     site reads such a count as the variable ("tally", event).
 
     The callbacks in `local` are each site's own, and so is their memory, but for WEATHER.
+    `lowered` has each intervention by its number.
     """
 
     space: Space
@@ -64,6 +65,7 @@ class Template:
     orders: Mapping[Expr, tuple[SiteAction, ...]]
     local: tuple[Callback, ...]
     starts: Mapping[Expr, np.ndarray]
+    lowered: Mapping[int, Lowered]
 
     def column(self, variable: Expr) -> np.ndarray:
         """By site, what a variable of the kind "site" is at the start."""
@@ -269,4 +271,5 @@ def build_template(spec: Spec, varying: frozenset[TraitKey] = frozenset()) -> Te
         turn = Callback("space", When(UNSETTLED), (Assignment(UNSETTLED, SET, ZERO),))
         variables = (*process.variables, Variable(UNSETTLED, MEMORY))
         process = replace(process, variables=variables, callbacks=(*process.callbacks, turn))
-    return Template(spec.space, system, process, orders, local, starts)
+    numbered = {each.number: each for each in (*lowered, *at_sites)}
+    return Template(spec.space, system, process, orders, local, starts, numbered)
