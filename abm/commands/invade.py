@@ -169,6 +169,9 @@ class _Invasion(ProbabilityStudy):
         if "examples" in tally:
             self.trajectories.append(tally["examples"])
 
+    def samples(self) -> int:
+        return 0  # so that a sweep's point, which has no examples, sums in the same chunks
+
     def lifetime(self) -> float:
         return min(self.spec.until, self.job.stops[LOST].after + _LIFETIME) - self.spec.start
 

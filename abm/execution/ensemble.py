@@ -57,6 +57,10 @@ class Ensemble(ABC):
         """A rough guess at how long a replicate lasts, for sizing chunks."""
         return self.job.spec.duration
 
+    def samples(self) -> int:
+        """How many are taken of the usual replicate."""
+        return len(self.job.times)
+
     def cuts(self) -> Iterator[tuple[int, int]]:
         """The first replicate and the count of each chunk that is still to do."""
         size, end = self._chunk_size(max(self.wanted - self.done, 1)), self.wanted
@@ -72,7 +76,7 @@ class Ensemble(ABC):
         chunks = 2 * math.ceil(replicates / max(size, 1) / 2)
         grain = side_by_side(job) if job.method == "exact" and not job.spec.space else 1
         sampled = len(job.spec.populations) + len(job.spec.measures)
-        by_memory = _VALUES_PER_CHUNK // max(len(job.times) * sampled, 1)
+        by_memory = _VALUES_PER_CHUNK // max(self.samples() * sampled, 1)
         return max(min(grain * math.ceil(replicates / chunks / grain), by_memory), 1)
 
     def doubts(self) -> list[str]:

@@ -144,6 +144,12 @@ def test_a_sweep_is_saved_and_read_back(tmp_path):
     assert "mean time" in str(sweep)
 
 
+def test_the_times_at_a_sweeps_point_are_those_of_the_run_alone():
+    options = {"target": 5, "replicates": 20_000, "theory": False, **QUIET}
+    (point,) = abm.invade(lineage(), vary="b=2", **options).points
+    assert point["times"] == abm.invade(lineage(), **options).times
+
+
 def test_settling_starts_at_the_attractor():
     scenario = logistic(20).set({"x.density": 0.1})
     with pytest.warns(abm.ModelWarning, match="true at the start"):
