@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any, Literal, TypeVar, cast, overload
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, imputils
@@ -96,6 +97,10 @@ doubles, integers, shorts, words = map(
     _pointer_to, (numba.float64, numba.int32, numba.int16, numba.uint64)
 )
 """In compiled code, the memory at an address."""
+
+signed = cast(Callable[[Any], int], np.int64)
+"""Tables are unsigned, which spares Numba's test for negative indices. A helper that is passed one
+of their numbers would be compiled a second time without this."""
 
 
 def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -1,5 +1,7 @@
 """The engines for any number of sites, against the same few sites written out as populations."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -316,3 +318,39 @@ def test_sites_that_are_alike_have_the_mean_field_of_one():
         assert solved(-5 * 300**2, space={"lattice": [300, 300]}) == pytest.approx(
             solved(-5), rel=1e-6
         )
+
+
+def test_a_resumed_run_gives_the_whole_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(loops.FIGURE, lambda result: b"")
+    run = partial(abm.run, lattice(), replicates=80, seed=2, workers=1)
+
+    def stop_after(keep, *given):
+        keep(*given)
+        raise KeyboardInterrupt
+
+    with loops.around(loops.SAVE_CHUNK, stop_after), pytest.raises(KeyboardInterrupt):
+        run(out=tmp_path)
+    assert any(tmp_path.glob("*/*.npz"))
+    with loops.running("space"):
+        assert_same(run(out=tmp_path), run())
+
+
+def test_the_mean_field_follows_a_switch_and_says_how():
+    """Each site rises to its own K, and is held there."""
+    events = {"birth": births("2 * (a < K)", "a"), "death": deaths(1, "a")}
+    held = model(events, {"a": {"density": 0.4}}, until=4, size=100, space=RING)
+    with loops.from_the_template("space-ode"), pytest.warns(abm.ModelWarning, match="approximate"):
+        found = abm.run(held, method="ode")
+    assert by_site(found, "mean_field")[0] == pytest.approx(RING["values"]["K"], rel=5e-3)
+
+
+@pytest.mark.verify
+def test_leaps_stop_at_the_very_event_that_reaches_the_target():
+    mutant = {"count": 1, "mutant": True}
+    events = {"birth": births(2, "a"), "death": deaths(1, "a"), "hop": HOP}
+    spreading = model(events, {"a": mutant}, until=100, space={"lattice": [4]})
+    options = {"target": 20_000, "replicates": 400, "seed": 1, "theory": False, "workers": 1}
+    with loops.space_leaps(0.5):
+        found = abm.invade(spreading, method="tau", **options)
+    assert_estimate(found, 0.5)
+    assert set(found.outcomes.iloc[:, -1]) == {0, 20_000}

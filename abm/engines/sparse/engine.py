@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend
+from abm.codegen.intrinsics import jit, lend, signed
 from abm.codegen.jit import entry
 from abm.engines.agenda import NOW, STATE, Agenda, Layout, Prepared, prepare, record
 from abm.engines.diagnosis import require_valid
@@ -113,7 +113,7 @@ def _start_afresh(engine: Any) -> None:
         engine.ranges[cell, LOW] = engine.ranges[cell, HIGH] = cells[cell]
         engine.widths[cell] = ceilings.WIDEST
     for quantity in net.quantities:
-        ceilings.centre(engine, np.int64(quantity))
+        ceilings.centre(engine, signed(quantity))
     for formula in range(net.bounded):
         ceilings.bound(engine, formula)
     clear(engine.groups)
@@ -132,7 +132,7 @@ def _happen(engine: Any, channel: int) -> bool:
         if np.isnan(cells[net.moves[k].amount]):
             return False
     for k in range(first, end):
-        variable, amount = np.int64(net.moves[k].variable), cells[net.moves[k].amount]
+        variable, amount = signed(net.moves[k].variable), cells[net.moves[k].amount]
         whole = np.floor(amount)
         if net.moves[k].whole and amount != whole:
             amount = whole + (uniform(engine.stream) < amount - whole)
@@ -154,18 +154,18 @@ def _update_sum(engine: Any, number: int) -> int:
     """Gives the sum's cell. Adding up along a tree leaves no trace of the terms that have been."""
     cells, trees, term = engine.cells, engine.trees, engine.net.terms[number]
     work_out(engine, term.formula)
-    source, node = cells[term.source], np.int64(term.leaf)
+    source, node = cells[term.source], signed(term.leaf)
     if term.whole:
         cells[term.sum] += source - trees[term.tree + node]
         trees[term.tree + node] = source
-        return np.int64(term.sum)  # type: ignore[return-value]
+        return signed(term.sum)
     value = source * cells[term.weight] if source != 0 else 0.0
     while node > 1:
         trees[term.tree + node] = value
         value += trees[term.tree + (node ^ 1)]
         node >>= 1
     cells[term.sum] = value
-    return np.int64(term.sum)  # type: ignore[return-value]
+    return signed(term.sum)
 
 
 def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:

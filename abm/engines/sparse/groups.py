@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.intrinsics import jit, signed
 from abm.engines.agenda import record
 
 _DROPPED_BITS = 51
@@ -58,7 +58,7 @@ def clear(groups: Groups) -> None:
 @jit(inline=True)
 def set_rate(groups: Groups, item: int, rate: float) -> None:
     """It must be finite."""
-    bits = np.float64(rate).view(np.int64)
+    bits = signed(np.float64(rate).view(np.int64))
     group = ((bits - 1) >> _DROPPED_BITS) + 1 if rate > 0 else _IDLE
     if group != groups.seats[item].group:
         _move(groups, item, group)
@@ -75,9 +75,9 @@ def _move(groups: Groups, item: int, group: int) -> None:
             span.lowest -= 1
             edges[span.lowest] = edges[span.lowest + 1]
         span.highest = max(span.highest, group)
-    place = np.int64(seats[item].place)
+    place = signed(seats[item].place)
     at, goal = max(seats[item].group, span.lowest - 1), max(group, span.lowest - 1)
-    rising = np.int64(goal > at)
+    rising = signed(goal > at)
     while at != goal:
         edge = edges[at + rising] - 1 + rising
         edges[at + rising] += 2 * rising - 1
@@ -122,4 +122,4 @@ def propose(groups: Groups, level: float) -> tuple[int, float, float]:
     ceiling = _ceiling(group)
     within = (level - levels[group + 1]) / ceiling
     place = min(edges[group + 1] + int(within), edges[group] - 1)
-    return np.int64(groups.order[place]), ceiling, (within - int(within)) * ceiling  # type: ignore[return-value]
+    return signed(groups.order[place]), ceiling, (within - int(within)) * ceiling

@@ -202,6 +202,7 @@ class Dependencies:
         by_channels = self._readers(reads)
         # A watched formula that is one cell already needs no code.
         watched = [(cell(e), number.get(e, NONE)) for e in self._watched]
+        alert, failed, several = range(len(factors), len(factors) + len(watched))
         factors += watched
         network = Network(
             np.array([*zip(code.value, code.bounds, slots.first, strict=False)], _FORMULA),
@@ -211,15 +212,16 @@ class Dependencies:
             np.array(moves, _MOVE),
             np.array(terms, _TERM),
             np.array([cells[each] for each in by_channels], np.uint32),
-            *(
-                _lists(found.get(each, ()) for each in cells)
-                for found in (self._terms_reading, by_formulas, by_channels)
-            ),
+            _lists(self._terms_reading.get(each, ()) for each in cells),
+            _lists(by_formulas.get(each, ()) for each in cells),
+            _lists(by_channels.get(each, ()) for each in cells),
             _lists(map(cell, each) for each in reads),
             len(self._bounded),
             self._system.populations,
             trees,
-            *range(len(factors) - len(watched), len(factors)),
+            alert,
+            failed,
+            several,
             HEADER[0] in by_channels,
         )
         uniform = {each: place for each, place in cells.items() if each.uniform}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.intrinsics import jit, signed
 from abm.engines.agenda import NOW
 from abm.engines.sparse.groups import clear, set_rate, total
 from abm.engines.spatial.graph import weight_of
@@ -91,7 +91,7 @@ def refresh(engine: Any) -> bool:
     while True:
         outcome = _FINE
         for place in range(notes.marked):
-            outcome = max(outcome, _refresh_around(engine, np.int64(sites.marks[place])))
+            outcome = max(outcome, _refresh_around(engine, signed(sites.marks[place])))
             if outcome == _INVALID:
                 return False
         notes.work += notes.marked
@@ -117,8 +117,8 @@ def _refresh_around(engine: Any, site: int) -> int:
         if link >= leaving:
             if sites.is_marked[graph.reaching.target[link + offset]]:
                 continue
-            link = np.int64(graph.numbers[link + offset])
-        source, far = np.int64(graph.source[link]), np.int64(graph.leaving.target[link])
+            link = signed(graph.numbers[link + offset])
+        source, far = signed(graph.source[link]), signed(graph.leaving.target[link])
         weight = weight_of(graph, link)
         if weight > 0:
             outcome = max(outcome, _seat(engine, len(sites.rows) + link, source, far, weight))

@@ -69,6 +69,7 @@ def _blame_rates(program: Program, sites: Sites, site: int) -> tuple[str, str]:
         found.append(cells[[code.cells[each] for each in stores]])
     checks, reactions = np.split(np.array(found), [2 * len(system.checks)], axis=1)
     reactions = reactions.reshape(len(found), -1, 4)
-    rate, valid = reactions[..., 0], reactions[..., 2]
-    worst = np.where(np.isfinite(rate) & ((valid != 0) | (rate == 0)), rate, -np.inf).argmin(axis=0)
+    rates, valid = reactions[..., 0], reactions[..., 2]
+    sound = np.isfinite(rates) & ((valid != 0) | (rates == 0))
+    worst = np.where(sound, rates, -np.inf).argmin(axis=0)
     return first_problem(system, checks[0].reshape(-1, 2), reactions[worst, np.arange(len(worst))])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend, prefetch
+from abm.codegen.intrinsics import jit, lend, prefetch, signed
 from abm.codegen.jit import entry
 from abm.codegen.routines import perform
 from abm.engines import binomial
@@ -136,7 +136,7 @@ def _propose(engine: Any, agenda: Agenda, replicate: Any) -> bool:
     site, _, level = propose(engine.groups, uniform(engine.stream) * total(engine.groups))
     link, far = site - len(sites.rows), NONE
     if link >= 0:
-        site, far = np.int64(graph.source[link]), np.int64(graph.leaving.target[link])
+        site, far = signed(graph.source[link]), signed(graph.leaving.target[link])
         level /= weight_of(graph, link)
     # Among a million sites, most of the time goes on waiting for memory.
     _fetch_early(engine.groups.seats, site)
@@ -154,7 +154,7 @@ def _propose(engine: Any, agenda: Agenda, replicate: Any) -> bool:
         return True
     channel = engine.jumps.channels[number]
     if channel.across and link < 0:
-        far = np.int64(graph.leaving.target[pick_link(graph, site, uniform(engine.stream))])
+        far = signed(graph.leaving.target[pick_link(graph, site, uniform(engine.stream))])
         _fetch_early(engine.groups.seats, far)
     if not _happen(engine, channel, site, far):
         notes.site = site
@@ -176,7 +176,7 @@ def _propose(engine: Any, agenda: Agenda, replicate: Any) -> bool:
 
 @jit(inline=True)
 def _fetch_early(array: np.ndarray, place: int) -> None:
-    prefetch(np.int64(array.ctypes.data) + array.itemsize * place)
+    prefetch(signed(array.ctypes.data) + array.itemsize * place)
 
 
 @jit(inline=True)

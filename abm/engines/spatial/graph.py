@@ -40,7 +40,7 @@ def build_graph(space: Space, both_ways: bool) -> Graph:
     first, target, weight = links = space.links
     same = len(weight) > 0 and weight.min() == weight.max()
     weight, nothing = np.array(weight[:1] if same else weight, float), np.zeros(0, np.uint32)
-    leaving = Links(np.require(first, np.int64, "CW"), _unsigned(target), weight)
+    leaving = Links(np.require(first, np.int64, ["C", "W"]), _unsigned(target), weight)
     degrees, running = np.diff(first), np.zeros(0)
     degree = int(degrees[0]) * bool(degrees.min() == degrees.max())
     if not same and (weight != weight[first[links.source]]).any():
@@ -55,7 +55,7 @@ def build_graph(space: Space, both_ways: bool) -> Graph:
 
 
 def _unsigned(numbers: np.ndarray) -> np.ndarray:
-    return np.require(numbers, np.int32, "CW").view(np.uint32)
+    return np.require(numbers, np.int32, ["C", "W"]).view(np.uint32)
 
 
 @jit(inline=True)

@@ -104,16 +104,9 @@ def write_jumps(program: Program, jumps: Sequence[Jump]) -> tuple[Jumps, dict[Ex
     """With the cells that are to hold uniform formulas."""
     code, system = program.code, program.system
     width, changing = len(system.states), stand_ins(program.process.symbols)
-    rates = [each.rate for each in jumps]
-    inner = [inside(each) for each in _outside_averages(rates)]
-    found = [e for e in walk([*rates, *inner]) if e is TIME or e in program.averages]
-    ranged = sorted(found, key=lambda each: each is not TIME)
-    ends = {each: (var("low", each), var("high", each)) for each in ranged}
-    ranges = np.zeros(len(ranged), _RANGE)
-    for row, each in enumerate(ranged):
-        ranges[row] = (*map(code.place, (each, *ends[each])), 0, 0, 0)
-
-    kinds, channels, moves, uniform = [], list[tuple[int, ...]](), list[tuple[int, ...]](), {}
+    ends, ranges = _ranges(program, [each.rate for each in jumps])
+    kinds, channels, moves = [], list[tuple[int, ...]](), list[tuple[int, ...]]()
+    uniform: dict[Expr, int] = {}
     for of_link in (False, True)[: 1 + any(each.of_link for each in jumps)]:
         own = [each for each in jumps if each.of_link == of_link]
         shares = [var("site", OUT) if each.across and not of_link else ONE for each in own]
@@ -135,6 +128,16 @@ def write_jumps(program: Program, jumps: Sequence[Jump]) -> tuple[Jumps, dict[Ex
                 moves.append((column, cells[amount], far, summed))
     tables = np.array(kinds, _KIND), np.array(channels, _CHANNEL), np.array(moves, _MOVE)
     return Jumps(*tables, ranges, TIME in ends), uniform
+
+
+def _ranges(program: Program, rates: list[Expr]) -> tuple[dict[Expr, Range], np.ndarray]:
+    """Of the time, which comes first, and of the averages, as far as the rates read them."""
+    inner = [inside(each) for each in _outside_averages(rates)]
+    found = [e for e in walk([*rates, *inner]) if e is TIME or e in program.averages]
+    found.sort(key=lambda each: each is not TIME)
+    ends = {each: (var("low", each), var("high", each)) for each in found}
+    rows = [(*map(program.code.place, (each, *ends[each])), 0, 0, 0) for each in found]
+    return ends, np.array(rows, _RANGE)
 
 
 def _write_kind(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.intrinsics import jit, signed
 from abm.codegen.jit import call
 from abm.codegen.routines import NO_CODE
 from abm.engines.agenda import NOW, STATE
@@ -155,7 +155,7 @@ def settle(sites: Any) -> bool:
             mark_all(sites)
         fired = 0
         for place in range(notes.marked if len(tables.local) else 0):
-            disturbing = _attend(sites, np.int64(sites.marks[place]))
+            disturbing = _attend(sites, signed(sites.marks[place]))
             if disturbing < 0:
                 return False
             fired |= disturbing

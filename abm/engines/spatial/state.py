@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.intrinsics import jit, signed
 from abm.codegen.routines import perform
 from abm.engines.agenda import STATE, Agenda, record
 from abm.engines.spatial.graph import Graph, build_graph
@@ -135,14 +135,14 @@ def spread(sites: Any) -> None:
     for _ in range(sites.radius if notes.marked < len(sites.rows) else 0):
         first, done = done, notes.marked
         for place in range(first, done):
-            _mark_neighbours(sites, sites.graph.leaving, np.int64(sites.marks[place]))
-            _mark_neighbours(sites, sites.graph.reaching, np.int64(sites.marks[place]))
+            _mark_neighbours(sites, sites.graph.leaving, signed(sites.marks[place]))
+            _mark_neighbours(sites, sites.graph.reaching, signed(sites.marks[place]))
 
 
 @jit(inline=True)
 def _mark_neighbours(sites: Any, links: Any, site: int) -> None:
     for link in range(links.first[site], links.first[site + 1]):
-        mark(sites, np.int64(links.target[link]))
+        mark(sites, signed(links.target[link]))
 
 
 @jit
@@ -168,7 +168,7 @@ def keep_averages(sites: Any) -> bool:
         each = sites.tables.averages[number]
         before = sites.cells[each.cell]
         for place in range(sites.notes[0].marked):
-            site = np.int64(sites.marks[place])
+            site = signed(sites.marks[place])
             ask(sites, each.code, site, site)
             old, new = sites.rows[site, each.column], sites.cells[VALUE]
             if old != new:

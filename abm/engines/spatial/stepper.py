@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.integrate import BDF, RK45
 
-_TOLERANCE, _LOOSEST = 1e-8, 1e-4
+_TOLERANCE, _LOOSEST = 1e-8, 5e-5
 _FLOOR = 1e-4
 """Errors are measured against a value, plus this share of its highest at any site."""
 
-_REVIEW, _FEW_STEPS, _MOST_STEPS = 50, 3000, 3_000_000
+_REVIEW, _FEW_STEPS, _MANY_STEPS, _MOST_STEPS = 200, 3000, 30_000, 1_000_000
 _MOST_IMPLICIT = 100_000
 _STABLE = 2.5
 _APPROXIMATE = (
@@ -38,7 +38,7 @@ class Stepper:
     ) -> None:
         self._slopes, self._pattern, self._width = slopes, pattern, width
         self._switching, self._sparsity, self._tolerance = switching, None, _TOLERANCE
-        self._steps = self._strained = 0
+        self._steps = self._strained = self._redone = 0
         self._solver: Any = None
         self.started = False
         self.notes: list[str] = []
@@ -91,7 +91,7 @@ class Stepper:
             method = RK45 if self._sparsity is None else BDF
             self._solver = method(self._slopes, self._time, self._values, end, **options)
         solver = self._solver
-        solver.atol = self._least_errors()
+        solver.atol, calls = self._least_errors(), solver.nfev
         solver.step()
         if solver.status == "failed" or not np.abs(solver.y).max() < 1e150:
             raise LostError("grows without bound")
@@ -99,18 +99,20 @@ class Stepper:
         self._steps += 1
         if isinstance(solver, RK45):
             self._strained += _is_strained(solver)
+            self._redone += solver.nfev - calls > solver.n_stages
 
     def _review(self) -> None:
         steps, time = self._reviewed
         ahead = (self._steps - steps) * (self._until - self._time) / (self._time - time)
-        strained = self._strained / _REVIEW * (ahead > _FEW_STEPS)
-        if self._switching and strained > 0.1 and self._tolerance < _LOOSEST:
-            self._tolerance, self._solver, self.notes = self._tolerance * 100, None, [_APPROXIMATE]
-        elif strained > 0.5 and not self.notes and len(self._values) <= _MOST_IMPLICIT:
+        stiff = self._strained > _REVIEW / 2 and ahead > _FEW_STEPS
+        chatters = ahead > (_FEW_STEPS if self._redone > _REVIEW / 5 else _MANY_STEPS)
+        if self._switching and chatters and self._tolerance < _LOOSEST:
+            self._tolerance, self._solver, self.notes = self._tolerance * 10, None, [_APPROXIMATE]
+        elif stiff and not self._switching and len(self._values) <= _MOST_IMPLICIT:
             self._sparsity, self._solver = self._pattern(), None
-        if self._steps > _MOST_STEPS:
+        if self._steps > _MANY_STEPS and self._steps + ahead > _MOST_STEPS:
             raise LostError("needs more steps than can be taken")
-        self._reviewed, self._strained = (self._steps, self._time), 0
+        self._reviewed, self._strained, self._redone = (self._steps, self._time), 0, 0
 
 
 def _is_strained(solver: Any) -> bool:

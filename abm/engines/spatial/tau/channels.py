@@ -44,9 +44,10 @@ def split(system: System) -> tuple[list[Jump], list[Jump]]:
             change = effect(placed(each, lambda i: i, lambda i: i + width), newborns)
             leaping.append(Jump(rate * share, change, bool(each.across)))
     owners = {each.index: each.population for each in system.lags}
-    for each in revisions(system):
-        flags.append(many(owner := owners[next(iter(each.change))]))
-        leaping.append(Jump(where(flags[-1], each.rate, 0), {**each.change, owner: ZERO}))
+    for revision in revisions(system):
+        owner = owners[next(iter(revision.change))]  # listed, so that its turnover counts this
+        flags.append(many(owner))
+        leaping.append(Jump(where(many(owner), revision.rate, 0), {**revision.change, owner: ZERO}))
     pairs = zip(exact, flags, strict=True)
     return [each._replace(rate=where(flag, 0, each.rate)) for each, flag in pairs], leaping
 
@@ -105,6 +106,7 @@ def write_channels(program: Program, jumps: list[Jump]) -> Channels:
         sum(not each.reads_far for each in jumps),
         code.row[many(0)],
         first,
-        *routines,
+        routines[0],
+        routines[1],
         code.add({}, substitute([possible], totals)[0]),
     )

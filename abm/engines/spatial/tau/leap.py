@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.intrinsics import jit, signed
 from abm.codegen.routines import NO_CODE, perform
 from abm.engines.agenda import NOW
 from abm.engines.spatial.graph import weight_of
@@ -35,7 +35,7 @@ def survey(engine: Any, length: float, second: bool) -> float:
             if not table.channels[number].across:
                 whole += _flow(engine, number, site, site, 1.0, length, second)
         for link in range(links.first[site], links.first[site + 1]):
-            far, weight = np.int64(links.target[link]), weight_of(sites.graph, link)
+            far, weight = signed(links.target[link]), weight_of(sites.graph, link)
             if table.on_link != NO_CODE:
                 _read(engine, table.on_link, site, far, second)
             for number in range(len(table.channels) if weight else 0):
