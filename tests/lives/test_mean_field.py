@@ -99,6 +99,51 @@ def test_many_individuals_follow_it_where_everything_reads_ages():
     assert_moments(sample("agents", scenario, 20)[:, 1:] / 20_000, densities(scenario)[1:])
 
 
+@pytest.mark.filterwarnings("ignore:.*resets it")
+def test_one_species_may_have_a_trait_while_another_has_a_delay():
+    def solved(**timing):
+        events = {
+            "birth": births("1 + p", "a"),
+            "hide": move("a", "b", rate="p", keeps=True),
+            "emerge": move("b", "a", rate=1),
+            "eat": {"actor": "y", "victim": "x", "rate": "victim.p", "offspring": 1},
+            "die": {"actor": "y", "dies": True, **timing},
+        }
+        own = {"species": "x", "density": 1}
+        populations = {
+            "a": own | {"p": "uniform(0, 1)"},
+            "b": own | {"p": 0.3},
+            "y": {"density": 1},
+        }
+        x = {"traits": {"p": [0, 1]}, "mutation": {"p": {"chance": 0.2, "sd": 0.03}}}
+        scenario = model(events, populations, until=2, size=100, species={"x": x, "y": {}})
+        return abm.run(scenario, method="ode", workers=1)
+
+    found, expected = solved(after="-log(uniform(0, 1))"), solved(rate=1)
+    assert "McKendrick" in found.notes[0]
+    for table in ("summary", "distribution"):
+        values = (getattr(each, table)["mean_field"] for each in (found, expected))
+        np.testing.assert_allclose(*values, atol=2e-5)
+
+
+def test_the_elder_of_two_in_one_cohort_wins_half_the_time():
+    def solved(rate):
+        events = {
+            "come": {"rate": 2, "into": "x"},
+            "eat": {"actor": "x", "victim": "x", "rate": rate},
+        }
+        return densities(model(events, {"x": 0}))[-1]
+
+    assert solved("age > victim.age") == pytest.approx(solved(0.5), rel=1e-4)
+
+
+def test_blowflies_cycle_unless_the_delay_is_short():
+    steady = abm.load("blowflies", "steady").set({"until": 60})
+    assert densities(steady)[-1, 1] == pytest.approx(math.log(8 / 0.2), abs=1e-5)
+    late = densities(abm.load("blowflies").set({"until": 150}))[-100:, 1]
+    assert late.min() < 1 < 10 < late.max()
+
+
 def test_measures_read_ages_and_count_delayed_events():
     tables = cohort({"die": dies_after("uniform(0, 2)")}).to_dict()
     tables["populations"]["x"]["age"] = "uniform(0, 1)"
@@ -122,7 +167,7 @@ def test_drawn_traits_are_kept_and_selected():
 @pytest.mark.parametrize(
     ("scenario", "reason"),
     [
-        (cohort({"die": deaths("p * age")}, p="uniform(0, 1)"), "p differs within x"),
+        (cohort({"die": deaths("p * age")}, p="uniform(0, 1)"), "x is structured by two things"),
         (
             stages(
                 {
@@ -190,10 +235,10 @@ def test_stability_has_the_residents_rest_and_each_mutants_fitness():
     found.plot()
 
 
-@pytest.mark.parametrize("fertility", [0.5, 2])
-def test_fitness_with_senescence(fertility):
+@pytest.mark.parametrize(("fertility", "until"), [(0.5, 50), (2, 10_000)])
+def test_fitness_with_senescence(fertility, until):
     events = {"birth": births(fertility), "die": deaths("2 * age")}
-    found, _ = invasion(events, {"x": {"count": 1, "mutant": True}})
+    found, _ = invasion(events, {"x": {"count": 1, "mutant": True}}, until)
 
     def surplus(r):
         return fertility * math.sqrt(math.pi) / 2 * math.exp(r * r / 4) * math.erfc(r / 2) - 1

@@ -84,7 +84,7 @@ def solve_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()
         if timed_lives(spec):
             from abm.engines import cohorts
 
-            (path, note), distribution = cohorts.solve(spec, times), None
+            path, distribution, note = cohorts.solve(spec, times)
         elif evolving(spec):
             from abm.engines import trait_grid
 

@@ -59,7 +59,7 @@ def choose_replicates(experiment: Experiment, usual: int) -> None:
     elif experiment.method == "agents":
         raise InputError(
             "--rare restarts replicates from their counts, which the method agents cannot do. "
-            "Use exact or tau, without mutation."
+            "Use exact or tau, without mutation, ages or delays."
         )
 
 

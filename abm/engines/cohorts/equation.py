@@ -11,13 +11,14 @@ import numpy as np
 from abm.codegen.routines import first_row, perform, row_count
 from abm.engines.agenda import STATE
 from abm.engines.cohorts import structure
-from abm.engines.cohorts.march import CLOCK, DELAY, GROUP, PRESENT, Train, march
+from abm.engines.cohorts.march import march
+from abm.engines.cohorts.train import CLOCK, DELAY, GROUP, PRESENT, Nodes, Train
 from abm.engines.individuals.plan import possible
 from abm.engines.schedule import Change
 from abm.engines.trait_grid.formulas import Formulas, NoSolutionError
+from abm.engines.trait_grid.layout import Layout, genes_of
 from abm.expressions.graph import ZERO, Expr
 from abm.model.callbacks import assigned
-from abm.model.history import evolving
 from abm.model.measures import measured
 from abm.model.process import build_process
 from abm.model.resolve import BORN
@@ -43,14 +44,15 @@ class Equation:
     ) -> None:
         if spec.space or spec.origin:
             raise NoSolutionError("ages and delays are not solved for in space")
-        for index, trait in evolving(spec)[:1]:
-            raise NoSolutionError(
-                f"{trait} differs within {spec.names[index]}, and it is not solved for such a "
-                "trait beside ages or delays"
-            )
-        self.spec, self.system = spec, measured(build_system(spec), spec)
+        genes = genes_of(spec)
+        self.spec, self.system = spec, measured(build_system(spec, frozenset(genes)), spec)
         system, settings = self.system, [inputs(spec, mean_field=True), *settings]
         reactions = possible(system, present or build_process(spec).ever_present)
+        timed_stages = system.aged.union(e.actor for e in reactions if e.delay is not None)
+        for index, trait in (key for key in genes if key[0] in timed_stages):
+            raise NoSolutionError(
+                f"{spec.names[index]} is structured by two things, {trait} and a time lived"
+            )
         self.onward = structure.passing_through(structure.delays(reactions, settings))
         reactions = [e for e in reactions if e.actor is None or e.actor not in self.onward]
         reactions = [structure.redirected(each, self.onward, system) for each in reactions]
@@ -64,19 +66,29 @@ class Equation:
             )
             for index in system.aged
         }
-        columns = [[BORN] * (index in system.aged) for index in range(system.populations)]
-        self.formulas = Formulas(system, self.sources, columns)
-        for entry, each in zip(self.formulas.reactions, self.sources, strict=True):
-            entry["timer"], entry["mover"] = each.delay is not None, bool(each.mover)
-            entry["reads_actor"] |= entry["mover"]
+        self.layout = Layout(spec, system, self.sources, settings)
+        self.formulas = self._compiled()
         read = [e for each in self.sources for e in (each.intensity, each.offspring)]
         oldest = max((each.values[-1] for each in self.ages.values()), default=0) + spec.duration
         self.cuts = structure.age_cuts(
             [*read, *system.traits.values(), *system.measures.values()], settings, oldest
         )
         self.structured = system.aged.union(each.reaction.actor or 0 for each in self.delays)
-        self.width = len(system.states) + len(system.traits) + len(system.measures)  # of a sample
+        self.width = len(system.states) + len(system.traits) + len(system.measures)
+        self.width += self.layout.edges[-1]  # of a sample
         self.instant = _INSTANT * max(spec.duration, abs(spec.start), abs(spec.until))
+
+    def _compiled(self) -> Formulas:
+        system = self.system
+        held = {*system.varying, *((index, BORN) for index in system.aged)}
+        columns = [[name for i, name in held if i == index] for index in range(system.populations)]
+        formulas = Formulas(system, self.sources, columns)
+        for entry, each in zip(formulas.reactions, self.sources, strict=True):
+            entry["newborn"] = any((each.into, name) in held for name in each.newborn)
+            entry["mover"] = any((each.becomes, name) in held for name in each.mover)
+            entry["timer"] = each.delay is not None
+            entry["reads_actor"] |= bool(entry["newborn"] or entry["mover"])
+        return formulas
 
     def step(self, longest: float, *spacings: float) -> float:
         """One that resolves every delay and, where it can, divides them, the cuts and these."""
@@ -117,9 +129,10 @@ class Solution:
         system, formulas = equation.system, equation.formulas
         self.groups = groups = self._groups(cohorts + 1)
         groups["diverted"][[*diverted]] = True
-        slots = np.where(groups["structured"], cohorts + 1, 1).sum()
+        slots = np.where(groups["structured"], cohorts + 1, groups["nodes"]).sum()
+        layout, nodes = equation.layout, equation.layout.edges[-1]
         others = len(system.states) - system.populations
-        rows = np.zeros((2 * (cohorts + 2) * len(system.aged) + 1, 2))
+        rows = np.zeros((2 * (cohorts + 1) * len(system.aged) + nodes + 1, 2))
         cells = np.zeros(len(formulas.routines.cells))
         for index, group in enumerate(groups):
             cells[formulas.routines.cells[first_row(index)]] = rows[
@@ -145,6 +158,13 @@ class Solution:
             delays=np.array(delays, DELAY),
             chances=np.array([each.chances for each in equation.delays] or [[0.0]]),
             cuts=equation.cuts,
+            nodes=Nodes(
+                values=np.concatenate(layout.values),
+                declared=np.concatenate(layout.declared),
+                reach=np.zeros((nodes, 2), np.int64),
+                inheritance=np.zeros((nodes, np.diff(layout.edges).max())),
+                bred=np.zeros(nodes),
+            ),
             clock=clock,
             **{name: np.zeros(cohorts + 1) for name in ("born", "spread", "width")},
             masses=np.zeros((3, slots + others)),
@@ -169,11 +189,21 @@ class Solution:
         ):
             groups[f"{name}s"] = np.bincount(np.array(owners, int), minlength=len(groups))
             groups[f"first_{name}"] = np.cumsum(groups[f"{name}s"]) - groups[f"{name}s"]
-        groups["slot"][1:] = np.cumsum(np.where(groups["structured"], cohorts, 1))[:-1]
-        groups["first_row"] = (np.cumsum(groups["aged"]) - 1) * groups["aged"] * 2 * (cohorts + 1)
+        groups["varied"][[index for index, _ in system.varying]] = True
+        groups["first_node"], groups["nodes"] = (
+            equation.layout.edges[:-1],
+            np.diff(equation.layout.edges),
+        )
+        groups["slot"][1:] = np.cumsum(np.where(groups["structured"], cohorts, groups["nodes"]))[
+            :-1
+        ]
+        groups["first_row"][1:] = np.cumsum(np.where(groups["aged"], 2 * cohorts, groups["nodes"]))[
+            :-1
+        ]
         return groups
 
     def tune(self, values: Mapping[Expr, float]) -> None:
+        self.equation.layout.inherit(values, self.train.nodes.reach, self.train.nodes.inheritance)
         self.train = self.train._replace(
             constants=self.equation.formulas.routines.constants(values)
         )
@@ -190,7 +220,7 @@ class Solution:
     def masses(self, population: int) -> np.ndarray:
         """By cohort, with a row for each use that a step makes of them."""
         group = self.groups[population]
-        count = self.clock["cohort"] + 1 if group["structured"] else 1
+        count = self.clock["cohort"] + 1 if group["structured"] else group["nodes"]
         return self.train.masses[:, group["slot"] : group["slot"] + count]
 
     def change(self, change: Change) -> None:
@@ -211,7 +241,9 @@ class Solution:
     ) -> None:
         train, group, first = self.train, self.groups[population], self.clock["cohort"]
         if not group["structured"]:
-            train.masses[PRESENT, group["slot"]] += densities.sum()
+            self.masses(population)[PRESENT] += (
+                densities.sum() * self.equation.layout.declared[population]
+            )
             return
         new = first + np.arange(len(densities))
         train.born[new], train.spread[new], train.width[new] = born, spreads, 0

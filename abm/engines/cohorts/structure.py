@@ -93,7 +93,8 @@ def redirected(
     reaction: Reaction, onward: Mapping[int | None, int | None], system: System
 ) -> Reaction:
     into, becomes = (onward.get(each, each) for each in (reaction.into, reaction.becomes))
-    return replace(reaction, into=into, becomes=becomes, mover=(BORN,) * (becomes in system.aged))
+    mover = (BORN,) if becomes in system.aged else tuple({*reaction.mover} - {BORN})
+    return replace(reaction, into=into, becomes=becomes, mover=mover)
 
 
 def require_one_clock(

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abm.engines.cohorts.equation import Equation, Solution
-from abm.engines.cohorts.march import INVALID_TRAIT, TOO_LONG, UNBOUNDED, VALID
 from abm.engines.cohorts.structure import instants
+from abm.engines.cohorts.train import INVALID_TRAIT, TOO_LONG, UNBOUNDED, VALID
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.ode import Trajectory
 from abm.engines.schedule import Interval, intervals
 from abm.engines.trait_grid.formulas import NoSolutionError
+from abm.model.history import mutating
 from abm.model.spec import Spec
 from abm.model.system import inputs
 from abm.model.time_structure import time_structure
@@ -27,6 +28,9 @@ _MOST_SLOTS = 3_000_000
 _FEWEST_STEPS, _MOST_FAULTS = 128, 7
 
 
+_Solved = tuple[Trajectory, np.ndarray | None, str]
+
+
 class _Attempt(NamedTuple):
     samples: np.ndarray
     fault: int
@@ -35,13 +39,13 @@ class _Attempt(NamedTuple):
     several: bool
 
 
-def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, str]:
-    """The mean field with its mean traits and a note on its error, or None and the reason."""
+def solve(spec: Spec, times: ArrayLike) -> tuple[Trajectory | None, np.ndarray | None, str]:
+    """As `trait_grid.solve`, with a note on the error."""
     try:
         with np.errstate(all="ignore"):
             return _Refinement(spec, np.asarray(times, float)).run()
     except NoSolutionError as reason:
-        return None, f"There is no mean field: {reason}."
+        return None, None, f"There is no mean field: {reason}."
 
 
 def _extrapolated(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -120,7 +124,7 @@ class _Refinement:
         if interval is self.intervals[0]:
             solution.start_lags()
 
-    def run(self) -> tuple[Trajectory, str]:
+    def run(self) -> _Solved:
         attempts: list[_Attempt] = []
         parts, faults, failed, errors = 1, 0, None, np.full(1, np.inf)
         while attempt := self._attempt(parts):
@@ -156,11 +160,12 @@ class _Refinement:
             what = f"the rate or offspring of {event} is negative or undefined"
         return f"by t = {failed.time:.4g} {what}, for somebody in an infinite population"
 
-    def _trajectory(self, attempts: list[_Attempt], errors: np.ndarray) -> tuple[Trajectory, str]:
-        system, finest, notes = self.equation.system, attempts[-1], []
+    def _trajectory(self, attempts: list[_Attempt], errors: np.ndarray) -> _Solved:
+        system, layout, finest = self.equation.system, self.equation.layout, attempts[-1]
+        notes = layout.notes
         samples = _extrapolated(attempts[-2].samples, finest.samples)
-        states, traits, measures = np.hsplit(
-            samples, np.cumsum([len(system.states), len(system.traits)])
+        states, traits, measures, nodes = np.hsplit(
+            samples, np.cumsum([len(system.states), len(system.traits), len(system.measures)])
         )
         if finest.fault == UNBOUNDED:
             notes.append(
@@ -177,7 +182,10 @@ class _Refinement:
             "The mean field solves the McKendrick-von Foerster equation. Its error, judged by "
             f"halving the step, is about {max(errors.max(), 1e-9):.0e} of each population's peak."
         )
-        return Trajectory(
+        bins = np.stack([*map(layout.distributions, nodes)], axis=1) if system.varying else None
+        if mutating(self.spec):
+            note += " A finite population lacks its rarest mutants, and may evolve more slowly."
+        trajectory = Trajectory(
             logs=np.log(states[:, : system.populations]),
             lags=states[:, [lag.index for lag in system.lags]],
             measures=dict(zip(system.measures, measures.T, strict=True)),
@@ -186,4 +194,5 @@ class _Refinement:
             crossings=[],
             several=finest.several,
             notes=notes,
-        ), note
+        )
+        return trajectory, bins, note

@@ -12,78 +12,36 @@ from abm.codegen.routines import PERSONAL, first_row, perform, row_count
 from abm.engines.agenda import STATE
 from abm.engines.individuals.plan import possible
 from abm.engines.schedule import Interval
-from abm.engines.trait_grid import nodes
 from abm.engines.trait_grid.flux import Grid, average, march
-from abm.engines.trait_grid.formulas import Formulas, NoSolutionError
+from abm.engines.trait_grid.formulas import Formulas
+from abm.engines.trait_grid.layout import Layout, genes_of
 from abm.expressions.algebra import variables
-from abm.expressions.draws import Distribution, distribution
 from abm.expressions.graph import (
     Expr,
     evaluate,
-    var,
     walk,
 )
-from abm.model.history import gene_pools
 from abm.model.measures import measured
-from abm.model.mutation import BINS, chance_and_sd, trait_range
 from abm.model.process import build_process
-from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
-from abm.model.system import build_system, inputs
+from abm.model.system import build_system
 
 _CALL_COST, _SEARCH_COST, _NODE_COST = 10, 3000, 60
 """In the same unit as one arithmetic operation."""
 
 
 class Equation:
-    """`genes` has at most one trait of a population, and `settings` each interval's inputs."""
+    """`settings` has each interval's inputs."""
 
-    def __init__(
-        self, spec: Spec, genes: Sequence[TraitKey], settings: Sequence[Mapping[Expr, float]]
-    ) -> None:
-        self.spec, self.genes = spec, genes
-        self.system = system = measured(build_system(spec, frozenset(genes)), spec)
+    def __init__(self, spec: Spec, settings: Sequence[Mapping[Expr, float]]) -> None:
+        self.spec, self.genes = spec, genes_of(spec)
+        self.system = system = measured(build_system(spec, frozenset(self.genes)), spec)
         self.sources = possible(system, build_process(spec).ever_present)
-        self.coarse: list[TraitKey] = []
-        self.values = [np.zeros(1)] * system.populations
-        self._declared, self._cells = [np.ones(1)] * system.populations, [0] * system.populations
-        for pool in gene_pools(spec):
-            if present := [key for key in pool if key in genes]:
-                self._lay_out(present, settings)
-        self.edges = np.cumsum([0, *map(len, self.values)])
-        self.parts = [slice(*ends) for ends in itertools.pairwise(self.edges)]
+        self.layout = layout = Layout(spec, system, self.sources, settings)
+        self.values, self.edges, self.parts = layout.values, layout.edges, layout.parts
         self.cost = _NODE_COST * float(self.edges[-1])
         self._compile()
         self.rates = np.zeros((2, self.edges[-1] + len(system.states) - system.populations))
-
-    def _lay_out(self, pool: Sequence[TraitKey], settings: Sequence[Mapping[Expr, float]]) -> None:
-        """Populations between which a trait is kept have the same nodes."""
-        spec = self.spec
-        ranges = {trait_range(spec, key) for key in pool}
-        low, high = min(ranges)[0], max(high for _, high in ranges)
-        mutations = [chance_and_sd(spec, key, values) for key in pool for values in settings]
-        sd = min((sd for chance, sd in mutations if chance and sd), default=0.0)
-        if sd and len(ranges) > 1:
-            raise NoSolutionError(f"{pool[0][1]} mutates, and is kept between unlike ranges")
-        paired = any(r.intensity.kinds | r.offspring.kinds >= PERSONAL for r in self.sources)
-        cells = nodes.cell_count(high - low, sd, least_per_bin=1 if paired else 2) if sd else 0
-        if not nodes.resolves(high - low, cells, sd):
-            self.coarse.append(pool[0])
-        starts = [self._founders(key, settings) for key in pool]
-        own = np.unique(np.concatenate([each.values for each in starts]))
-        for (index, _), start in zip(pool, starts, strict=True):
-            self.values[index] = np.append(nodes.centres(low, high, cells), own)
-            places = cells + np.searchsorted(own, start.values)
-            self._declared[index] = np.bincount(places, start.weights, cells + len(own))
-            self._cells[index] = cells
-
-    def _founders(self, key: TraitKey, settings: Sequence[Mapping[Expr, float]]) -> Distribution:
-        if (formula := self.system.draws.get(key)) is None:
-            return Distribution(np.array([settings[0][var("input", key)]]), np.ones(1))
-        declared = inputs(self.spec, mean_field=True)
-        if any(each[e] != declared[e] for each in settings for e in variables([formula], "input")):
-            raise NoSolutionError(f"an intervention changes how {key[1]} is drawn")
-        return nodes.founders(distribution(formula, declared), *trait_range(self.spec, key))
 
     def _compile(self) -> None:
         indices = range(self.system.populations)
@@ -128,7 +86,7 @@ class Equation:
             rows=rows,
             address=rows.ctypes.data,
             edges=self.edges,
-            declared=np.concatenate(self._declared),
+            declared=np.concatenate(self.layout.declared),
             reach=np.arange(count)[:, None] + np.arange(2),
             inheritance=np.ones((count, max(map(len, self.values)))),
             work=np.zeros((2, count)),
@@ -167,15 +125,7 @@ class Equation:
         """Take on an interval's inputs, and make its changes to the state in place."""
         constants, tables = self._formulas.routines.constants(values), self._tables(values)
         self.grid = grid = self.grid._replace(constants=constants, tables=tables)
-        for key in self.genes:
-            mutation = *trait_range(self.spec, key), *chance_and_sd(self.spec, key, values)
-            first = self.edges[key[0]]
-            for node, chances in enumerate(
-                nodes.inheritance(self.values[key[0]], self._cells[key[0]], *mutation), first
-            ):
-                reached = np.flatnonzero(chances)[[0, -1]] + (0, 1)
-                grid.reach[node] = first + reached
-                grid.inheritance[node, : np.ptp(reached)] = chances[slice(*reached)]
+        self.layout.inherit(values, grid.reach, grid.inheritance)
         for change in interval.changes:
             densities = state[self.parts[change.population]]
             before = np.maximum(densities, 0, out=densities).sum()
@@ -184,7 +134,7 @@ class Equation:
             if after < before:
                 densities *= after / before
             else:
-                densities += (after - before) * self._declared[change.population]
+                densities += (after - before) * self.layout.declared[change.population]
         if interval.start == self.spec.start:
             self.march(state, interval.start)
             perform(self._formulas.begin, grid.cells, grid.constants)
@@ -215,17 +165,6 @@ class Equation:
         """At the state last marched to."""
         perform(self._formulas.measure, self.grid.cells, self.grid.constants)
         return self.grid.cells[self._formulas.measured]
-
-    def distributions(self, state: np.ndarray) -> list[np.ndarray]:
-        """For each gene, the density in each of the BINS."""
-        found = []
-        for key in self.genes:
-            low, high = trait_range(self.spec, key)
-            bins = np.clip(
-                ((self.values[key[0]] - low) / (high - low) * BINS).astype(int), 0, BINS - 1
-            )
-            found.append(np.bincount(bins, np.maximum(state[self.parts[key[0]]], 0), BINS))
-        return found
 
 
 def _fixed(formulas: Sequence[Expr]) -> bool:

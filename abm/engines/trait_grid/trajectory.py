@@ -17,7 +17,6 @@ from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
 from abm.engines.trait_grid.formulas import NoSolutionError
 from abm.model.history import evolving, mutating
 from abm.model.mutation import BINS
-from abm.model.process import build_process
 from abm.model.spec import Spec
 from abm.model.system import inputs
 from abm.model.time_structure import time_structure
@@ -26,7 +25,6 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-9, 1e-5
 _NOBODY = 0.01  # individuals at a node
 _MISLED = 0.2  # of the whole way that a trait moves
 _SMALLEST, _LARGEST = 1e-280, 1e140
-_MOST_NODES = 20_000
 _OPERATIONS = 6e9
 """What a whole run in small steps may cost, which is several seconds."""
 _MOST_SMALL_STEPS, _SMALL_STEP_SPELLS = 1_000_000, 25
@@ -89,20 +87,8 @@ class _GridSolver:
     def __init__(self, spec: Spec, times: np.ndarray) -> None:
         self.spec, self.times, self.intervals = spec, times, intervals(spec)
         self.settings = [inputs(spec, each.parameters, mean_field=True) for each in self.intervals]
-        self.keys, present = evolving(spec), build_process(spec).ever_present
-        genes = [key for key in self.keys if key[0] in present]
-        for population in dict.fromkeys(index for index, _ in genes):
-            if len(names := [name for index, name in genes if index == population]) > 1:
-                verb = "mutate" if mutating(spec) else "vary"
-                raise NoSolutionError(
-                    f"{' and '.join(names)} of {spec.populations[population].species} {verb}, and "
-                    "the mutation-selection equation is solved for one evolving trait per species"
-                )
-        if len(genes) * BINS > _MOST_NODES:
-            raise NoSolutionError(
-                f"{len(genes)} evolving populations are too many for a trait grid"
-            )
-        self.equation = equation = Equation(spec, genes, self.settings)
+        self.keys = evolving(spec)
+        self.equation = equation = Equation(spec, self.settings)
         self.small_step = spec.duration / min(_OPERATIONS / equation.cost, _MOST_SMALL_STEPS)
         self.state, self.time = np.zeros(equation.rates.shape[1]), spec.start
         self.fault, self.several, self.largest = VALID, False, 0.0
@@ -115,10 +101,7 @@ class _GridSolver:
         self.measures = np.full((len(times), len(system.measures)), np.nan)
         self.distributions = np.full((len(self.keys), len(times), BINS), np.nan)
         self.sliding = np.zeros(len(times), bool)
-        self.notes = [
-            f"The mean field is approximate: mutations of {name} are smaller than its grid's cells."
-            for name in dict.fromkeys(name for _, name in equation.coarse)
-        ]
+        self.notes = equation.layout.notes
 
     def run(self) -> Trajectory:
         try:
@@ -262,6 +245,4 @@ class _GridSolver:
         self._rate(time, state)
         self.traits[row], self.measures[row] = self._mean_traits(time), equation.measures()
         self.states[row] = [*equation.densities(state), *state[equation.edges[-1] :]]
-        found = dict(zip(equation.genes, equation.distributions(state), strict=True))
-        for place, key in enumerate(self.keys):
-            self.distributions[place, row] = found.get(key, 0)
+        self.distributions[:, row] = equation.layout.distributions(state)

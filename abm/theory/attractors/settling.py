@@ -10,6 +10,7 @@ import numpy as np
 
 from abm import limits
 from abm.errors import InputError
+from abm.model.lives import histories
 from abm.model.sites import Placement
 from abm.model.space.written_out import at_sites, by_population, excess, written_out
 from abm.model.spec import Amount, Spec
@@ -82,9 +83,12 @@ class Settling:
 
 def settle(spec: Spec, mutants: Sequence[int], phase: float | None = None) -> Settling:
     """Evenly in time along the attractor, or at the share `phase` of the way from its peak."""
-    if reason := excess(spec):
+    reason = f"in space {reason}" if (reason := excess(spec)) else ""
+    for each in histories(spec, only_differences=True)[:1]:
+        reason = f"it sets densities alone, so it cannot take {each.what}, as in {each.path}"
+    if reason:
         raise InputError(
-            f"--settle: in space {reason}. Drop --settle, and let the mutants come once the "
+            f"--settle: {reason}. Drop --settle, and let the mutants come once the "
             "residents have had time, with --set NAME.enters=TIME."
         )
     name, mutants = spec.names[mutants[0]] if mutants else "NAME", at_sites(spec, mutants)

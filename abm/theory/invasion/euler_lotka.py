@@ -15,11 +15,12 @@ import numpy as np
 from scipy.optimize import brentq
 
 from abm.engines.cohorts.equation import Equation, Solution
-from abm.engines.cohorts.march import PRESENT, TOO_LONG, UNBOUNDED, VALID
+from abm.engines.cohorts.train import PRESENT, TOO_LONG, UNBOUNDED, VALID
 from abm.engines.schedule import Change, opening
 from abm.engines.trait_grid.formulas import NoSolutionError
 from abm.expressions.algebra import variables
 from abm.expressions.graph import ONE, ZERO, Expr, substitute, walk
+from abm.model.history import evolving
 from abm.model.process import build_process
 from abm.model.resolve import SIZE, state
 from abm.model.spec import ADD, Amount, Spec
@@ -28,6 +29,7 @@ from abm.theory.invasion.fitness import left_out
 from abm.theory.prediction import Prediction
 
 _RARE = 1e-40  # beside the residents
+_NOTICED = 0.2  # of a cohort, above which steps must keep up with its losses
 _AT_REST, _GONE, _LEFT_OVER, _TOLERANCE = 1e-9, 1e-14, 1e-11, 1e-7
 _FIRST_STEPS, _MOST_COHORTS, _LOOKS = 128, 400_000, 16
 _LOSS_PER_STEP, _WORK, _MOST_WORK = 0.25, 1e8, 4e8
@@ -38,7 +40,7 @@ Births = tuple[np.ndarray, np.ndarray]
 
 
 class _TooFastError(Exception):
-    """The step is too long for the residents' rates."""
+    """The step is too long for the rates."""
 
 
 class Rest(NamedTuple):
@@ -70,6 +72,8 @@ def at_rest(spec: Spec, mutants: Sequence[int], lines: Sequence[Sequence[int]]) 
 class _Invasion:
     def __init__(self, spec: Spec, mutants: Sequence[int], lines: Sequence[Sequence[int]]) -> None:
         self.spec, self.cohorts, self.work = spec, 0, 0.0
+        if evolving(spec):
+            raise NoSolutionError("traits differ within populations")
         self.values = inputs(spec, opening(spec).parameters, mean_field=True)
         present = build_process(spec).ever_present.union(mutants)
         self.equation = equation = Equation(spec, [self.values], present)
@@ -124,6 +128,7 @@ class _Invasion:
         densities = self._settle(solution, step)
         starts = {*kinds, *(each for line in self.lines for each in line if line != self.mutants)}
         trace = _RARE * (densities.max() or 1)
+        solution.clock["noticed"] = _NOTICED * trace
         lives = {each: self._live(solution, step, each, trace) for each in sorted(starts)}
         self.cohorts, self.work = int(solution.clock["cohort"]), float(solution.clock["work"])
         if not lives:
@@ -137,6 +142,8 @@ class _Invasion:
                 bred |= np.any([lives[each][1].any(axis=0) for each in parents], axis=0)
             own = [(lives[kinds[k]][0], lives[kinds[k]][1][:, bred]) for k in np.flatnonzero(bred)]
             roots.append(_lotka(own, generation))
+        if max(roots) * step > _LOSS_PER_STEP:
+            raise _TooFastError
         return densities, roots, generation
 
     def _go_on(self, solution: Solution, step: float, steps: int, failure: str) -> np.ndarray:
