@@ -93,6 +93,8 @@ def answer(name: str, options: dict[str, Any]) -> None:
             say(f"The result is in {out}")
         if "figure" in options:
             say(f"The figure is in {options['figure']}")
+        if "animate" in options:
+            say(f"The film is in {options['animate']}")
 
 
 def _print(found: Any, as_json: bool) -> None:

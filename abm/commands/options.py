@@ -80,6 +80,7 @@ OPTIONS = {
     "executor": Option(object, None, "Run on this concurrent.futures executor or Dask client."),
     "out": Option(Path, "FOLDER", "Save the result here. The same command continues it."),
     "figure": Option(Path, "FILE", "Write the figure here, as PDF, SVG or PNG.", ("picture",)),
+    "animate": Option(Path, "FILE.gif", "In space, write a film here.", ("picture", [".gif"])),
     "force": Option(bool, None, "Replace a different result in that folder.", ("flag",)),
     "agent_class": Option(str, "FILE.py:NAME", "Your own subclass of Animal, or a dict of them."),
     "port": Option(int, "N", "On this machine only. By default 8765.", ("whole", 0, 65535)),
@@ -123,7 +124,7 @@ COMMANDS = {
     "run": Command(
         "abm.commands.run",
         "Simulate replicates, with the mean field beside them.",
-        f"scenario keep lives {_SIMULATING}",
+        f"scenario keep lives {_SIMULATING} animate",
     ),
     "invade": Command(
         "abm.commands.invade",

@@ -34,6 +34,7 @@ from abm.model.mutation import BINS
 from abm.model.spec import Spec
 from abm.model.system import site_system
 from abm.results.kinds import RunResult
+from abm.results.result import NO_FILM
 from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
 from abm.theory.prediction import Prediction
@@ -69,18 +70,22 @@ def run(
     out: PathLike | None = None,
     figure: PathLike | None = None,
     force: bool = False,
+    animate: PathLike | None = None,
 ) -> RunResult:
     """Simulate replicates, and solve the mean field beside them.
 
     `.summary` has the mean, spread and mean field by time and population. `.trajectories` has the
     first `keep` replicates: by default all, while that is modest. With method="agents",
     `.individuals` is the life table, unless `lives` is False. In a random environment, method="ode"
-    solves the mean field under each replicate's weather.
+    solves the mean field under each replicate's weather. In space, densities are averages,
+    `.sites` has each site's, and `.maps` the first replicate's counts.
     """
     experiment = Experiment("run", locals())
     method = experiment.method
     if lives and method != "agents":
         raise InputError("--lives needs individuals. Add --method agents.")
+    if animate is not None and (experiment.vary or not spec_of(experiment.scenario).space):
+        raise InputError(f"--animate: {NO_FILM}")
     experiment.seeded |= all(follows_weather(spec_of(each)) for each in experiment.points)
     count = replicates or _REPLICATES[method] if experiment.seeded else 0
     kept = _kept(experiment, count, keep)
@@ -221,7 +226,8 @@ class _Run(Study):
         notes = [*field.notes, spread.note, depth.excuse, *self._truncations(len(kept))]
         doubts = [*self._stops(), *trajectories.doubts(), *field.doubts]
         answer = Answer(data, tables | self._large_tables(kept, field), notes, doubts)
-        by_site = {"mean": trajectories.site_means(), "mean_field": field.path and field.path.sites}
+        solved = field.path.sites if field.path else None
+        by_site = {"mean": trajectories.site_means(), "mean_field": solved}
         report_sites(spec, trajectories.job.mapped, by_site, trajectories.map, answer)
         return with_measures(answer, spec, field, trajectories)
 

@@ -27,6 +27,11 @@ def export(
     Raises InputError, naming the field, for what SBML cannot express.
     """
     resolved = resolve(scenario, preset, set, size)
+    if spec_of(resolved).space:
+        raise InputError(
+            f"{spec_of(resolved).locate('space')}: sites and links are not written as SBML. "
+            "Declare a population for each site instead."
+        )
     if find_spec("libsbml") is None:
         raise InputError(
             "writing SBML needs the extra sbml. In the project's folder, run: "

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib import rc_context, rcParams, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -133,6 +134,14 @@ def _solid(handle: Any) -> bool:
 
 def png(figure: Figure, dpi: int = 200) -> bytes:
     return _encoded(figure, "png", dpi)
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    """By row and column, in RGBA."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        (canvas := FigureCanvasAgg(figure)).draw()
+    return np.array(canvas.buffer_rgba())
 
 
 def write(result: Result, file: Path) -> None:

@@ -6,6 +6,7 @@ import base64
 import copy
 import html
 import math
+import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from importlib import import_module
@@ -29,6 +30,7 @@ Table = Any
 """A DataFrame, anything that makes one (columns, or a list of rows), or a picklable function that
 returns either. It is made on first use, so that a quick simulation does not wait for pandas."""
 
+NO_FILM = "a film needs a run of one scenario with a [space] table, and no sweep."
 _NOTEBOOK_ROWS = 12
 
 
@@ -160,6 +162,17 @@ class Result:
 
         with naming_keywords():
             return save(self, folder, force)
+
+    def animate(self, path: PathLike) -> Path:
+        """Write a GIF of a run in space: the first replicate's maps, beside the mean field's."""
+        from abm.results import film
+
+        if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif":
+            raise InputError(f"expected a file that ends in .gif, not {shown(str(path))}.")
+        if "sites" not in self._tables or "vary" in self.options:
+            raise InputError(NO_FILM)
+        film.write(self, file := Path(os.path.expanduser(path)))
+        return file
 
     def newick(self, replicate: int = 0) -> str:
         """The ancestry of one replicate's survivors, as a Newick tree."""

@@ -54,6 +54,7 @@ class Scenario:
         """The mean field's right-hand side: `solve_ivp(scenario.rates_of_change, (0, 50), start)`.
 
         The state is the densities in the order of `populations`, and then any traits that lag.
+        In space, each of those is given for one site after another.
         Further axes hold many states at once. Entries, interventions and mutation are left out,
         with a warning.
         """

@@ -192,6 +192,9 @@ def read_table(path: Path, names: Collection[str] = (), *, one_column: bool = Fa
         raise too_many_rows(source)
     if re.fullmatch(r'"?sep=."?', lines[0].strip(" "), re.IGNORECASE):
         lines[0] = ""
+    for ending in ",;":  # after a lone column, nothing else shows it to be a separator
+        if all(e.rstrip().endswith(ending) and e.count(ending) == 1 for e in lines if e.strip()):
+            lines = [each.rstrip().removesuffix(ending) for each in lines]
     keys = set(map(_key, names))
     for place, line in enumerate(lines):
         if line.lstrip(' "').startswith(_COMMENT):  # NumPy writes its header as a comment

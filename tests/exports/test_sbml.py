@@ -20,7 +20,7 @@ from tests.sampling import (
 libsbml = pytest.importorskip("libsbml")
 roadrunner = pytest.importorskip("roadrunner")
 
-NAMES = [entry["name"] for entry in abm.list()]
+NAMES = [entry["name"] for entry in abm.list() if entry["group"] != "Space"]
 SMOOTH = ["refuge", "two-prey", "two-prey-refuge", "prey-games", "mobility", "mobility-logit"]
 ADVICE = (libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, libsbml.LIBSBML_CAT_MODELING_PRACTICE)
 

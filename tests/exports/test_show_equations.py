@@ -22,6 +22,7 @@ from tests.sampling import births, deaths, model
 CATALOGUE = {
     f"{entry['name']} {preset}": abm.load(entry["name"], preset)
     for entry in abm.list()
+    if entry["group"] != "Space"
     for preset in [None, *entry["presets"][:1]]
 }
 

@@ -43,8 +43,13 @@ def test_stability_gives_averages_beside_the_sites():
     assert [each["stable"] for each in result.equilibria] == [False, False, True]
 
 
+@pytest.mark.verify
 def test_dispersal_evolves_to_nothing():
-    (end,) = abm.evolve(dispersers(), trait="animal.m").singular
+    scenario = abm.load("dispersal").to_dict()
+    scenario["species"]["animal"]["mutation"] = {"m": {"chance": 0.1, "sd": 0.1}}
+    result = abm.evolve(scenario)
+    (end,) = result.singular
+    assert result.path["traits"]["animal.m"][-1] == 0
     assert (end["traits"], end["boundary"], end["unbeatable"]) == ({"animal.m": 0}, True, True)
     assert end["densities"] == {"resident": pytest.approx(2.5)}
 
@@ -132,6 +137,11 @@ def test_fitness_through_local_disasters():
     invasion = abm.stability(scenario).invasion
     width = np.ptp(invasion["fitness_interval"]["animal"])
     assert invasion["fitness"]["animal"] == pytest.approx(1 - 0.4 * np.log(2), abs=width)
+
+
+def test_rates_of_change_lists_each_site():
+    found = abm.Scenario(logistic(PATCHES)).rates_of_change(0, [2, 2])
+    assert found == pytest.approx([-2, 1])
 
 
 def test_what_cannot_take_space_says_so(tmp_path):

@@ -22,7 +22,7 @@ def agrees(result, exact):
     return abs(result.probability - exact) < 4 * error
 
 
-@pytest.mark.parametrize("method", ["exact", "tau"])
+@pytest.mark.parametrize("method", ["exact", pytest.param("tau", marks=pytest.mark.verify)])
 @pytest.mark.parametrize(
     ("space", "exact"),
     [(STAR, 0.268823), pytest.param({"sites": 10}, 0.198769, marks=pytest.mark.verify)],

@@ -129,6 +129,7 @@ def test_declared_names_win():
     [
         "1\n2.5\n3\n4\n",
         "K\n1\n2,5\n3\n4\n",
+        "K,\n1,\n2.5,\n3,\n4,\n",
         "1,2.5\n3,4\n",
         "1;2,5\n3;4\n",
         "site,cover,K\n3,0,4\n0,0,1\n1,0,2.5\n2,0,3\n",

@@ -94,14 +94,14 @@ def sweep(option: str, given: Any) -> dict[str, list[Any]] | None:
     return parse_vary(given) or None
 
 
-def picture(option: str, given: Any) -> Path:
+def picture(option: str, given: Any, endings: Sequence[str] = (".pdf", ".svg", ".png")) -> Path:
     """Checked before a run, which may be long."""
     name = os.fsdecode(given) if isinstance(given, str | os.PathLike) else ""
     path = Path(os.path.expanduser(name))
-    if path.suffix.lower() not in (".pdf", ".svg", ".png") or "\0" in name:
+    if path.suffix.lower() not in endings or "\0" in name:
+        allowed = " or ".join(filter(None, [", ".join(endings[:-1]), endings[-1]]))
         raise InputError(
-            f"--{option}: expected a file that ends in .pdf, .svg or .png, "
-            f"not {shown(name or given)}."
+            f"--{option}: expected a file that ends in {allowed}, not {shown(name or given)}."
         )
     if os.path.isdir(path):
         raise InputError(f"--{option}: {shown(name)} is a folder. Name a file.")

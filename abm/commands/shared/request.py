@@ -110,12 +110,14 @@ class Request:
         return kind(self.command, self.scenario, self.options, data | shared, tables, notes)
 
     def deliver(self, compute: Callable[[], Result]) -> Any:
-        """The result, with its folder and its figure written if they were asked for."""
+        """The result, with its folder, figure and film written if they were asked for."""
         result = self._saved(compute)
         if (file := self.given.get("figure")) is not None:
             from abm.results.figures import write
 
             write(result, file)
+        if (file := self.given.get("animate")) is not None:
+            result.animate(file)
         return result
 
     def _saved(self, compute: Callable[[], Result]) -> Result:

@@ -14,6 +14,7 @@ from abm.model.channels import drift
 from abm.model.history import mutating
 from abm.model.lives import require_alike
 from abm.model.resolve import TIME
+from abm.model.space.written_out import written_out
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
 
@@ -25,6 +26,7 @@ def _compiled(system: System) -> Function:
 
 def rates_of_change(spec: Spec, time: float, state: ArrayLike) -> np.ndarray:
     require_alike(spec, "rates_of_change")
+    spec = written_out(spec)
     system, given = build_system(spec), np.atleast_1d(np.asarray(state, float))
     if len(given) != len(system.states):
         lags = [f"a lagging trait of {spec.names[each.population]}" for each in system.lags]

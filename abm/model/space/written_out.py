@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +29,8 @@ class TooManySitesError(InputError):
     """The message gives the limit."""
 
 
-class Scatter(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Scatter:
     """Founders whose sites are drawn: evenly, or as those of members of `replaced` picked evenly.
 
     `members` and `replaced` are a population's numbers at all sites. `shares` are the mean ones.

@@ -7,10 +7,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from abm.model.sites import Space
 from abm.results import style
 from abm.results.result import Result
 from abm.results.text import counted, number, provenance, table
 from abm.results.views.shared import measures, phase, sweep, trajectories
+from abm.scenario.scenario import spec_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +25,7 @@ _COLUMNS = {
     "sd_environment": "sd from environment",
 }
 _SWEPT_POPULATIONS = 6
+_LISTED_SITES, _POPULATIONS_BY_SITE = 12, 4
 _ABOUT_THEORY = re.compile(r"linear.noise|slower theory")
 
 
@@ -66,6 +69,8 @@ def text(result: Result) -> str:
                 last = (played.get(key, [""])[-1] for key in keys)
                 rows.append([f"  {name}.{trait}", *last, *[""] * split])
     end = f"t = {result.time[-1]:g}"
+    spec = spec_of(result.scenario)
+    end += f", averaged over {spec.sites:,} sites" * (spec.sites > 1)
     if ode and "sd_environment" in keys:
         weathers = f"{counted(result.replicates, 'replicate')} (seed {result.seed})"
         opening = f"The mean field at {end}, under the weather of {weathers}:"
@@ -78,7 +83,22 @@ def text(result: Result) -> str:
             f"{counted(result.events, 'event')}.\nDensities at {end}:"
         )
     header = ["population", *(_COLUMNS[key] for key in keys), *["variance due to"] * split]
-    return f"{opening}\n\n{table(header, rows)}{measures.text(result)}"
+    return (
+        f"{opening}\n\n{table(header, rows)}{_by_site(result, spec.space)}{measures.text(result)}"
+    )
+
+
+def _by_site(result: Result, space: Space | None) -> str:
+    if space is None or not 1 < space.sites <= _LISTED_SITES:
+        return ""
+    names = trajectories.present(result)[:_POPULATIONS_BY_SITE]
+    ends = [(name, *pair) for name in names for pair in result.populations[name]["sites"].items()]
+    header = [
+        _COLUMNS[key] if k and name == ends[k - 1][0] else name
+        for k, (name, key, _) in enumerate(ends)
+    ]
+    rows = [[space.label(site), *(each[site] for *_, each in ends)] for site in range(space.sites)]
+    return "\n\n" + table(["site", *header], rows)
 
 
 def _shares(values: Mapping[str, Any]) -> str | None:

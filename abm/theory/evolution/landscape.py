@@ -17,6 +17,7 @@ from abm.theory.evolution.twins import Twins
 from abm.theory.invasion.fitness import obstacle
 
 _FEW = 1e-3
+_INSIDE = 1e-8  # of the ranges
 _NEIGHBOURS = 0.2  # of the ranges
 _NEAR = 1.0  # in a log density. A farther equilibrium may not be the one that the flow reaches
 
@@ -47,7 +48,9 @@ class Landscape:
         return self._known[key]
 
     def _settle(self, point: np.ndarray, near: Community | None) -> Community | str:
-        dynamics = self.twins.dynamics(point)
+        # With no movement at all, sites fall apart and selection jumps. Its limit is what counts.
+        inside = np.clip(point, _INSIDE, 1 - _INSIDE) if self.twins.spec.origin else point
+        dynamics = self.twins.dynamics(inside)
         start = dynamics.start()
         if near and np.abs(near.point - point).max() > _NEIGHBOURS:
             near = None

@@ -51,7 +51,11 @@ def test_the_error_falls_at_least_with_the_square_of_the_accuracy():
 @pytest.mark.parametrize(
     ("name", "preset", "settings"),
     [
-        *((each["name"], None, {}) for each in abm.list() if each["name"] not in COUNTED),
+        *(
+            (each["name"], None, {})
+            for each in abm.list()
+            if each["name"] not in COUNTED and each["group"] != "Space"
+        ),
         ("coevolution", None, {"prey.density": 400, "pred.density": 300, "run.until": 100}),
         ("ideal-free", "lagged", {}),
         ("refuge", "holling-2", {"rR": 0.2}),

@@ -54,6 +54,10 @@ def portrait(result: Result, axes: Axes, x: str | None = None, y: str | None = N
     alone = [each[0] for each in members if each and len(each) == 1]
     if trajectories.evolving(result):
         remarks = ["No flow: traits evolve"]
+    elif spec.space:
+        if y is None:
+            style.say(axes, "In space, the average\ndoes not decide its own change")
+        remarks = ["No flow: these are averages over sites"]
     elif timed_lives(spec):
         remarks = ["No flow: it depends on the past"]
     elif len(set(alone)) < len(shown):

@@ -1,4 +1,4 @@
-"""The figure of one `run`: densities, below them the traits played, then those that evolve."""
+"""The figure of one `run`: densities, below them the traits played, those that evolve, and maps."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from abm.errors import InputError
 from abm.results import style
 from abm.results.result import Result
-from abm.results.views.shared import measures
+from abm.results.views.shared import maps, measures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,12 +21,15 @@ _DRAWN_REPLICATES = 3
 _ROW_INCHES = 2.0
 _MOST_DISTRIBUTIONS = 4
 _MOST_TOGETHER = 7
+_MOST_MAPS = 6
 
 
 def panels(result: Result) -> style.Panels:
     found: style.Panels = {"series": _series}
     if shaken(result):
         found["variance"] = _variance
+    if maps.in_space(result):
+        found["map"] = maps.panel
     if measures.names(result):
         found["measures"] = measures.panel
     return found | ({"traits": _traits} if evolving(result) or played(result) else {})
@@ -41,8 +44,16 @@ def draw(result: Result, figure: Figure) -> None:
     measured = measures.names(result)[:MOST_PANELS]
     parts = names, split, keys, measured
     counts = [n for part in parts for n in style.row_lengths(len(part), columns)]
-    figure.set_size_inches(style.WIDTH, 1.2 + _ROW_INCHES * (len(counts) + len(shown)))
-    grid = figure.add_gridspec(len(counts) + len(shown), 1)
+    mapped = names[:_MOST_MAPS] if maps.in_space(result) else []
+    abreast = 1 if len(mapped) <= 2 else 2
+    map_rows = style.row_lengths(len(mapped), abreast)
+    height = len(counts) + len(shown) + len(map_rows)
+    figure.set_size_inches(style.WIDTH, 1.2 + _ROW_INCHES * height)
+    grid = figure.add_gridspec(height, 1)
+    for row, length in enumerate(map_rows):
+        beside = grid[len(counts) + len(shown) + row].subgridspec(1, map_rows[0])
+        for column in range(length):
+            maps.panel(result, figure.add_subplot(beside[column]), mapped[abreast * row + column])
     upper = grid[: len(counts)].subgridspec(len(counts), columns)
     cells = [figure.add_subplot(upper[r, c]) for r, n in enumerate(counts) for c in range(n)]
     for axes, name in zip(cells, names, strict=False):
