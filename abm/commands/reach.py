@@ -128,8 +128,8 @@ class _Reaching(ProbabilityStudy):
                 who = "every replicate" if share == 1 else f"{100 * share:.3g}% of the replicates"
                 doubts.append(
                     f"{_CONDITIONS[fate]} {shown(self.texts[_CONDITIONS[fate]])} is true at the "
-                    f"start, so it counts as {fate} at once in {who}. To wait for a later time, add "
-                    f'"and t > {spec.start + spec.duration / 10:g}", say.'
+                    f"start, so it counts as {fate} at once in {who}. To wait for a later time, "
+                    f'add "and t > {spec.start + spec.duration / 10:g}", say.'
                 )
         return doubts + [
             f"{key} {shown(self.texts[key])} can never be true by t = {spec.until:g}, with the "

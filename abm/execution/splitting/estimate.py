@@ -34,7 +34,7 @@ _ASSURED_ERROR, _AIMED_ERROR = 0.06, 0.025
 _TOLERATED_ERROR, _MOST_GROWTH = 0.08, 4
 """Where trials show more variance than the ladder's own, this much is paid for too."""
 
-_BUDGET, _EVENTS_PER_START = 1.2e9, 100
+_BUDGET, _EVENTS_PER_START, _DEARER_BY_FORMULA = 1.2e9, 100, 3
 _LEAST_EFFORT, _MOST_EFFORT = 100, 100_000
 _FEWEST_EFFECTIVE = 10
 _DISAGREEMENT = 2.25
@@ -145,6 +145,8 @@ def _effort(ladders: list[Ladder], trial: Callable[[int], list[list[Endings]]]) 
     if probabilities.any():
         variance = max(variance, least * (probabilities / probabilities.mean()).var(ddof=1))
     cost = sum(t.events + _EVENTS_PER_START * t.replicates for row in tallies for t in row)
+    if any(level.aim.formula for ladder in ladders for level in ladder.levels):
+        cost *= _DEARER_BY_FORMULA
     affordable = least * _BUDGET / (cost * _REPEATS / _TRIALS)
     wanted = min(variance / (_REPEATS * _AIMED_ERROR**2), affordable, _MOST_EFFORT)
     assured = min(variance / (_REPEATS * _TOLERATED_ERROR**2), _MOST_GROWTH * least)
