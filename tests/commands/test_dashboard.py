@@ -107,6 +107,30 @@ def test_the_phase_plane_follows_the_parameters():
         assert np.array_equal(lines[-1].get_xydata(), live.snapshot.densities)
 
 
+@pytest.mark.parametrize("name", ["lattice-predation", "star"])
+def test_the_map_has_each_animal_at_its_site(name):
+    tables = abm.load(name).to_dict()
+    if lattice := "lattice" in tables["space"]:
+        tables["space"]["lattice"] = [6, 4]
+    live = Live(Setup(abm.Scenario(tables), 1, "exact"))
+    live.step()
+    animals = sorted(live._model.agents, key=lambda animal: animal.unique_id)
+    dots = figures.animals(live.snapshot).axes[0].collections[-1].get_offsets()
+    assert len(dots) == len(animals) > 0
+    if lattice:
+        assert [*map(tuple, np.round(dots))] == [animal.cell.coordinate for animal in animals]
+        assert live.snapshot.densities[-1, 0] == live._model.density(live.scenario.populations[0])
+
+
+def test_the_mean_field_has_the_runs_own_weather():
+    scenario = abm.load("switching-capacity").set(until=20, points=5)
+    times, field, _ = Live(Setup(scenario, 3, "exact")).snapshot.mean_field
+    own = abm.run(scenario, method="ode", replicates=1, seed=3).populations[scenario.populations[0]]
+    assert np.interp([0, 5, 10, 15, 20], times, field[:, 0]) == pytest.approx(
+        own["mean_field"], 1e-3
+    )
+
+
 def test_a_fault_in_the_users_own_agents_becomes_a_message():
     class Clumsy(Animal):
         def step(self):

@@ -7,19 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
 from abm.commands.dashboard.live import Snapshot
 from abm.errors import InputError, SimulationError
-from abm.model.history import evolving
-from abm.model.lives import timed_lives
 from abm.results import style
 from abm.results.figures import png
-from abm.results.views.shared.phase import draw_plane
+from abm.results.views.shared.maps import draw_links, site_places
+from abm.results.views.shared.phase import draw_plane, no_flow
 from abm.theory.attractors.plane import Plane
 
 MOST_CURVES, MOST_TRAITS = 14, 4
 _BINS = 41
+_SCATTER = np.array([0.7548776662466927, 0.5698402909980532])  # multiples fill a square evenly
 _WIDTH, _TOP, _BOTTOM, _PANEL = 11.5, 2.7, 3.1, 3.8  # inches
 _drawing = threading.Lock()  # matplotlib's fonts are not safe to share between threads
 
@@ -37,6 +38,7 @@ class Painter:
             if not (self._drawn and self._drawn[0] is snapshot and self._drawn[1] == pair):
                 figures = {
                     "series": densities(snapshot),
+                    "map": animals(snapshot),
                     "phase": self.phase(snapshot, pair) if pair else None,
                     "traits": strategies(snapshot),
                 }
@@ -86,19 +88,17 @@ def _plane(snapshot: Snapshot, shown: list[int], reach: np.ndarray) -> Figure:
     axes, spec = figure.subplots(), replace(snapshot.spec, interventions=())
     names = [spec.names[index] for index in shown]
     axes.set_prop_cycle(color=style.COLOURS)
-    try:
-        if evolving(spec):
-            raise InputError("traits evolve")
-        if timed_lives(spec):
-            raise InputError("it depends on the past")
+    axes.set(xlim=(0, 1.12 * reach[0] or 1), ylim=(0, 1.12 * reach[1] or 1))
+    remarks = [no_flow(spec)]
+    if not remarks[0]:
         present = [i for i, count in enumerate(snapshot.counts) if count or i in shown]
         held = dict(zip(spec.names, snapshot.densities[-1], strict=True))
-        plane = Plane(spec, shown, present, held)
-        draw_plane(axes, plane, names, reach)
-        remarks = plane.remarks
-    except (InputError, SimulationError) as reason:
-        remarks = [f"No flow: {reason}"[:50]]
-        axes.set(xlim=(0, 1.12 * reach[0] or 1), ylim=(0, 1.12 * reach[1] or 1))
+        try:
+            plane = Plane(spec, shown, present, held)
+            draw_plane(axes, plane, names, reach)
+            remarks = plane.remarks
+        except (InputError, SimulationError):
+            remarks = ["No flow: it could not be worked out"]
     for line in axes.lines:
         for index, name in zip(shown, names, strict=True):
             if line.get_label() == style.literal(f"{name} nullcline"):
@@ -108,6 +108,35 @@ def _plane(snapshot: Snapshot, shown: list[int], reach: np.ndarray) -> Figure:
     axes.plot([], [], "--", color=style.GREY, linewidth=0.8)
     axes.plot([], [], "-o", color=style.BLACK, linewidth=0.8, markevery=[-1], markersize=4, mfc="w")
     axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def animals(snapshot: Snapshot) -> Figure | None:
+    """A dot for each, scattered within its site. None if the scenario has no space."""
+    if (space := snapshot.spec.space) is None:
+        return None
+    figure = Figure(figsize=(_PANEL, _BOTTOM), layout="constrained")
+    axes, (populations, sites, ids) = figure.subplots(), snapshot.animals.T
+    # From the id, so that an animal stays where it was drawn until it moves.
+    across, up = (ids * _SCATTER[:, None]) % 1
+    if space.shape:
+        width, height = (*space.shape, 1)[:2]
+        dots = np.column_stack([sites % width + across, sites // width + up]) - 0.5
+        axes.set(xlim=(-0.5, width - 0.5), ylim=(-0.5, height - 0.5))
+        axes.set_aspect("equal" if 1 / 4 <= width / height <= 4 else "auto")
+        axes.locator_params(integer=True, min_n_ticks=1)
+    else:
+        places, radius = site_places(space), min(0.6 / space.sites**0.5, 0.4)
+        draw_links(axes, space, places)
+        disc = np.sqrt(across) * np.exp(2j * np.pi * up) * radius
+        dots = places[sites] + np.column_stack([disc.real, disc.imag])
+        axes.scatter(*places.T, 6, style.GREY, marker="+", linewidths=0.5)
+        edges = (-1.05 - radius, 1.05 + radius)
+        axes.set(xlim=edges, ylim=edges, aspect="equal")
+        axes.set_axis_off()
+    area = np.clip(12_000 / max(len(dots), 1), 0.8, 14)
+    colours = to_rgba_array(style.COLOURS)[populations % len(style.COLOURS)]
+    axes.scatter(*dots.T, area, colours, linewidths=0, zorder=3)
     return figure
 
 

@@ -19,16 +19,18 @@ from abm.agents.animal import Animal
 from abm.agents.community import SEVERAL_EQUILIBRIA, Community
 from abm.agents.ecosystem import Ecosystem, column, sampling_time
 from abm.agents.population import AgentPopulation
+from abm.agents.weather import weather_key
 from abm.commands.dashboard.recording import Recording
 from abm.commands.shared.mean_field import try_mean_field
 from abm.errors import InputError, SimulationError
 from abm.model.history import too_late
+from abm.model.lives import timed_lives
 from abm.model.spec import Spec
 from abm.problems import is_number, printable, shown
 from abm.scenario.overrides import read_value
 from abm.scenario.scenario import Scenario, spec_of
 
-_MOST_ANIMALS = 1_000_000
+_MOST_ANIMALS, MOST_DOTS = 1_000_000, 30_000
 _MEAN_FIELD_POINTS = 1501
 
 
@@ -55,7 +57,8 @@ class Snapshot(NamedTuple):
     """Everything that the page draws, as it was at one moment.
 
     `spec` has the parameters in force. `densities` is by time and population. `traits` holds, for
-    each population, each trait's value in every living animal.
+    each population, each trait's value in every living animal. In space, `animals` has a row of
+    population, site and id for each, or for an even share of them.
     """
 
     spec: Spec
@@ -66,6 +69,7 @@ class Snapshot(NamedTuple):
     densities: np.ndarray
     counts: list[int]
     traits: list[dict[str, np.ndarray]]
+    animals: np.ndarray
     mean_field: MeanFieldPath
     notes: list[str]
 
@@ -184,7 +188,7 @@ class Live:
         with self._lock, io.StringIO() as text:
             writer, recording = csv.writer(text, lineterminator="\n"), self._recording
             writer.writerow(["time", *map(column, self._spec.names)])
-            densities = np.array(recording.counts) / self._spec.size
+            densities = np.array(recording.counts) / self._spec.total_size
             writer.writerows(np.column_stack([recording.times, densities]).tolist())
             return text.getvalue()
 
@@ -201,7 +205,8 @@ class Live:
         spec, window = spec_of(self.scenario), self._recording.window
         if self._solved is None or self._solved[0] != (spec, window):
             times = np.linspace(*window, _MEAN_FIELD_POINTS)
-            found = try_mean_field(replace(spec, until=window[1]), times)
+            weather = weather_key(self._model._community, self._seed)
+            found = try_mean_field(replace(spec, until=window[1]), times, weather=weather)
             densities = None if found.path is None else found.path.densities
             notes = [*found.doubts, *(found.notes if densities is None else ())]
             self._solved = (spec, window), MeanFieldPath(times, densities, [*filter(None, notes)])
@@ -224,14 +229,28 @@ class Live:
             *self._recording.in_view(),
             counts=self._counts(),
             traits=[_played(community, members) for members in community.populations],
+            animals=_placed(community),
             mean_field=mean_field,
             notes=notes,
         )
 
 
+def _placed(community: Community) -> np.ndarray:
+    every = math.ceil(community.total / MOST_DOTS)
+    rows = [
+        (members.index, animal._site.index, animal.unique_id)
+        for members in (community.populations if community.spec.space else ())
+        for animal in members.animals
+        if animal.unique_id % every == 0
+    ]
+    placed = np.array(rows, int).reshape(-1, 3)
+    return placed[placed[:, 2].argsort()]  # so that no population is always drawn on top
+
+
 def _played(community: Community, members: AgentPopulation) -> dict[str, np.ndarray]:
     """A best response is worked out once for all the animals that are alike."""
-    groups = members.alike()
+    own_ways = community.spec.space or timed_lives(community.spec)
+    groups = [[each] for each in members.animals] if own_ways else members.alike()
     sizes = np.array([len(group) for group in groups], int)
     return {
         name: np.repeat([community.trait(group[0], name) for group in groups], sizes)

@@ -12,7 +12,7 @@ import solara
 from abm.agents.animal import Animal
 from abm.commands.dashboard import figures
 from abm.commands.dashboard.controls import DropIn, Parameters, Starts, number, text
-from abm.commands.dashboard.live import Live, Setup, Snapshot
+from abm.commands.dashboard.live import MOST_DOTS, Live, Setup, Snapshot
 from abm.errors import InputError
 from abm.problems import printable
 from abm.results.views.shared.phase import usual_axes
@@ -231,5 +231,6 @@ def _left_out(snapshot: Snapshot) -> list[str]:
     limits = [
         ("populations", len(spec.names), figures.MOST_CURVES),
         ("traits", traits, figures.MOST_TRAITS),
+        ("animals", sum(snapshot.counts) * bool(spec.space), MOST_DOTS),
     ]
-    return [f"Only the first {most} {what} are drawn." for what, n, most in limits if n > most]
+    return [f"At most {most:,} {what} are drawn." for what, n, most in limits if n > most]

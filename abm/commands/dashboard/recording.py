@@ -61,4 +61,4 @@ class Recording:
     def in_view(self) -> tuple[np.ndarray, np.ndarray]:
         """Times, and densities by time and population."""
         first = max(bisect_left(self.times, self.window[0]) - 1, 0)
-        return np.array(self.times[first:]), np.array(self.counts[first:]) / self._spec.size
+        return np.array(self.times[first:]), np.array(self.counts[first:]) / self._spec.total_size

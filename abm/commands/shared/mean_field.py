@@ -75,7 +75,9 @@ def mean_of(limits: Limits, replicates: int) -> MeanField:
     return MeanField(path, None, notes, doubts, sd[:, :count] / spec.total_size)
 
 
-def solve_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()) -> MeanField:
+def solve_mean_field(
+    spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = (), weather: float | None = None
+) -> MeanField:
     from abm.engines import ode
 
     if spec.space and unlike(spec):
@@ -90,7 +92,7 @@ def solve_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()
 
             path, distribution, note = trait_grid.solve(spec, times)
         else:
-            path, distribution, note = ode.solve(spec, times, mapped=mapped), None, ""
+            path, distribution, note = ode.solve(spec, times, weather, mapped), None, ""
     except UnforeseenError as reason:
         mutate = "individuals differ and " * bool(unlike(spec))
         return MeanField(notes=[f"There is no single mean field, because {mutate}{reason}."])
@@ -98,6 +100,10 @@ def solve_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()
     return MeanField(path, distribution, [note], doubts)
 
 
-def try_mean_field(spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = ()) -> MeanField:
-    found = attempt("The mean field", lambda: Prediction(solve_mean_field(spec, times, mapped)))
+def try_mean_field(
+    spec: Spec, times: np.ndarray, mapped: tuple[int, ...] = (), weather: float | None = None
+) -> MeanField:
+    found = attempt(
+        "The mean field", lambda: Prediction(solve_mean_field(spec, times, mapped, weather))
+    )
     return found.value or MeanField(doubts=[found.note])

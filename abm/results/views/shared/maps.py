@@ -160,12 +160,12 @@ def _profiles(axes: Axes, space: Space, densities: dict[str, np.ndarray], top: f
 
 
 def _graphs(axes: Axes, space: Space, densities: dict[str, np.ndarray], top: float) -> Show:
-    places, dots = _places(space), []
+    places, dots = site_places(space), []
     area = float(np.clip(1100 / space.sites, 1, 150))
     above = (0, area**0.5 / 2 + 2)
     for shift in _side_by_side(axes, densities, -1.25, 2.5):
         own = places + np.array([shift, 0])
-        _links(axes, space, own)
+        draw_links(axes, space, own)
         look: Any = {"edgecolors": style.GREY, "linewidths": 0.4 * (area > 10), "zorder": 3}
         dots.append(
             axes.scatter(own[:, 0], own[:, 1], area, 0 * own[:, 0], vmin=0, vmax=top, **look)
@@ -184,7 +184,7 @@ def _graphs(axes: Axes, space: Space, densities: dict[str, np.ndarray], top: flo
     return show
 
 
-def _links(axes: Axes, space: Space, places: np.ndarray) -> None:
+def draw_links(axes: Axes, space: Space, places: np.ndarray) -> None:
     from matplotlib.collections import LineCollection
 
     pairs = _pairs(space)
@@ -212,7 +212,7 @@ def _is_mapped(space: Space) -> bool:
 
 
 @lru_cache(maxsize=4)
-def _places(space: Space) -> np.ndarray:
+def site_places(space: Space) -> np.ndarray:
     """Within 1 of the origin: at the values x and y, or else where the links read well."""
     import networkx as nx
 

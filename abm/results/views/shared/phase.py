@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abm.errors import InputError
+from abm.model.history import evolving
 from abm.model.lives import timed_lives
 from abm.model.spec import Spec
 from abm.results import style
@@ -52,14 +53,10 @@ def portrait(result: Result, axes: Axes, x: str | None = None, y: str | None = N
         [i for i in groups.get(name, ()) if i in there] or groups.get(name) for name in shown
     ]
     alone = [each[0] for each in members if each and len(each) == 1]
-    if trajectories.evolving(result):
-        remarks = ["No flow: traits evolve"]
-    elif spec.space:
-        if y is None:
+    if reason := no_flow(spec):
+        if spec.space and y is None:
             style.say(axes, "In space, the average\ndoes not decide its own change")
-        remarks = ["No flow: these are averages over sites"]
-    elif timed_lives(spec):
-        remarks = ["No flow: it depends on the past"]
+        remarks = [reason]
     elif len(set(alone)) < len(shown):
         remarks = ["No flow: it needs two populations"]
     else:
@@ -68,6 +65,15 @@ def portrait(result: Result, axes: Axes, x: str | None = None, y: str | None = N
         draw_plane(axes, plane, shown, np.fmax.reduce(paths.reshape(-1, len(shown)), initial=0.0))
     if remarks:
         axes.set_title("\n".join(map(style.literal, remarks)), fontsize="small")
+
+
+def no_flow(spec: Spec) -> str:
+    """Why densities alone do not decide their own change, if they do not."""
+    if evolving(spec):
+        return "No flow: traits evolve"
+    if spec.space:
+        return "No flow: these are averages over sites"
+    return "No flow: it depends on the past" if timed_lives(spec) else ""
 
 
 def usual_axes(spec: Spec, names: Sequence[str]) -> list[str]:
