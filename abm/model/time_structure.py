@@ -52,6 +52,15 @@ class TimeStructure:
         self.timed = bool(parts)
         self.knots = lru_cache(maxsize=4)(self._knots)
 
+    @property
+    def stepwise(self) -> bool:
+        """Whether time changes the formulas only at their breaks."""
+
+        def held(part: Expr) -> bool:
+            return _stepwise(part) or (part.op == "series" and part.data.stepped)
+
+        return TIME not in walk(self._formulas, lambda e: "time" in e.kinds and not held(e))
+
     @cached_property
     def steady(self) -> Steady | None:
         """None if the rates never become constant or periodic."""

@@ -42,8 +42,8 @@ from abm.theory.stochastic.master_space import (
     DeclinedError,
     explore,
     too_large,
-    turning_times,
 )
+from abm.theory.stochastic.master_steps import in_steps, inside
 from abm.theory.stochastic.placements import starts
 
 _AIM = 1e-8
@@ -161,21 +161,30 @@ class _Problem:
         if reason := unplaced(spec):
             raise DeclinedError(f"The master equation is not solved, because {reason}.")
         self._system = system = build_system(spec)
-        if system.timed:
-            raise DeclinedError("The master equation is not solved for rates that read the time.")
         if histories(spec, only_differences=True):
             raise DeclinedError(f"There is no master equation {unlike(spec)}.")
         if system.lags or evolving(spec):
             raise DeclinedError("Traits that lag or mutate have no finite master equation.")
         self._job, self._which = Job(spec, 0, stops=tuple(stops), founders=founders), list(which)
         self._waits, process = waits, self._job.process
-        wakings = [watch.after for watch in stops] + turning_times(process, stops)
+        formulas = [e for each in system.reactions for e in (each.intensity, each.offspring)]
+        formulas += [each.watched(process.system.read) for each in stops if each.formula]
+        if any("memory" in each.kinds for each in formulas):
+            raise DeclinedError("The master equation is not solved for a trigger's memory.")
+        ends = tuple(each for each in process.callbacks if each.stop is not None)
+        self._process = replace(process, callbacks=ends)  # the schedule has all the others
+        wakings = [watch.after for watch in stops]
         try:
-            self._schedule = (
+            schedule = (
                 recurrence(spec, wakings) if endless else Recurrence(intervals(spec, wakings), [])
             )
         except UnforeseenError as reason:
             raise DeclinedError(f"The master equation is not solved, because {reason}.") from None
+        if endless and (untimed := [e.path for e in spec.interventions if not e.timed]):
+            raise DeclinedError(
+                f"The master equation has no mean time, as {untimed[0]} may fire after the run."
+            )
+        self._schedule = in_steps(spec, formulas, schedule, endless)
         self._intervals = self._schedule.lead + self._schedule.cycle
         self._budget = Budget()
         self._founders, self._chances = starts(spec, self._job.starting_counts())
@@ -319,8 +328,9 @@ class _Problem:
         founders = self._founders if interval is self._intervals[0] else self._founders[0]
         states, chances = changed(interval, now.states, now.chances, founders, self._budget)
         values = inputs(self._job.spec, interval.parameters)
-        during = interval.start if endless else (interval.start + interval.end) / 2
-        space = explore(self._job.process, values, during, self._which, states, box, reflecting)
+        space = explore(
+            self._process, values, inside(interval), self._which, states, box, reflecting
+        )
         size = len(space.states)
         self._budget.spend(_COST_PER_STATE * size + 2e6)
         distribution = space.entry @ chances

@@ -11,8 +11,7 @@ from scipy import sparse
 from abm.codegen.function import function
 from abm.codegen.jit import call, compiled, inlined
 from abm.engines.job import INVALID, RUNNING, STOPPED
-from abm.expressions.graph import ZERO, Expr, evaluate, substitute, var, walk
-from abm.model.callbacks import StopCondition
+from abm.expressions.graph import ZERO, Expr, substitute, var
 from abm.model.channels import ROUNDING, channels, failed
 from abm.model.process import Process
 from abm.model.resolve import TIME
@@ -52,25 +51,6 @@ class Space:
     def leaving(self) -> np.ndarray:
         """Each state's rate of leaving the space."""
         return np.delete(self.exits, CLOCK, axis=1).sum(axis=1)
-
-
-def turning_times(process: Process, stops: Sequence[StopCondition]) -> list[float]:
-    """Those that the stops compare the time with. Between them, each reads the state alone."""
-    spec, found = process.spec, []
-    changes = {each.enters for each in spec.populations}.union(*(e.at for e in spec.interventions))
-    declined = DeclinedError("The master equation is not solved for this condition on the time.")
-    formulas = [each.watched(process.system.read) for each in stops]
-    if TIME in formulas:
-        raise declined
-    for part in (each for each in walk(formulas) if TIME in each.args):
-        rising = part.args[0] is TIME
-        if part.op not in ("gt", "ge") or not process.is_fixed(other := part.args[rising]):
-            raise declined
-        found.append(float(evaluate([other], process.inputs())[0]))
-        # With t <= 5, what a change at 5 leaves would have to be tested on both sides of it.
-        if found[-1] in changes and rising == (part.op == "gt"):
-            raise declined
-    return found
 
 
 def explore(
