@@ -32,7 +32,8 @@ def centres(low: float, high: float, cells: int) -> np.ndarray:
 def founders(drawn: Distribution, low: float, high: float) -> Distribution:
     """Two nodes for each narrow part of a distribution, which have its mean and variance there."""
     drawn = Distribution(np.clip(drawn.values, low, high), drawn.weights)
-    cuts = np.union1d(np.linspace(low, high, BINS + 1), np.linspace(*drawn.values[[0, -1]], BINS))
+    within = np.linspace(drawn.values[0], drawn.values[-1], BINS)
+    cuts = np.union1d(np.linspace(low, high, BINS + 1), within)
     weights, means, variances = drawn.grouped(cuts)
     lower = cuts[np.clip(np.searchsorted(cuts, means, "right") - 1, 0, len(cuts) - 2)]
     upper = cuts[np.searchsorted(cuts, lower, "right")]
