@@ -10,9 +10,9 @@ import numpy as np
 
 from abm.commands.invasion.arrivals import unscheduled_sources
 from abm.commands.invasion.goal import ESTABLISHED, LOST, Goal, goal_of, mutants_of
-from abm.commands.invasion.mean_field import mean_field_of
+from abm.commands.invasion.mean_field import mean_field_of, mean_over_weathers
 from abm.commands.invasion.stages import arise_anew, unmarked_stages
-from abm.commands.shared.mean_field import attempt
+from abm.commands.shared.mean_field import attempt, follows_weather
 from abm.commands.shared.probability import (
     ProbabilityStudy,
     choose_replicates,
@@ -206,8 +206,9 @@ class _Invasion(ProbabilityStudy):
         if self.chosen:
             notes.append(f"No --target was given, so it is {goal.target:,} mutants.")
         if goal.arise:
+            when = " at a set time" * bool(unscheduled_sources(self.spec, goal.mutants))
             rule = "a replicate is lost once none lives and none can still arise"
-            return [*notes, f"No mutant enters, so {rule}."]
+            return [*notes, f"No mutant enters{when}, so {rule}."]
         if not all(goal.releases.values()):
             notes.append(
                 "A formula decides how many mutants are brought, and the number introduced leaves "
@@ -219,8 +220,8 @@ class _Invasion(ProbabilityStudy):
                 f"t = {max(goal.releases):g}. No replicate counts as lost before then."
             )
         notes += [
-            f"A replicate counts as lost once no mutant lives, though {path} could bring more."
-            for path in unscheduled_sources(self.spec, goal.mutants)
+            f"A replicate counts as lost once no mutant lives, though {each.path} could bring more."
+            for each in unscheduled_sources(self.spec, goal.mutants)
         ]
         notes += sparse_sites(self.spec)
         if arise_anew(self.spec, goal.mutants):
@@ -250,7 +251,10 @@ class _Invasion(ProbabilityStudy):
             rows = len(self.settling.counts)
             chosen = np.unique(np.arange(_MEAN_FIELDS) * rows // _MEAN_FIELDS)
             starts = [self.settling.spec(row) for row in chosen]
-        return mean_field_of(starts, goal, np.union1d(_example_times(spec, goal), even))
+        times = np.union1d(_example_times(spec, goal), even)
+        if follows_weather(spec):
+            return mean_over_weathers(starts, goal, times, self.job, self.done)
+        return mean_field_of(starts, goal, times)
 
     def _plain(self) -> Answer:
         answer = self.plain_answer(established=self.successes, lost=int(self.watched[LOST]))

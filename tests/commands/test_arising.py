@@ -94,3 +94,45 @@ def test_moran_has_the_chance_and_times_of_its_birth_and_death_chain(settings):
     )
     assert_mean(result.times["established"], times[0])
     assert_mean(result.times["lost"], times[1])
+
+
+ONE_MORE = {"add": {"y.count": 1}}
+DECAY, LIVES = {"d": deaths(3)}, {"e": deaths(1, "y"), "b": births(3, "y")}
+
+
+@pytest.mark.filterwarnings("ignore:.*(no formula uses it|no more than the number introduced)")
+@pytest.mark.parametrize("method", ["exact", "tau", "agents"])
+@pytest.mark.parametrize(
+    ("events", "trigger", "target", "chance"),
+    [
+        (DECAY, {"rate": "u * x"}, 1, 0.25),
+        (DECAY, {"rate": "u * (t < 1)"}, 1, 1 - 1 / math.e),
+        (DECAY, {"rate": 1, "add": {"y.count": "x"}}, 1, 0.25),
+        (DECAY | LIVES, {"when": "x == 0", "once": True}, 2, 0.75),
+        (DECAY | LIVES, {"when": "x == 0 and t < 0.2"}, 2, 0.75 * -math.expm1(-0.6)),
+        (DECAY | LIVES, {"when": "t > 0.2 and x > 0", "once": True}, 2, 0.75 * math.exp(-0.6)),
+        (DECAY | LIVES, {"when": "t > 0.2 or x == 0"}, 2, 0.75),
+    ],
+    ids=["needs a population", "window", "amount", "once", "too late", "never", "true for good"],
+)
+def test_mutants_that_only_a_trigger_brings(method, events, trigger, target, chance):
+    scenario = arising(events, interventions=[ONE_MORE | trigger])
+    options = {"method": method, "replicates": 3000, "theory": False}
+    result = abm.invade(scenario, target=target, **options, **QUIET)
+    assert_chance(result, chance)
+    assert result.undecided == 0
+
+
+def test_the_mean_field_is_that_of_the_replicates_own_weathers():
+    """The mutants number exp(t) until a frost, at rate 1, ends their growth."""
+    frost = {"rate": 1, "set": {"u": 0}}
+    one = {"y": {"count": 1, "mutant": True}}
+    scenario = arising({"b": births("u", "y")}, one, 2, interventions=[frost])
+    with pytest.warns(abm.ModelWarning, match="undecided"):
+        result = abm.invade(scenario, target=2, replicates=300, **QUIET)
+    own = abm.run(scenario, method="ode", replicates=300, keep=300, **QUIET)
+    assert result.expected["count"].iloc[-1] == pytest.approx(own.populations["y"]["mean"][-1])
+    assert result.mean_field["time"] == pytest.approx(math.log(2), rel=1e-4)
+    last = own.trajectories.query("population == 'y' and time == 2")
+    assert f"of which {(last['density'] >= 2).sum()} meet the goal" in " ".join(result.notes)
+    assert "sometimes, at t = 0.6931" in str(result)

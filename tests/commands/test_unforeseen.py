@@ -52,5 +52,3 @@ def test_mutants_that_come_at_no_set_time_are_named():
     scenario = model(LIVES, {"x": MUTANT}, interventions=[arrival], until=100)
     notes = simulate(abm.invade, "exact", scenario, 10, target=10).notes
     assert "though interventions.1 could bring more" in " ".join(notes)
-    with pytest.raises(abm.InputError, match=r"interventions\.1: only this brings mutants"):
-        abm.invade(scenario, set={"x.count": 0})

@@ -34,14 +34,20 @@ def arrivals(spec: Spec, members: Sequence[int]) -> dict[float, int]:
     return dict(sorted(found.items()))
 
 
-def unscheduled_sources(spec: Spec, members: Sequence[int]) -> list[str]:
+def unscheduled_sources(spec: Spec, members: Sequence[int]) -> list[Intervention]:
     """The interventions that may bring them at no set time."""
-    return [e.path for e in spec.interventions if not e.timed and _may_bring(spec, e, members)]
+    return [e for e in spec.interventions if not e.timed and _may_bring(spec, e, members)]
+
+
+def amounts(spec: Spec, intervention: Intervention, members: Sequence[int]) -> list[Expr]:
+    """What it sets them to, or adds to them."""
+    names, read = {spec.names[index] for index in members}, site_system(spec).read
+    values = (a.value for a in intervention.actions if a.target in names and a.verb != SURVIVE)
+    return [const(each.count) if isinstance(each, Amount) else read(lift(each)) for each in values]
 
 
 def _may_bring(spec: Spec, intervention: Intervention, members: Sequence[int]) -> bool:
     """While there are none of them. A harvest or a dilution cannot."""
-    system, names = site_system(spec), {spec.names[index] for index in members}
     known = {each: (const(value), const(value)) for each, value in inputs(spec).items()}
     known |= {parameter(k): (const(a), const(b)) for k, (a, b) in parameter_ranges(spec).items()}
     known |= {state(i): (ZERO, const(COUNT)) for i in range(len(spec.names))}
@@ -49,14 +55,11 @@ def _may_bring(spec: Spec, intervention: Intervention, members: Sequence[int]) -
     absent = dict.fromkeys(map(state, members), ZERO)
 
     def may_be_positive(formula: Expr) -> bool:
-        (read,) = substitute([system.read(formula)], absent)
+        (read,) = substitute([formula], absent)
         ((_, high),) = bounds([read], known | dict.fromkeys(variables([read], DRAW), _DRAWN))
         return not (high.op == "const" and high.data <= 0)
 
-    if intervention.when is not None and not may_be_positive(make("abs", intervention.when)):
+    when = intervention.when
+    if when is not None and not may_be_positive(make("abs", site_system(spec).read(when))):
         return False
-    values = (a.value for a in intervention.actions if a.target in names and a.verb != SURVIVE)
-    return any(
-        each.count > 0 if isinstance(each, Amount) else may_be_positive(lift(each))
-        for each in values
-    )
+    return any(map(may_be_positive, amounts(spec, intervention, members)))

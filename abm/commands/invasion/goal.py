@@ -28,7 +28,7 @@ class Goal:
     """`rest` are the other populations of the mutants' species. Without a `target`, fixation.
 
     `releases` has the number of mutants brought at each time, which is 0 if only a run decides it.
-    Mutants that `arise` are only ever made by events.
+    Mutants that `arise` are only ever made by events, or brought at no set time.
     """
 
     mutants: tuple[int, ...]
@@ -62,14 +62,9 @@ def goal_of(spec: Spec, mutants: tuple[int, ...], target: int | None, fixation: 
         i for i, each in enumerate(spec.populations) if each.species in species and i not in mutants
     )
     releases, name = arrivals(spec, mutants), spec.names[mutants[0]]
-    if arise := not releases and arise_anew(spec, mutants):
+    arise = not releases and bool(arise_anew(spec, mutants) or unscheduled_sources(spec, mutants))
+    if arise:
         releases = {spec.start: 0}
-    if not releases and (sources := unscheduled_sources(spec, mutants)):
-        raise InputError(
-            f"{spec.locate(sources[0])}: only this brings mutants, at no set time, so there is "
-            "no time from which they can count as lost. Introduce them with at, or with "
-            f"--set {name}.count=1."
-        )
     if not releases:
         raise InputError(
             f"{spec.source}: no mutant enters by t = {spec.until:g}, and no event makes one. "

@@ -10,38 +10,88 @@ import numpy as np
 from abm.commands.invasion.goal import ESTABLISHED, Goal
 from abm.commands.shared.mean_field import try_mean_field
 from abm.commands.shared.request import Answer
+from abm.engines.job import Job
+from abm.engines.simulate import weather
+from abm.errors import SimulationError
 from abm.model.spec import Spec
+
+_UNKNOWN = dict.fromkeys(("established", "time", "share"))
+_MOST_WEATHERS, _AFFORDABLE_STEPS, _MOST_VALUES = 1000, 12_000_000, 4_000_000
+
+
+class _Mean:
+    """Of equally likely solutions."""
+
+    def __init__(self, goal: Goal, times: np.ndarray) -> None:
+        self._goal, self._times, self._mutants = goal, times, np.zeros(len(times))
+        self.verdicts: list[dict[str, Any]] = []
+
+    def add(self, densities: np.ndarray, size: float) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            counts = densities * size
+            self.verdicts.append(_verdict(self._goal, self._times, counts))
+            self._mutants += counts[:, [*self._goal.mutants]].sum(axis=1)
+
+    def answer(self, notes: list[str], what: str) -> Answer:
+        """With the table `expected`. `what` the solutions are is said if there are several."""
+        met, when, shares = ([verdict[key] for verdict in self.verdicts] for key in _UNKNOWN)
+        data = {
+            "established": met[0] if len({*met}) == 1 else None,
+            "time": np.mean([each for each in when if each is not None]) if any(met) else None,
+            "share": None if None in shares else np.mean(shares),
+        }
+        if met[1:]:
+            notes.append(
+                f"The mean field's values are approximate: means over {len(met):,} {what}, of "
+                f"which {met.count(True):,} meet the goal."
+            )
+        expected = {"time": self._times, "count": self._mutants / len(met)}
+        return Answer(data, {"expected": expected}, notes)
 
 
 def mean_field_of(starts: Sequence[Spec], goal: Goal, times: np.ndarray) -> Answer:
-    """The mean over equally likely starts, with the table `expected`."""
+    """The mean over equally likely starts."""
     notes: list[str] = []
-    verdicts, mutants = [], []
-    unknown = dict.fromkeys(("established", "time", "share"))
+    mean = _Mean(goal, times)
     for spec in starts:
         field = try_mean_field(spec, times)
         # What the mean field does long after the goal is no reason to doubt the estimate.
         notes = notes or [*filter(None, field.notes + field.doubts)]
         if field.path is None:
-            return Answer(unknown, {}, field.notes + field.doubts)
-        with np.errstate(over="ignore", invalid="ignore"):
-            counts = field.path.densities * spec.total_size
-            verdicts.append(_verdict(goal, times, counts))
-            mutants.append(counts[:, [*goal.mutants]].sum(axis=1) / len(starts))
-    if not starts:
-        return Answer(unknown, {})
-    met, when, shares = ([verdict[key] for verdict in verdicts] for key in unknown)
-    data = {
-        "established": met[0] if len({*met}) == 1 else None,
-        "time": None if None in when else np.mean(when),
-        "share": None if None in shares else np.mean(shares),
-    }
-    if len(starts) > 1:
-        notes.append(
-            f"The mean field's values are approximate: means over {len(starts)} evenly spaced "
-            f"starts, of which {met.count(True)} meet the goal."
-        )
-    return Answer(data, {"expected": {"time": times, "count": sum(mutants)}}, notes)
+            return Answer({**_UNKNOWN}, {}, field.notes + field.doubts)
+        with np.errstate(over="ignore"):
+            mean.add(field.path.densities, spec.total_size)
+    return mean.answer(notes, "evenly spaced starts") if starts else Answer({**_UNKNOWN}, {})
+
+
+def mean_over_weathers(
+    starts: Sequence[Spec], goal: Goal, times: np.ndarray, job: Job, replicates: int
+) -> Answer:
+    """The mean of the first replicates' own solutions, as many as can be afforded."""
+    from abm.engines.weather import solve_each
+
+    weathers = weather(job, 0, min(replicates or _MOST_WEATHERS, _MOST_WEATHERS))
+    mean, populations = _Mean(goal, times), len(job.spec.names)
+    # Every start has its turn before the effort is spent, in batches that are small at first.
+    most = max(_MOST_VALUES // (len(times) * populations * job.spec.sites), 1)
+    notes: list[str] = []
+    batch, effort = 1, 0
+    while len(mean.verdicts) < len(weathers) and effort < _AFFORDABLE_STEPS:
+        for spec in starts:
+            if not len(own := weathers[len(mean.verdicts) :][:batch]):
+                break
+            try:
+                found = solve_each(spec, tuple(times.tolist()), own)
+            except SimulationError as error:
+                return Answer(
+                    {**_UNKNOWN}, {}, [f"The mean field could not be worked out: {error}"]
+                )
+            for each in found.samples:
+                mean.add(each[:, :populations], spec.total_size)
+            effort += int(found.effort.sum())
+            notes = notes or [f"In at least one replicate's weather: {e}" for e in found.notes]
+        batch = min(2 * batch, most, max(len(weathers) // (4 * len(starts)), 1))
+    return mean.answer(notes, "replicates' weathers")
 
 
 def _verdict(goal: Goal, times: np.ndarray, counts: np.ndarray) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Where no mutant enters: who must be alive, and until when, for events to make one."""
+"""Where no mutant enters: who must be alive, and until when, for one to arise or be brought."""
 
 from __future__ import annotations
 
@@ -6,18 +6,22 @@ import math
 from collections.abc import Iterator, Sequence
 
 from abm import limits
-from abm.commands.invasion.arrivals import arrivals, unscheduled_sources
+from abm.commands.invasion.arrivals import amounts, arrivals, unscheduled_sources
 from abm.expressions.algebra import variables
-from abm.expressions.graph import ONE, Expr, combine, const, make, node
+from abm.expressions.graph import ONE, Expr, combine, const, make, node, total
 from abm.expressions.intervals import bounds
 from abm.model.callbacks import StopCondition
 from abm.model.history import parameter_ranges
 from abm.model.resolve import TIME, parameter, state
-from abm.model.spec import Spec
-from abm.model.system import Reaction, inputs, site_system
+from abm.model.spec import Intervention, Spec
+from abm.model.system import inputs, site_system
+from abm.model.triggers import memory
 
 Origins = dict[frozenset[int], float]
-"""Sets of populations that together may lead to a mutant, each with the time when that ends."""
+"""Sets of populations that together may lead to a mutant, each with the time when that ends.
+
+A negative member is minus the number of an intervention by `when`, which must not be spent.
+"""
 
 _MOST_ORIGINS = 64
 _FOR_EVER = 1e300
@@ -25,7 +29,7 @@ _FOR_EVER = 1e300
 
 def origins(spec: Spec, mutants: Sequence[int]) -> Origins:
     """The mutants themselves are among them. In doubt, a way counts as open."""
-    steps = [*_steps(spec)]
+    steps = [*_steps(spec), *_deliveries(spec)]
     found: Origins = {frozenset([each]): math.inf for each in mutants}
     waiting = [*found]
     while waiting:
@@ -45,17 +49,17 @@ def origins(spec: Spec, mutants: Sequence[int]) -> Origins:
 
 def hopeless(spec: Spec, ways: Origins) -> StopCondition:
     """Met once no mutant lives and none can still arise."""
-    sources = sorted({each for needed in ways for each in needed})
+    sources = sorted({each for needed in ways for each in needed if each >= 0})
     after = max(arrivals(spec, sources), default=spec.start)
     ways = {needed: end for needed, end in ways.items() if not _implied(needed, end, ways)}
-    restocked = {each for each in sources if unscheduled_sources(spec, [each])}
-    if not restocked and all(len(needed) == 1 and end == math.inf for needed, end in ways.items()):
+    if all(len(each) == 1 and min(each) >= 0 and end == math.inf for each, end in ways.items()):
         return StopCondition(tuple(sources), low=0, after=after)
 
     def still_open(needed: frozenset[int], end: float) -> Expr:
-        tests = [alive(spec, [each]) for each in sorted(needed - restocked)]
-        tests += [make("gt", end, node("name", data="t"))] * (end < math.inf)
-        return combine("and", tests, ONE)
+        tests = [
+            _unspent(spec, -each) if each < 0 else alive(spec, [each]) for each in sorted(needed)
+        ]
+        return combine("and", tests + [_before(end)] * (end < math.inf), ONE)
 
     possible = combine("or", [still_open(*each) for each in ways.items()])
     return StopCondition(formula=make("not", possible), after=after)
@@ -64,6 +68,22 @@ def hopeless(spec: Spec, ways: Origins) -> StopCondition:
 def alive(spec: Spec, members: Sequence[int]) -> Expr:
     """As a parsed condition: some member of these populations is."""
     return combine("or", [make("gt", node("name", data=spec.names[i]), 0) for i in members])
+
+
+def _before(end: float) -> Expr:
+    return make("gt", end, node("name", data="t"))
+
+
+def _unspent(spec: Spec, number: int) -> Expr:
+    """It has not fired since its condition was last false, or that may yet be false again."""
+    (source,) = (each for each in spec.interventions if each.number == number)
+    fresh = make("not", memory("spent", source))
+    return fresh if source.once else make("or", fresh, _before(_rearmed_until(spec, source)))
+
+
+def _rearmed_until(spec: Spec, source: Intervention) -> float:
+    assert source.when is not None
+    return _end(spec, make("not", site_system(spec).read(source.when)))
 
 
 def _implied(needed: frozenset[int], end: float, ways: Origins) -> bool:
@@ -77,13 +97,29 @@ def _steps(spec: Spec) -> Iterator[tuple[int, frozenset[int], float]]:
         for made, rate in ((reaction.into, births), (reaction.becomes, reaction.intensity)):
             if made is None or made == reaction.actor or not _possible(spec, rate, spec.start):
                 continue
-            yield made, _needs(spec, reaction, rate), _end(spec, rate)
+            parties = {i for i in (reaction.actor, reaction.victim) if i is not None}
+            yield made, _needs(spec, rate) | parties, _end(spec, rate)
 
 
-def _needs(spec: Spec, reaction: Reaction, rate: Expr) -> frozenset[int]:
+def _deliveries(spec: Spec) -> Iterator[tuple[int, frozenset[int], float]]:
+    """The same for the interventions that have no set time."""
+    read = site_system(spec).read
+    for made in range(len(spec.names)):
+        for source in unscheduled_sources(spec, [made]):
+            firing = read(source.rate or make("abs", source.when or 0))
+            brought = total(make("max", each, 0) for each in amounts(spec, source, [made]))
+            flow = make("mul", make("gt", firing, 0), make("gt", brought, 0))
+            limited = source.when is not None and not spec.space
+            limited = limited and (source.once or _rearmed_until(spec, source) < math.inf)
+            if _possible(spec, flow, spec.start):
+                yield made, _needs(spec, flow) | {*[-source.number] * limited}, _end(spec, flow)
+
+
+def _needs(spec: Spec, rate: Expr) -> frozenset[int]:
     read = (each.data[1] for each in variables([rate], "state"))
-    vital = [i for i in read if i < len(spec.names) and not _possible(spec, rate, spec.start, i)]
-    return frozenset(i for i in (reaction.actor, reaction.victim, *vital) if i is not None)
+    return frozenset(
+        i for i in read if i < len(spec.names) and not _possible(spec, rate, spec.start, i)
+    )
 
 
 def _end(spec: Spec, rate: Expr) -> float:

@@ -62,9 +62,12 @@ def _fitness(theory: dict[str, Any]) -> Any:
 
 
 def _mean_field(predicted: dict[str, Any]) -> str:
-    if predicted["established"] is None:
+    met, time = predicted["established"], predicted["time"]
+    if met is None and time is None:
         return "-"
-    verdict = f"yes, at t = {number(predicted['time'])}" if predicted["established"] else "no"
+    verdict = f"yes, at t = {number(time)}" if met else "no"
+    if met is None:
+        verdict = f"sometimes, at t = {number(time)} on average"
     share = predicted["share"]
     if share is None:
         return verdict
