@@ -22,7 +22,7 @@ class Builder:
     def __init__(self, width: int) -> None:
         self.width = width
         self.real, self.whole, self.flag = (self.vector(kind) for kind in ("double", "i64", "i1"))
-        self.block = "entry"
+        self.block, self.spread_constants = "entry", ""
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
         self._buffers: list[str] = []

@@ -6,7 +6,8 @@ An `if` with a uniform test becomes a real branch, so that only the side taken c
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ Path = tuple[tuple[Expr, bool], ...]
 IGNORE_NAN = "ignore NaN"
 """The data of a `min` or `max` that need not pass a NaN on."""
 
+_MOST_SPREAD = 96
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _RELATIONS = {"gt": "ogt", "ge": "oge", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "sin", "cos", "tanh")}}
@@ -49,6 +51,22 @@ class Constants:
     def slot(self, item: Any) -> int:
         """The place of a uniform expression, or of the `address` of some other object."""
         return self._slots.setdefault(item, len(self._slots))
+
+    def vector(self, b: Builder, item: Expr) -> str:
+        slot = self.slot(item)
+        if b.spread_constants and slot < _MOST_SPREAD:
+            return b.load(b.spread_constants, slot * b.width)
+        return b.broadcast(b.load("%constants", slot, "double"))
+
+    @contextmanager
+    def spread(self, b: Builder) -> Iterator[None]:
+        """Begin a function by copying each to every lane: AVX2 can then use it from memory."""
+        b.spread_constants = b.buffer(_MOST_SPREAD * b.width)
+        with b.when(b.let("icmp sgt i64 %spread, 0")), b.repeat("%spread") as slot:
+            place = b.let(f"mul i64 {slot}, {b.width}")
+            b.store(b.broadcast(b.load("%constants", slot, "double")), b.spread_constants, place)
+        yield
+        b.lines.insert(0, f"%spread = add i64 0, {min(len(self._slots), _MOST_SPREAD)}")
 
     def __call__(self, inputs: Mapping[Expr, float]) -> np.ndarray:
         given, packed = self._last  # every chunk of a run asks for the same ones
@@ -97,7 +115,7 @@ class Emitter:
         if part.op == "const":
             return b.number(part.data)
         if part.uniform:
-            return self._in_block("value", part, lambda: b.broadcast(self._constant(part)))
+            return self._in_block("value", part, lambda: self.constants.vector(b, part))
         if part.op == "var":
             return self._in_block("value", part, lambda: self._fetch(part))
         return b.select(self.truth(part), b.number(1), b.number(0))

@@ -7,7 +7,7 @@ from lane to lane.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
@@ -67,7 +67,8 @@ class LaneKernel(ABC):
         if self._settings:
             with b.repeat("%lanes", width) as lane:
                 self.prepare_lanes(b, b.element("%table", lane))
-        with b.repeat("%rounds") as made:
+        spread = self.constants.spread(b) if width <= 4 else nullcontext()  # AVX-512 has no need
+        with spread, b.repeat("%rounds") as made:
             with b.repeat("%lanes", width) as lane:
                 self.step_lanes(b, lane, b.let(f"lshr i64 {in_use}, {lane}"), paused)
             flags = b.load(paused, 0, "i64")
