@@ -13,7 +13,16 @@ from typing import Any
 import numba
 import numpy as np
 
-from abm.codegen.game_record import BOUNDS, CONTEXT, DECISIONS, HEADER, PAYOFFS, SEARCH, TRAITS
+from abm.codegen.game_record import (
+    BOUNDS,
+    CONTEXT,
+    CURVATURE,
+    DECISIONS,
+    HEADER,
+    PAYOFFS,
+    SEARCH,
+    TRAITS,
+)
 from abm.codegen.jit import call, compiled, inlined
 
 Game = tuple[int, np.ndarray, np.ndarray]
@@ -35,6 +44,13 @@ def outcome(game: Game, traits: int, decision: int) -> tuple[float, float]:
     payoffs, arguments, values = game
     call(payoffs, (arguments, arguments, values))
     return values[traits + decision], values[(2 * len(values) + traits) // 3 + decision]
+
+
+@inlined
+def concave(game: Game, record: np.ndarray) -> bool:
+    """Against what was last played. Slopes then lead to the only peak, and no search is needed."""
+    call(record[CURVATURE], (game[1], game[1], game[2]))
+    return bool(game[2][0] <= 0)
 
 
 @compiled

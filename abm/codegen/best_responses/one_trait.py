@@ -6,8 +6,17 @@ import math
 
 import numpy as np
 
-from abm.codegen.best_responses.best_reply import HIGH, INSIDE, LOW, TIE, Game, outdo, reply
-from abm.codegen.game_record import COUPLED, CURVATURE, JUMPS
+from abm.codegen.best_responses.best_reply import (
+    HIGH,
+    INSIDE,
+    LOW,
+    TIE,
+    Game,
+    concave,
+    outdo,
+    reply,
+)
+from abm.codegen.game_record import BREAKS, COUPLED, JUMPS
 from abm.codegen.jit import call, compiled, inlined
 
 GAIN_TOLERANCE = 1e-8
@@ -23,13 +32,6 @@ def _payoff(game: Game, own: float, played: float) -> float:
     arguments[0], arguments[1] = own, played
     call(payoffs, (arguments, arguments, values))
     return values[1]
-
-
-@inlined
-def _concave(game: Game, record: np.ndarray) -> bool:
-    """Against what was last played. Slopes then lead to the only peak, and no search is needed."""
-    call(record[CURVATURE], (game[1], game[1], game[2]))
-    return bool(game[2][0] <= 0)
 
 
 @compiled
@@ -94,7 +96,14 @@ def _stands(game: Game, record: np.ndarray, table: np.ndarray, played: float) ->
         staying = _payoff(game, played, played)
     slope = game[2][0]
     gain = max(slope * (high - played), slope * (low - played))  # the most, if it is concave
-    if gain <= GAIN_TOLERANCE * game[2][3] < np.inf and _concave(game, record):
+    allowed = GAIN_TOLERANCE * game[2][3]
+    if record[BREAKS] and not gain <= allowed:  # on a kink, each side has its own slope
+        gain = 0.0
+        for end in (low, high):
+            beside = played + INSIDE * (end - played)
+            rise = _payoff(game, beside, played) - staying
+            gain += abs(rise) + np.maximum(game[2][0] * (end - beside), 0.0)
+    if gain <= allowed < np.inf and concave(game, record):
         return True
     deviant, size = np.full(1, played), 0.0
     best, sure = outdo(game, record, 0, deviant)
@@ -153,7 +162,7 @@ def solve_one(game: Game, record: np.ndarray, table: np.ndarray) -> tuple[float,
     coupled, jumps = record[COUPLED] != 0, record[JUMPS] != 0
     point = np.full(1, 0.5 * (table[LOW, 0] + table[HIGH, 0]))
     _payoff(game, point[0], point[0])
-    if not coupled and game[2][2] == 0 and not _concave(game, record):
+    if not coupled and game[2][2] == 0 and not concave(game, record):
         return point[0] if reply(game, record, 0, point) else np.nan, 0.0
     chosen, found = _scan(game, record, table, jumps)
     if found == 0:  # slopes miss a narrow peak, and replies a narrow basin

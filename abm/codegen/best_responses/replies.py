@@ -9,7 +9,9 @@ from abm.codegen.best_responses.best_reply import (
     INSIDE,
     LOW,
     OWNER,
+    SHARE,
     Game,
+    concave,
     outcome,
     outdo,
     reply,
@@ -47,11 +49,28 @@ def _stands(game: Game, record: np.ndarray, table: np.ndarray, played: np.ndarra
                 arguments[traits + j] = table[others, j] if others <= HIGH else played[j]
             stay, terms = outcome(game, traits, decision)
             size = max(size, terms) if terms < np.inf else size
+        slight = _gain_by_slopes(game, table, decision) <= 100 * GAIN_TOLERANCE * size
+        if slight and stay > -np.inf and concave(game, record):
+            continue
         best, sure = outdo(game, record, decision, played.copy())
         allowed = 100 * GAIN_TOLERANCE * max(size, _stake(game, table, decision))
         if best - stay > allowed or not stay > -np.inf or (breaks and not sure):
             return False
     return True
+
+
+@compiled
+def _gain_by_slopes(game: Game, table: np.ndarray, decision: int) -> float:
+    """The most that a deviant could gain if the payoff just worked out had no curvature."""
+    own, slopes, gain, price = game[1], game[2], 0.0, -np.inf
+    for j in range(table.shape[1]):
+        if table[OWNER, j] == decision and table[SHARE, j]:
+            price = max(price, slopes[j])  # what one share gains, another must pay for
+    for j in range(table.shape[1]):
+        if table[OWNER, j] == decision:
+            slope = slopes[j] - (price if table[SHARE, j] else 0.0)
+            gain += slope * (table[HIGH if slope > 0 else LOW, j] - own[j])
+    return gain
 
 
 @compiled

@@ -16,6 +16,7 @@ from abm.expressions.graph import (
     lift,
     make,
     substitute,
+    total,
     var,
     walk,
     where,
@@ -25,6 +26,7 @@ from abm.expressions.intervals import bounds
 _STEPS = ("gt", "ge", "eq", "step", "floor")
 _LOGIC = ("and", "or", "not")
 _KINKS = ("min", "max", "abs")
+_MOST_CURVED_TRAITS = 6
 
 
 def jumps(payoffs: Iterable[Expr]) -> list[Expr]:
@@ -36,6 +38,16 @@ def jumps(payoffs: Iterable[Expr]) -> list[Expr]:
         found += [make("floor", staircase(part))] if part.op == "mod" else []
         found += [part] * (part.op in _STEPS)
     return [part for part in found if "own" in part.kinds]
+
+
+def _upward_bends(payoff: Expr) -> list[Expr]:
+    """For each kink in own traits, a weight that is positive where it bends the payoff up."""
+    found, stand_in = [], var("own", "kink")
+    for kink in walk([payoff]):
+        if kink.op in _KINKS and "own" in kink.kinds:
+            weight = derivative(substitute([payoff], {kink: stand_in}), stand_in)
+            found += substitute([-weight[0] if kink.op == "min" else weight[0]], {stand_in: kink})
+    return found
 
 
 @dataclass(frozen=True)
@@ -93,11 +105,26 @@ class Game:
         return any(kinks) or bool(jumps(self.payoffs))
 
     def most_curvature(self) -> Expr:
-        """A bound on the payoff's second derivative, if it is smooth and has one trait."""
-        if len(self.bounds) > 1 or self.breaks:
+        """At most 0 only if every payoff is concave in the individual's own traits.
+
+        That needs no steps, kinks that all bend down, and second derivatives to match between them.
+        """
+        if len(self.bounds) > _MOST_CURVED_TRAITS or jumps(self.payoffs):
             return lift(math.inf)
-        own, (low, high) = var("own", 0), map(lift, self.bounds[0])
-        return bounds(derivative(self.slopes, own), {own: (low, high)})[0][1]
+        box = {var("own", j): (lift(low), lift(high)) for j, (low, high) in enumerate(self.bounds)}
+        rows = [bounds(derivative(self.slopes, own), box) for own in box]
+        tests = [row[j][1] for j, row in enumerate(rows)]
+        for i, row in enumerate(rows):
+            # Gershgorin's test, after scaling the diagonal to 1.
+            others = [(j, e) for j, e in enumerate(row) if j != i and e != (ZERO, ZERO)]
+            shares = (
+                make("weigh", make("max", -low, high), 1 / make("sqrt", tests[i] * tests[j]))
+                for j, (low, high) in others
+            )
+            tests.append(total(shares) - 1)
+        for payoff in self.payoffs:
+            tests += [high for _, high in bounds(_upward_bends(payoff), box)]
+        return combine("max", tests)
 
     def bounds_within(self, lows: Sequence[Expr], highs: Sequence[Expr]) -> list[Expr]:
         """Over a box of own traits: each slope's least, each slope's most, each payoff's most.

@@ -188,3 +188,28 @@ def test_three_species_that_chase_one_another():
     states = np.random.default_rng(1).lognormal(0, 0.7, (50, 3))
     mixed = np.roll(states / (1 + states), 1, axis=1).T
     assert played(scenario, states, "a.u", "b.u", "c.u") == pytest.approx(mixed, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("gain", "risk"),
+    [
+        ("food * min(1 - exp(-3 * u), 0.5 + 0.3 * u)", "u"),  # concave, so slopes suffice
+        ("food * max(0.3 - (u - 0.4)^2, 9 * u - 8.6) + 1", "0.01 * u"),
+        ("3 - (u - 0.45)^2", "min(food, 30 * (1 - u)) / 10"),
+        ("3 - 4 * (u - 0.45)^2 + food * abs(u - 0.8)", "1"),
+    ],
+)
+def test_only_a_kink_that_bends_down_is_trusted_to_slopes(gain, risk):
+    (found,) = played(forager(gain, risk), FOOD, "x.u")
+
+    def payoff(u):
+        names = {"u": u, "food": FOOD[:, 1], "min": np.minimum, "max": np.maximum, "exp": np.exp}
+        return eval(f"{gain} - ({risk})".replace("^", "**"), names)
+
+    assert (payoff(found) >= payoff(np.linspace(0, 1, 2001)[:, None]).max(axis=0) - 1e-7).all()
+
+
+def test_a_saddle_in_two_traits_is_no_peak():
+    gain = "9 - (u - 0.5)^2 - (w - 0.5)^2 + 2.5 * (u - 0.5) * (w - 0.5) + 0 * food"
+    u, w = played(forager(gain, "1", traits=("u", "w")), FOOD[:2], "x.u", "x.w")
+    assert np.abs(u + w - 1) == pytest.approx(1, abs=1e-6)
