@@ -1,5 +1,8 @@
 """The manual as a site: `make docs`."""
 
+from pygments.lexers.special import TextLexer
+from sphinx.highlighting import lexers
+
 import abm
 
 project = "predprey-abm"
@@ -12,6 +15,8 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give each option's type
 autodoc_preserve_defaults = True
 default_role = "literal"
+
+lexers["csv"] = TextLexer()
 
 html_theme = "furo"
 html_title = f"{project} {release}"
