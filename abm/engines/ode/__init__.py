@@ -7,11 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from abm.engines.ode.flow import Flow, Path
+    from abm.engines.ode.flow import Flow
     from abm.engines.ode.trajectory import Trajectory, solve
+    from abm.engines.ode.traveller import Path
 
 __all__ = ["Flow", "Path", "Trajectory", "solve"]
-_HOMES = {"Flow": "flow", "Path": "flow", "Trajectory": "trajectory", "solve": "trajectory"}
+_HOMES = {"Flow": "flow", "Path": "traveller", "Trajectory": "trajectory", "solve": "trajectory"}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,26 +5,29 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 
 from abm.engines.ode import field as fields
 from abm.engines.ode.lsoda import LSODA
 from abm.engines.ode.probe import Probe
-from abm.engines.ode.regime import Regime, choose_regime
 from abm.engines.ode.strides import Strides
 from abm.engines.ode.switches import FREE
-from abm.errors import SimulationError
+from abm.engines.ode.traveller import (
+    APPROXIMATE,
+    BACK_TO_LOGS_ABOVE,
+    NEAR_ZERO_TOLERANCE,
+    UNBOUNDED,
+    Lookout,
+    Path,
+    Traveller,
+)
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
 from abm.model.time_structure import time_structure
 
 _TOLERANCE = 1e-11
-_NEAR_ZERO_TOLERANCE = 1e-17  # this and the next are in a coordinate's own unit
-_BACK_TO_LOGS_ABOVE = 1e-7
 _LARGEST_LOG = 230.0  # a rate can still multiply three such densities
 _HEADROOM = 115.0  # above a start that is larger than that allows
 _STALLED_STEP = 1e-12
@@ -33,46 +36,6 @@ _STEPS_PER_REVIEW = 600
 _CROSSINGS_PER_REVIEW = {False: 60, True: 8}  # before and after the first small steps
 _MOST_CROSSINGS_AHEAD = 300
 _MOST_STEPS = 3_000_000
-_SMALL_STEP = 1e-5
-_MOST_SMALL_STEPS = {False: 10_000_000, True: 600_000}  # without and with numerical best responses
-_SMALL_STEP_SPELLS, _LOOKS_PER_SPELL = 40, 100
-_UNBOUNDED = "grows without bound"
-_APPROXIMATE = (
-    "The mean field is approximate: a switch could not be tracked, so it was crossed in small "
-    "fixed steps."
-)
-_TOO_RARE = (
-    "The mean field is approximate once a density is below 1e-130: a rate depends on just how "
-    "small it is, and a double cannot hold that."
-)
-
-
-class Lookout(Protocol):
-    def look(self, state_at: Callable[[float], np.ndarray], start: float, end: float) -> float:
-        """Given the state by time over a step, and its ends, the time to stop at, or infinity."""
-
-    def may_stop(self, low: np.ndarray, high: np.ndarray, start: float, end: float) -> bool:
-        """False if no states between these give cause to."""
-
-
-@dataclass
-class Path:
-    """Rows by time. A state is log densities (-inf for nobody), then lagging traits.
-
-    `traits` follow `System.reported`; on a surface they are averages. Rows after a blow-up
-    (`unbounded`) or any other early end are NaN. `crossings` holds the times at which a switch
-    was crossed, entered or left. `halt` is the time and the state at which a lookout stopped it.
-    """
-
-    states: np.ndarray
-    traits: np.ndarray
-    sliding: np.ndarray
-    crossings: list[float] = field(default_factory=list)
-    several: bool = False
-    unbounded: bool = False
-    steps: int = 0
-    notes: list[str] = field(default_factory=list)
-    halt: tuple[float, np.ndarray] | None = None
 
 
 def usual_density(spec: Spec) -> float:
@@ -113,7 +76,9 @@ class Flow:
             return _Integration(self, state, start, times, tolerance, most_steps, lookout).run()
 
 
-class _Integration:
+class _Integration(Traveller):
+    """Moves on by an adaptive solver, and decides what to do where that fails."""
+
     def __init__(
         self,
         flow: Flow,
@@ -124,23 +89,11 @@ class _Integration:
         most_steps: int,
         lookout: Lookout | None,
     ) -> None:
-        self.most_steps, self.ceiling, self.lookout = most_steps, flow.ceiling, lookout
-        self.layout, self.times, self.tolerance = flow.field, times, tolerance
-        self.populations = flow.system.populations
-        self.probe = Probe(flow.spec, flow.field, flow.inputs)
-        self.in_logs = self.probe.in_logs
-        self.in_logs[:] = state[: self.populations] > -np.inf
-        self.point, self.start, self.time = np.where(state > -np.inf, state, 0.0), start, start
-        self._choose_units(flow.usual)
+        probe = Probe(flow.spec, flow.field, flow.inputs)
+        super().__init__(flow.system, probe, state, start, times, flow.usual, lookout)
+        self.most_steps, self.ceiling, self.tolerance = most_steps, flow.ceiling, tolerance
         self.tallies, self.usual = [*flow.system.tallies.values()], flow.usual or 1.0
-        self.path = Path(
-            np.full((len(times), len(state)), np.nan),
-            np.full((len(times), len(flow.system.reported)), np.nan),
-            np.zeros(len(times), bool),
-        )
-        self.recorded = self.steps = self.close_calls = 0
-        self.review = (start, 0, 0.0)  # time, crossings and distance moved at the last review
-        self.ended = False
+        self.steps = 0
         self.timing = time_structure(flow.system, flow.inputs)
         self.knots = self.timing.knots(start, times[-1])
 
@@ -166,25 +119,6 @@ class _Integration:
         self.path.steps = self.steps
         return self.path
 
-    def _choose_units(self, usual: float) -> None:
-        """The usual density, or less for an empty population that fills more slowly."""
-        self.probe.measure_in(units := np.full(self.populations, usual or 1.0))
-        empty = self.in_logs == 0
-        if (empty & self.layout.fed).any():
-            rate = self.probe.rate(self.point, self.time)[: self.populations]
-            span = min(self.times[-1] - self.start, 1 / np.abs(rate[~empty]).max(initial=0))
-            filled = rate * units * span * empty
-            usual = usual or filled.max() or 1.0
-            self.probe.measure_in(np.where(filled > 0, filled.clip(1e-30 * usual, usual), usual))
-
-    def _check(self, point: np.ndarray, time: float) -> None:
-        rows = self.probe.corners(point, time)
-        self.path.several |= bool(rows[:, self.layout.several].any())
-        if _TOO_RARE not in self.path.notes and self.probe.feels_floors(point, time):
-            self.path.notes.insert(0, _TOO_RARE)
-        if rows[:, self.layout.invalid].any():
-            self.probe.fail_if_invalid(point, time)
-
     # Stepping
 
     def _stride(self, strides: Strides) -> None:
@@ -193,7 +127,7 @@ class _Integration:
         low[layout.margins] = high[layout.invalid] = 0
         high[layout.several] = self.path.several
         high[layout.states][: self.populations] = np.where(
-            self.in_logs, np.exp(self.ceiling), _BACK_TO_LOGS_ABOVE * self.probe.units
+            self.in_logs, np.exp(self.ceiling), BACK_TO_LOGS_ABOVE * self.probe.units
         )
         arguments = self.probe.arguments(self.point, self.time)
         screen = partial(self._may_stop, self.lookout) if self.lookout else None
@@ -209,7 +143,7 @@ class _Integration:
 
     def _allowed(self) -> np.ndarray:
         absolute = np.full(len(self.point), self.tolerance)
-        absolute[: self.populations][self.in_logs == 0] = _NEAR_ZERO_TOLERANCE
+        absolute[: self.populations][self.in_logs == 0] = NEAR_ZERO_TOLERANCE
         absolute[self.tallies] *= self.usual
         return absolute
 
@@ -278,7 +212,7 @@ class _Integration:
             return False
         carry_on = not self._change_coordinates() and stop is None
         recent = len(self.path.crossings) - self.review[1]
-        busy = recent >= _CROSSINGS_PER_REVIEW[_APPROXIMATE in self.path.notes]
+        busy = recent >= _CROSSINGS_PER_REVIEW[APPROXIMATE in self.path.notes]
         due = busy or self.steps % _STEPS_PER_REVIEW == 0
         return not (due and self._review()) and carry_on
 
@@ -297,48 +231,6 @@ class _Integration:
             inside = time
         return None
 
-    def _record(
-        self, time: float, at: Callable[[float], np.ndarray], surveyed: np.ndarray | None = None
-    ) -> None:
-        while self.recorded < len(self.times) and self.times[self.recorded] <= time:
-            moment = self.times[self.recorded]
-            point = at(moment)
-            row = self.probe.mixed(point, moment) if surveyed is None else surveyed
-            self.path.states[self.recorded] = self._state(point)
-            sliding = bool(self.probe.regime.surfaces)
-            self.path.traits[self.recorded] = row[self.layout.traits]
-            self.path.sliding[self.recorded] = sliding or surveyed is not None
-            self.recorded += 1
-
-    def _state(self, point: np.ndarray) -> np.ndarray:
-        state, coordinates = point.copy(), point[: self.populations]
-        if not self.in_logs.all():
-            least = _NEAR_ZERO_TOLERANCE * bool(self.probe.regime.surfaces)
-            logs = np.log(np.where(coordinates > least, coordinates, 0)) + np.log(self.probe.units)
-            state[: self.populations] = np.where(self.in_logs, coordinates, logs)
-        return state
-
-    def _halts(self, at: Callable[[float], np.ndarray], reached: float) -> bool:
-        """End the path within this step, if the lookout says so."""
-        if not self.lookout:
-            return False
-        time = self.lookout.look(lambda time: self._state(at(time)), self.time, reached)
-        if time <= reached:
-            self._check(at(time), time)
-            self._record(time, at)
-            self.ended, self.path.halt = True, (time, self._state(at(time)))
-        return self.ended
-
-    def _choose_regime(self, before: Regime | None, crossed: list[int]) -> None:
-        if not self.layout.switches:
-            return
-
-        survey = partial(self.probe.survey, self.point, self.time)
-        trapped = self.close_calls > 6
-        self.probe.enter(choose_regime(self.layout, survey, before, crossed, trapped=trapped))
-        near_several = np.count_nonzero(self.probe.regime.slack) > 1
-        self.close_calls = self.close_calls + 1 if near_several else 0
-
     # Trouble
 
     def _too_large(self, point: np.ndarray) -> bool:
@@ -350,20 +242,10 @@ class _Integration:
             return
         self.time = reached
         self._record(self.time, at)
-        self._give_up(_UNBOUNDED)
+        self._give_up(UNBOUNDED)
 
     def _strayed(self) -> bool:
         return self.probe.regime.strayed(self.layout, self.probe.corners(self.point, self.time))
-
-    def _change_coordinates(self) -> bool:
-        """Return to logs what has left zero."""
-        coordinates = self.point[: self.populations]
-        grown = (self.in_logs == 0) & (coordinates > _BACK_TO_LOGS_ABOVE)
-        if not grown.any():
-            return False
-        coordinates[grown], self.in_logs[grown] = np.log(coordinates * self.probe.units)[grown], 1
-        self._choose_regime(None, [])
-        return True
 
     def _back_off(self, where: tuple[np.ndarray, float]) -> float:
         """A trial step met an undefined rate. Come closer, to see whether the path does too."""
@@ -389,10 +271,10 @@ class _Integration:
         logs = self.point[: self.populations]
         instant = np.abs(rate) * (self.time - self.start) > _INSTANT
         in_units = np.exp(logs) / self.probe.units
-        leaving_logs = (self.in_logs != 0) & (in_units < _BACK_TO_LOGS_ABOVE) & self.layout.fed
+        leaving_logs = (self.in_logs != 0) & (in_units < BACK_TO_LOGS_ABOVE) & self.layout.fed
         vanishing = instant & (rate < 0)
         if (instant & (rate > 0) & (in_units > 1)).any():
-            self._give_up(_UNBOUNDED)
+            self._give_up(UNBOUNDED)
         elif vanishing.any() or leaving_logs.any():
             logs[leaving_logs] = in_units[leaving_logs]
             logs[vanishing], self.in_logs[vanishing | leaving_logs] = 0, 0
@@ -420,44 +302,6 @@ class _Integration:
         if self.steps >= self.most_steps:
             self._give_up(f"needs more than {self.most_steps:,} steps")
         return self.ended
-
-    def _take_small_steps(self) -> None:
-        span = self.times[-1] - self.start
-        step = span / _MOST_SMALL_STEPS[self.layout.searches]
-        fastest_rate = np.abs(self.probe.rate(self.point, self.time)).max()
-        step = max(step, min(_SMALL_STEP / fastest_rate, 10 * step))
-        if step * fastest_rate > 0.05:
-            self._give_up("keeps switching faster than can be followed over so long a run")
-            return
-        end = min(self.time + span / _SMALL_STEP_SPELLS, self.times[-1])
-        looks = np.linspace(self.time, end, _LOOKS_PER_SPELL + 1)[1:] if self.lookout else [end]
-        for time in np.union1d(self.times[(self.times > self.time) & (self.times < end)], looks):
-            point, average = self.probe.march(self.point, self.time, time, step)
-            if not np.isfinite(point).all():
-                self.probe.fail_if_invalid(self.point, self.time)
-                raise SimulationError(
-                    f"the mean field met an undefined rate just after t = {self.time:.6g}."
-                )
-            if self._halts(partial(_between, self.time, self.point, time, point), time):
-                break
-            self.point, self.time = point, time
-            self.probe.fail_if_invalid(point, time)
-            self._record(time, lambda _: self.point, average)
-        self.path.notes = list(dict.fromkeys([*self.path.notes, _APPROXIMATE]))
-        self.review = (self.time, len(self.path.crossings), 0.0)
-        self._choose_regime(None, [])
-
-    def _give_up(self, reason: str) -> None:
-        self.ended, self.path.unbounded = True, reason == _UNBOUNDED
-        self.path.notes.append(
-            f"The mean field {reason} at t = {self.time:.6g}, and has no values after that."
-        )
-
-
-def _between(
-    start: float, first: np.ndarray, end: float, last: np.ndarray, time: float
-) -> np.ndarray:
-    return first + (last - first) * ((time - start) / (end - start) if end > start else 1)
 
 
 def _row_at(times: np.ndarray, rows: np.ndarray, time: float) -> np.ndarray:

@@ -26,7 +26,7 @@ class Probe:
     """It answers for its present `regime`, and for the coordinates that `in_logs` says."""
 
     def __init__(self, spec: Spec, layout: Field, inputs: Mapping[Expr, float]) -> None:
-        self._spec, self._layout = spec, layout
+        self._spec, self.layout = spec, layout
         self._inputs = {**inputs, LIFT: 0.0, DURATION: spec.duration}
         self._arguments = np.zeros(layout.survey.arguments)
         self._unheld = np.full((1, layout.switches), FREE)
@@ -36,7 +36,7 @@ class Probe:
 
     def measure_in(self, units: np.ndarray) -> None:
         """Set the density that 1 stands for in each coordinate that is not in logs."""
-        self.units, layout = units, self._layout
+        self.units, layout = units, self.layout
         self._inputs |= {unit(i): each for i, each in enumerate(units.tolist())}
         self._constants = layout.survey.constants(self._inputs)
         constants = layout.velocity.constants(self._inputs)
@@ -47,7 +47,7 @@ class Probe:
     def enter(self, regime: Regime | None) -> None:
         """Without a regime, every switch follows its guard."""
         self.regime = regime or Regime(self._unheld[0])
-        self._arguments[self._layout.modes] = self.regime.modes
+        self._arguments[self.layout.modes] = self.regime.modes
 
     def _place(self, point: np.ndarray, time: float) -> None:
         self._arguments[: len(point)], self._arguments[len(point)] = point, time
@@ -55,8 +55,8 @@ class Probe:
     def survey(self, point: np.ndarray, time: float, modes: np.ndarray) -> np.ndarray:
         self._place(point, time)
         rows = self._arguments[None].repeat(len(modes), axis=0)
-        rows[:, self._layout.modes] = modes
-        return self._layout.survey(rows, self._constants)
+        rows[:, self.layout.modes] = modes
+        return self.layout.survey(rows, self._constants)
 
     def corners(self, point: np.ndarray, time: float) -> np.ndarray:
         """The survey at each of the regime's corners."""
@@ -66,10 +66,10 @@ class Probe:
         return self._one_row()[None]
 
     def mixed(self, point: np.ndarray, time: float) -> np.ndarray:
-        return self.regime.mix(self._layout, self.corners(point, time))
+        return self.regime.mix(self.layout, self.corners(point, time))
 
     def margins(self, point: np.ndarray, time: float) -> np.ndarray:
-        return self.regime.margins(self._layout, self.corners(point, time))
+        return self.regime.margins(self.layout, self.corners(point, time))
 
     def rate(self, point: np.ndarray, time: float) -> np.ndarray:
         """Where it is undefined it is 0, and `undefined_at` is set."""
@@ -108,8 +108,8 @@ class Probe:
         if not lifted(point[: len(self.in_logs)] * self.in_logs):
             return False
         if not self._lifted:
-            constants = self._layout.velocity.constants(self._inputs | {LIFT: _TRIAL_LIFT})
-            self._lifted = self._layout.velocity.bound(self._arguments, constants)
+            constants = self.layout.velocity.constants(self._inputs | {LIFT: _TRIAL_LIFT})
+            self._lifted = self.layout.velocity.bound(self._arguments, constants)
         self._place(point, time)
         usual = self._velocity()
         allowed = 1e-9 * (np.abs(usual) + 1 / self._spec.duration)
@@ -117,13 +117,13 @@ class Probe:
 
     def fail_if_invalid(self, point: np.ndarray, time: float) -> None:
         row = self.survey(point, time, self._unheld)[0]
-        if row[self._layout.invalid]:
-            system, states = build_system(self._spec), row[self._layout.states]
+        if row[self.layout.invalid]:
+            system, states = build_system(self._spec), row[self.layout.states]
             states = states[: len(system.states)]
             raise diagnose(self._spec, system, self._inputs, states, time, "the mean field")
 
     def strides(self, stops: np.ndarray) -> Strides:
-        return Strides(self._layout.survey, self._constants, stops)
+        return Strides(self.layout.survey, self._constants, stops)
 
     def arguments(self, point: np.ndarray, time: float) -> np.ndarray:
         self._place(point, time)
@@ -135,7 +135,7 @@ class Probe:
         """Go to `end` in fixed steps, in no regime. Gives the point and its average survey."""
         self.enter(None)
         self._place(point, time)
-        survey, steps = self._layout.survey, math.ceil((end - time) / step)
+        survey, steps = self.layout.survey, math.ceil((end - time) / step)
         average = np.empty(survey.outputs)
         march(survey.address, self._constants, self._arguments, len(point), end, steps, average)
         return self._arguments[: len(point)].copy(), average
