@@ -107,6 +107,20 @@ def estimate_panel(
     axes.set_title(f"{value:.3g}\n({interval[0]:.3g} to {interval[1]:.3g})", loc="center")
 
 
+def over_time(axes: Axes, times: Any) -> None:
+    """Span the sampling times. At a single one, lines become marks and bands become bars."""
+    if len(times) > 1:
+        axes.set_xlim(times[0], times[-1])
+        return
+    axes.set_xticks(times)
+    for line in axes.lines:
+        if (dashes := line.get_linestyle()) != "None":
+            marker = {"-": "o", "--": "x"}.get(dashes, "_")
+            line.set(marker=marker, markersize=4 * line.get_linewidth() + 1, linestyle="None")
+    for band in axes.collections:
+        band.set(linewidth=10, edgecolor=band.get_facecolor(), joinstyle="bevel", capstyle="butt")
+
+
 def labelled(*panels: Axes) -> dict[str, Any]:
     """What a legend should list, with each label once."""
     entries: dict[str, Any] = {}

@@ -115,3 +115,10 @@ def test_the_legend_hides_no_interval():
     axes.figure.savefig(io.BytesIO(), format="png", dpi=100)
     box = axes.get_legend().get_window_extent().transformed(axes.transData.inverted())
     assert not any(bar.intersects_bbox(box) for bar in axes.collections[0].get_paths())
+
+
+def test_a_single_sampling_time_is_drawn_as_marks():
+    scenario = abm.load("lotka-volterra").set({"run.times": [1]})
+    axes = abm.run(scenario, size=20, replicates=5, seed=1, workers=1).plot("series", y="prey")
+    assert [line(axes, label).get_marker() for label in ("mean", "mean field")] == ["o", "x"]
+    assert axes.get_xlim()[0] < 1 < axes.get_xlim()[1]

@@ -43,4 +43,5 @@ def panel(result: Result, axes: Axes, y: str | None = None) -> None:
     if rows["mean_field"].notna().any():
         look = style.theory() if "mean" in rows else {"color": colour}
         axes.plot(time, rows["mean_field"], **look, label="mean field")
-    axes.set(xlabel="time", ylabel=style.literal(name), xlim=(result.time[0], result.time[-1]))
+    axes.set(xlabel="time", ylabel=style.literal(name))
+    style.over_time(axes, result.time)

@@ -121,7 +121,8 @@ def _variance(result: Result, axes: Axes, y: str | None = None) -> None:
     ):
         axes.fill_between(rows["time"], low, high, color=colour, linewidth=0, label=label)
     axes.set(xlabel="time", ylabel=style.literal(f"variance of {name}"))
-    axes.set(xlim=(result.time[0], result.time[-1]), ylim=(0, None))
+    axes.set_ylim(0, None)
+    style.over_time(axes, result.time)
 
 
 def _several(given: Any, names: Any) -> list[str]:
@@ -190,7 +191,8 @@ def _densities(result: Result, axes: Axes, name: str, alone: bool) -> None:
         for side in (-style.NINETY, style.NINETY):
             limit = rows["mean_field"] + side * rows["sd_theory"]
             axes.plot(time, limit.where(limit >= 0), **dotted, label="5% and 95% in theory")
-    axes.set(xlabel="time", ylabel="density", xlim=(result.time[0], result.time[-1]))
+    axes.set(xlabel="time", ylabel="density")
+    style.over_time(axes, result.time)
 
 
 def played(result: Result) -> list[str]:
@@ -219,7 +221,8 @@ def _trait(result: Result, axes: Axes, key: str, alone: bool, index: int = 0) ->
         if column != f"trait_{trait}" and "mean" in rows:
             look = style.theory(label="mean field")
         axes.plot(rows["time"], rows[column], **look)
-    axes.set(xlabel="time", ylabel="trait", xlim=(result.time[0], result.time[-1]))
+    axes.set(xlabel="time", ylabel="trait")
+    style.over_time(axes, result.time)
     if alone:
         axes.set(title=style.literal(f"{name} plays"), ylabel=style.literal(trait))
 
@@ -268,7 +271,11 @@ def _distribution(
     )
     for axes, title, table, share in zip(cells, sources.values(), tables, shares, strict=False):
         norm = PowerNorm(0.5, 0, top)
-        mesh = axes.pcolormesh(table.columns, table.index, share, norm=norm, rasterized=True)
+        times = table.columns
+        if len(times) == 1:  # one column has no width of its own
+            axes.set_xticks(times)
+            times, share = times[0] + np.array([-0.5, 0.5]), share.repeat(2, axis=1)
+        mesh = axes.pcolormesh(times, table.index, share, norm=norm, rasterized=True)
         axes.set(title=style.literal(f"{name}, {title}"), ylabel=style.literal(trait))
-        axes.set(xlabel="time", xlim=(table.columns[0], table.columns[-1]))
+        axes.set(xlabel="time", xlim=(times[0], times[-1]))
     cells[0].figure.colorbar(mesh, ax=cells, label="share of individuals", extend="max")
