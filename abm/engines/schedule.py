@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -21,7 +22,7 @@ from abm.model.callbacks import SAME_TIME, At, Callback, assigned, reads_populat
 from abm.model.process import LAG, Process, build_process
 from abm.model.resolve import TIME, parameter
 from abm.model.space.by_site import pooled
-from abm.model.spec import SET, SURVIVE, Amount, Spec
+from abm.model.spec import SET, SURVIVE, Amount, Intervention, Spec
 from abm.model.system import System
 from abm.model.triggers import WEATHER
 
@@ -105,10 +106,24 @@ def _only_fixed(spec: Spec) -> Spec:
 
 @lru_cache(maxsize=128)
 def opening(spec: Spec) -> Interval:
-    """The start of any run, as far as the scenario fixes it, and as if nothing changed later."""
-    fixed = [e for e in spec.interventions if e.fixed and spec.start in e.at[:1]]
-    if len(fixed) < len(spec.interventions) or any(len(each.at) > 1 for each in fixed):
-        spec = replace(spec, interventions=tuple(replace(e, at=e.at[:1]) for e in fixed))
+    """The start of any run, as far as it can be foreseen, and as if nothing changed later."""
+    return _opened_by(spec, openers(spec))
+
+
+def openers(spec: Spec) -> list[Intervention]:
+    """The interventions set for the start, or only the fixed ones if the rest are unforeseen."""
+    first = [each for each in spec.interventions if spec.start in each.at[:1]]
+    fixed = [each for each in first if each.fixed]
+    if len(fixed) < len(first) and not spec.space:
+        with contextlib.suppress(UnforeseenError):
+            _opened_by(spec, first)
+            return first
+    return fixed
+
+
+def _opened_by(spec: Spec, first: list[Intervention]) -> Interval:
+    if len(first) < len(spec.interventions) or any(len(each.at) > 1 for each in first):
+        spec = replace(spec, interventions=tuple(replace(e, at=e.at[:1]) for e in first))
     return replace(intervals(spec)[0], end=spec.until, last=True)
 
 

@@ -52,3 +52,15 @@ def test_mutants_that_come_at_no_set_time_are_named():
     scenario = model(LIVES, {"x": MUTANT}, interventions=[arrival], until=100)
     notes = simulate(abm.invade, "exact", scenario, 10, target=10).notes
     assert "though interventions.1 could bring more" in " ".join(notes)
+
+
+def test_the_long_run_takes_a_formula_set_at_the_start():
+    def halved(value):
+        events = {"birth": births(2), "death": deaths("d")}
+        change = {"at": 0, "set": {"d": value}}
+        scenario = model(events, {"x": MUTANT}, interventions=[change], parameters={"d": 1})
+        return abm.stability(scenario)
+
+    assert halved("d / 2").invasion["fitness"]["x"] == pytest.approx(1.5)
+    assert "leaves out" not in " ".join(halved("d / 2").notes)
+    assert "leaves out interventions.1." in " ".join(halved("x / 2").notes)

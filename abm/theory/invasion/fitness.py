@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from abm.engines.schedule import openers
 from abm.errors import SimulationError
 from abm.expressions.graph import ZERO, Expr
 from abm.model.history import mutating
@@ -113,9 +114,12 @@ def left_out(spec: Spec, *, mutation: bool = True) -> list[str]:
     later = [
         each
         for each in spec.interventions
-        if not each.fixed or any(spec.start < time <= spec.until for time in each.at)
+        if not each.timed or any(spec.start < time <= spec.until for time in each.at)
     ]
+    kept = {each.number for each in openers(spec)}
+    unread = [e.path for e in spec.interventions if spec.start in e.at and e.number not in kept]
     parts = {
+        ", ".join(dict.fromkeys(unread)): unread,
         f"interventions after t = {spec.start:g}": later,
         "mutation, and keeps traits at their starting values": mutation and mutating(spec),
     }

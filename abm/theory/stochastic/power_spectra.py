@@ -127,6 +127,9 @@ def _equilibrium(spec: Spec, skip: float) -> Equilibrium | str:
         return "traits mutate"
     if dynamics.width > MOST_STATES:
         return f"it is limited to {MOST_STATES} populations" + " × sites" * bool(spec.origin)
+    repeating = [each.path for each in spec.interventions if each.endless]
+    if repeating and last.start > skip:
+        return f"{repeating[0]} goes on changing the run"
     if last.start > skip:
         return f"an entry or an intervention comes at t = {last.start:g}. Raise --skip beyond it"
     steady, season = steady_from(dynamics) or (math.inf, 0.0)
