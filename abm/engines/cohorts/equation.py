@@ -110,7 +110,7 @@ class Equation:
             return np.ones(1), np.zeros(1), np.zeros(1)
         ages = self.ages[population]
         width = max(step, np.ptp(ages.values) / _MOST_AGES)
-        shares, means, variances = ages.grouped(np.arange(*ages.values[[0, -1]], width))
+        shares, means, variances = ages.grouped(np.arange(ages.values[0], ages.values[-1], width))
         return shares, means, np.sqrt(12 * variances)
 
 
@@ -156,7 +156,7 @@ class Solution:
             reactions=formulas.reactions,
             groups=groups,
             delays=np.array(delays, DELAY),
-            chances=np.array([each.chances for each in equation.delays] or [[0.0]]),
+            chances=np.array([each.chances for each in equation.delays] or [np.zeros(1)]),
             cuts=equation.cuts,
             nodes=Nodes(
                 values=np.concatenate(layout.values),
@@ -179,7 +179,7 @@ class Solution:
 
     def _groups(self, cohorts: int) -> np.ndarray:
         equation, system = self.equation, self.equation.system
-        groups, indices = np.zeros(system.populations, GROUP), np.arange(system.populations)
+        groups, indices = np.zeros(system.populations, GROUP), range(system.populations)
         groups["structured"][[*equation.structured]] = groups["aged"][[*system.aged]] = True
         groups["play"] = equation.formulas.plays
         groups["row_count"] = [equation.formulas.routines.cells[row_count(i)] for i in indices]

@@ -53,10 +53,8 @@ class Layout:
     ) -> None:
         self.spec, self._system, self._sources = spec, system, sources
         self.coarse: list[TraitKey] = []
-        self.values, self.declared = (
-            [np.zeros(1)] * system.populations,
-            [np.ones(1)] * system.populations,
-        )
+        self.values: list[np.ndarray] = [np.zeros(1)] * system.populations
+        self.declared: list[np.ndarray] = [np.ones(1)] * system.populations
         self._cells, self._keys = [0] * system.populations, evolving(spec)
         for pool in gene_pools(spec):
             if present := [key for key in pool if key in system.varying]:

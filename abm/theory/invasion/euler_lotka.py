@@ -165,7 +165,7 @@ class _Invasion:
             [e.start.density * (e.enters > self.spec.start) for e in self.spec.populations]
         )
         opening(self.spec).apply(start, densities=True)
-        for index in set(np.flatnonzero(start)) - {*self.mutants}:
+        for index in sorted({*np.flatnonzero(start).tolist()} - {*self.mutants}):
             if self.equation.onward.get(index) not in self.mutants:
                 solution.change(Change(index, ADD, Amount(0, start[index])))
         solution.start_lags()
@@ -228,7 +228,7 @@ def _lotka(lives: Sequence[Births], generation: float) -> float:
 def _mean_ages(solution: Solution) -> np.ndarray:
     """0 where age does not matter. Densities may be at rest while the ages are not."""
     ages = np.zeros(len(solution.groups))
-    for index in np.flatnonzero(solution.groups["aged"]):
+    for index in solution.equation.system.aged:
         masses = solution.masses(index)[PRESENT]
         lived = solution.clock["time"] - solution.train.born[: len(masses)]
         ages[index] = masses @ lived / (masses.sum() or 1)
