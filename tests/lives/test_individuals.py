@@ -63,6 +63,16 @@ def test_a_delay_counts_from_the_latest_joining_and_reads_kept_traits(engine):
     assert alive.tolist() == [0] * 2 + [5] * 16 + [0] * 3  # until 0.2 + 0.3 + 0.25 + 1
 
 
+@both
+@pytest.mark.parametrize("condition", ["mean(x, age) > 0.7", "sum(x, age > 0.7) > 0.5"])
+def test_ageing_alone_sets_off_a_trigger(engine, condition):
+    tables = cohort({"die": dies_after(0.3)}, count=4, points=11).to_dict()
+    tables["populations"]["x"]["age"] = 0.45
+    tables["interventions"] = [{"when": condition, "add": {"x": {"count": 1}}, "once": True}]
+    counts = sample(engine, abm.Scenario(tables), 1)[0, :, 0]
+    assert counts.tolist() == [4, 4, 4, 1, 1, 1, 0, 0, 0, 0, 0]  # it comes at 0.25
+
+
 def test_the_life_table_has_every_delay_and_the_founders_births():
     events = {"breed": births(1.5), "old": dies_after("p"), "die": deaths("0.1 * age")}
     events["fight"] = {"actor": "x", "victim": "x", "rate": 0.2, "dies": True}
@@ -84,6 +94,7 @@ def test_sampling_does_not_change_the_run():
     assert (few[:, -1] == many[:, -1]).all()
 
 
+@pytest.mark.verify
 def test_the_engines_agree_where_everything_reads_ages():
     events = {
         "lay": {"actor": "b", "rate": "zeal", "offspring": "min(age, 2)", "into": "a"},

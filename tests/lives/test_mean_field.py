@@ -83,6 +83,7 @@ def test_an_exponential_delay_is_a_rate():
     np.testing.assert_allclose(found, densities(scenario(rate=2)), atol=3e-6)
 
 
+@pytest.mark.verify
 def test_many_individuals_follow_it_where_everything_reads_ages():
     events = {
         "lay": {"actor": "c", "rate": "zeal", "offspring": "min(age, 2)", "into": "a"},
@@ -235,7 +236,9 @@ def test_stability_has_the_residents_rest_and_each_mutants_fitness():
     found.plot()
 
 
-@pytest.mark.parametrize(("fertility", "until"), [(0.5, 50), (2, 10_000)])
+@pytest.mark.parametrize(
+    ("fertility", "until"), [(0.5, 50), (2, 5), pytest.param(2, 10_000, marks=pytest.mark.verify)]
+)
 def test_fitness_with_senescence(fertility, until):
     events = {"birth": births(fertility), "die": deaths("2 * age")}
     found, _ = invasion(events, {"x": {"count": 1, "mutant": True}}, until)
