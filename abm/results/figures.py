@@ -145,14 +145,21 @@ def pixels(figure: Figure) -> np.ndarray:
 
 
 def write(result: Result, file: Path) -> None:
-    """The whole figure, in the format of the file's ending. A failure carries the result."""
+    """The whole figure, in the format of the file's ending."""
+    write_made(
+        result, file, "figure", lambda: _encoded(result.plot(), file.suffix[1:].lower(), 300)
+    )
+
+
+def write_made(result: Result, file: Path, what: str, make: Callable[[], bytes]) -> None:
+    """A failure carries the result."""
     try:
-        content = _encoded(result.plot(), file.suffix[1:].lower(), 300)
+        content = make()
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(content)
     except Exception as error:  # the numbers matter more than their picture
         reason = getattr(error, "strerror", None) or error
-        failure = SimulationError(f"{printable(str(file))}: the figure was not written: {reason}.")
+        failure = SimulationError(f"{printable(str(file))}: the {what} was not written: {reason}.")
         failure.result = result  # type: ignore[attr-defined]
         raise failure from error
 

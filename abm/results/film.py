@@ -9,8 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from abm.errors import SimulationError
-from abm.problems import printable
 from abm.results import figures, style
 from abm.results.result import Result
 from abm.results.views.shared import maps, trajectories
@@ -21,16 +19,7 @@ _DOTS_PER_INCH, _MILLISECONDS, _LAST_MILLISECONDS = 90, 100, 1500
 
 
 def write(result: Result, file: Path) -> None:
-    """As a GIF. A failure carries the result."""
-    try:
-        content = _gif(result)
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(content)
-    except Exception as error:  # the numbers matter more than their film
-        reason = getattr(error, "strerror", None) or error
-        failure = SimulationError(f"{printable(str(file))}: the film was not written: {reason}.")
-        failure.result = result  # type: ignore[attr-defined]
-        raise failure from error
+    figures.write_made(result, file, "film", lambda: _gif(result))
 
 
 def _gif(result: Result) -> bytes:
