@@ -27,6 +27,8 @@ from abm.model.spec import Spec
 LEAST_DENSITY = 1e-300
 """Conditions read no less of a population that is there, or underflow would pass for its loss."""
 
+UNWATCHED = 1e-3  # of the first step after a halt, which is itself very short
+
 _EQUAL = 1e-10
 _MOST_TRIES, _NARROW, _NARROWEST = 300, 2.0**-6, 2.0**-44
 _END = var("cell", "end")

@@ -18,6 +18,7 @@ from abm.engines.driver import REPLICATE, attend, nearly
 from abm.engines.job import RUNNING
 from abm.engines.ode.conditions import (
     LEAST_DENSITY,
+    UNWATCHED,
     box_layout,
     first_met,
     mean_field_process,
@@ -35,7 +36,6 @@ from abm.model.triggers import WEATHER
 
 _HALTS_PER_REVIEW, _MOST_HALTS_AHEAD = 400, 100_000
 _ROWS_AHEAD = 5000
-_UNWATCHED = 1e-3  # of the first step after a halt, which is itself very short
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ class _Solution:
     def look(self, state_at: Callable[[float], np.ndarray], start: float, end: float) -> float:
         self._state_at = state_at
         if start == self.time:  # rounding could undo a condition just met, and so rearm it
-            start += _UNWATCHED * (end - start)
+            start += UNWATCHED * (end - start)
         return first_met(self, self.cells, self.watch, start, end)
 
     def may_stop(self, low: np.ndarray, high: np.ndarray, start: float, end: float) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -11,10 +12,11 @@ from scipy.integrate import RK45
 
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.ode import Trajectory
-from abm.engines.schedule import UnforeseenError, intervals
+from abm.engines.schedule import Interval, UnforeseenError, foreseen, intervals
 from abm.engines.trait_grid.equation import Equation
 from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
 from abm.engines.trait_grid.formulas import NoSolutionError
+from abm.engines.trait_grid.triggers import Triggers
 from abm.model.history import evolving, mutating
 from abm.model.mutation import BINS
 from abm.model.spec import Spec
@@ -34,7 +36,8 @@ _CHATTER = 0.01  # events per head in a step
 _HOPELESS = 0.01  # of a small step, at which a run would take most of an hour
 _AVERAGED_STEPS = 200
 _LARGEST_SMALL_CHANGE = 0.02
-_BISECTIONS = 60
+_MOST_INTERVALS = 20_000
+_FIRST_STEP = 1e-8  # of the run, where conditions are watched
 
 
 class _LostError(Exception):
@@ -85,10 +88,15 @@ def _tails(grid_solver: _GridSolver) -> str:
 
 class _GridSolver:
     def __init__(self, spec: Spec, times: np.ndarray) -> None:
-        self.spec, self.times, self.intervals = spec, times, intervals(spec)
-        self.settings = [inputs(spec, each.parameters, mean_field=True) for each in self.intervals]
+        self.spec, self.times, self.intervals = spec, times, foreseen(spec)
+        settings = [inputs(spec, each.parameters, mean_field=True) for each in self.intervals]
         self.keys = evolving(spec)
-        self.equation = equation = Equation(spec, self.settings)
+        self.equation = equation = Equation(spec, settings)
+        self.triggers, self.halted = None, False
+        try:
+            intervals(spec)
+        except UnforeseenError:
+            self.triggers = Triggers(spec, equation.system)
         self.small_step = spec.duration / min(_OPERATIONS / equation.cost, _MOST_SMALL_STEPS)
         self.state, self.time = np.zeros(equation.rates.shape[1]), spec.start
         self.fault, self.several, self.largest = VALID, False, 0.0
@@ -105,7 +113,8 @@ class _GridSolver:
 
     def run(self) -> Trajectory:
         try:
-            for interval, values in zip(self.intervals, self.settings, strict=True):
+            for interval in self._found(self.triggers) if self.triggers else self.intervals:
+                values = inputs(self.spec, interval.parameters, mean_field=True)
                 self.equation.enter(interval, values, self.state)
                 rows = np.arange(len(self.times))[interval.sampled(self.times)][::-1]
                 moments = np.clip(self.times[rows], interval.start, interval.end)
@@ -117,9 +126,11 @@ class _GridSolver:
                     self.time = self.time if longest else end
                     while self.waiting and self.waiting[-1][0] <= self.time:
                         self._record(self.state)
-                    while self.time < end:
+                    while self.time < end and not self.halted:
                         if not self._solve(end, longest):
                             self._take_small_steps(end)
+                    if self.halted:
+                        break
         except _LostError as reason:
             self.notes.append(
                 f"The mean field {reason} at t = {self.time:.6g}, and has no values after that."
@@ -141,6 +152,29 @@ class _GridSolver:
             notes=list(dict.fromkeys(self.notes)),
             measures=dict(zip(system.measures, self.measures.T, strict=True)),
         )
+
+    def _found(self, triggers: Triggers) -> Iterator[Interval]:
+        """Each from where the one before it ended."""
+        for _ in range(len(self.intervals) + _MOST_INTERVALS):
+            interval = triggers.interval(self.time, self._totals(self.state))
+            self.time, self.halted = interval.start, False
+            yield interval
+            if interval.last:
+                return
+        raise _LostError("meets its triggers too often to follow")
+
+    def _totals(self, state: np.ndarray) -> np.ndarray:
+        return np.append(self.equation.densities(state), state[self.equation.edges[-1] :])
+
+    def _halts(self, solver: RK45) -> bool:
+        """Go back to where a condition turned in the last step, if one did."""
+        if not (self.triggers and self.triggers.watching):
+            return False
+        at = solver.dense_output()
+        time = self.triggers.first_met(lambda t: self._totals(at(t)), solver.t_old, solver.t)
+        if time <= solver.t:
+            self.state, self.time, self.halted = at(time), time, True
+        return self.halted
 
     def _rate(self, time: float, state: np.ndarray) -> np.ndarray:
         self.fault = self.equation.march(state, time)
@@ -177,6 +211,8 @@ class _GridSolver:
         self._rate(self.time, self.state)
         self._check(self.time)
         limits = {"max_step": longest, "rtol": self.tolerance, "atol": self._absolute_tolerance()}
+        if self.triggers and self.triggers.watching:
+            limits["first_step"] = min(_FIRST_STEP * self.spec.duration, end - self.time)
         solver = RK45(self._rate, self.time, self.state, end, **limits)
         reviewed, steps = self.time, 0
         while solver.status == "running":
@@ -185,8 +221,11 @@ class _GridSolver:
                 return False
             self.state, self.time, steps = solver.y.copy(), solver.t, steps + 1
             self._check(self.time)
+            halted = self._halts(solver)
             while self.waiting and self.waiting[-1][0] <= self.time:
                 self._record(solver.dense_output()(self.waiting[-1][0]))
+            if halted:
+                break
             solver.atol = self._absolute_tolerance()
             if steps % _STEPS_PER_REVIEW == 0:
                 mean_step = (self.time - reviewed) / _STEPS_PER_REVIEW
@@ -201,6 +240,8 @@ class _GridSolver:
 
     def _take_small_steps(self, limit: float) -> None:
         """Chatter across a switch, which converges to sliding along it."""
+        if self.triggers and self.triggers.watching:
+            raise _LostError("meets a switch, where it cannot watch the interventions' conditions,")
         end = min(self.time + self.spec.duration / _SMALL_STEP_SPELLS, limit)
         while self.time < end:
             sampled = bool(self.waiting) and self.waiting[-1][0] <= end
@@ -244,5 +285,5 @@ class _GridSolver:
         equation, (time, row) = self.equation, self.waiting.pop()
         self._rate(time, state)
         self.traits[row], self.measures[row] = self._mean_traits(time), equation.measures()
-        self.states[row] = [*equation.densities(state), *state[equation.edges[-1] :]]
+        self.states[row] = self._totals(state)
         self.distributions[:, row] = equation.layout.distributions(state)
