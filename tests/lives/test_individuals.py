@@ -73,6 +73,20 @@ def test_ageing_alone_sets_off_a_trigger(engine, condition):
     assert counts.tolist() == [4, 4, 4, 1, 1, 1, 0, 0, 0, 0, 0]  # it comes at 0.25
 
 
+def test_a_sum_over_a_threshold_of_age_follows_each_individuals_own():
+    events = {
+        "grow": move("a", "b", after=0.2, keeps=True),
+        "shed": {"rate": "sum(x, (p < 2 * age) * age) + 3 * sum(b, age <= 0.5)", "into": "c"},
+    }
+    own = {"p": "uniform(0, 2)", "age": 0.1}
+    scenario = stages(events, 50, traits=P, a=own, b={"p": 0}, c={"p": 4})
+    result = trajectories("agents", scenario, 2000)
+    shed = result.trajectories.query("time == 1 and population == 'c'")["count"]
+    # min(age, 1) of the founders count, at ages from 0.1 to 1.1; and all of them for 0.2 as b.
+    assert_moments(shed / 50, (1 - 0.1**3) / 3 + (1.1**2 - 1) / 2 + 3 * 0.2)
+    assert result.events == 2000 * 50 + shed.sum()
+
+
 def test_the_life_table_has_every_delay_and_the_founders_births():
     events = {"breed": births(1.5), "old": dies_after("p"), "die": deaths("0.1 * age")}
     events["fight"] = {"actor": "x", "victim": "x", "rate": 0.2, "dies": True}

@@ -90,7 +90,7 @@ def test_many_individuals_follow_it_where_everything_reads_ages():
         "hatch": move("a", "b", after=0.3),
         "grow": move("b", "c", after="uniform(0.2, 0.6)"),
         "eat": {"actor": "c", "victim": "b", "rate": "0.4 * exp(victim.age - age)"},
-        "crowd": deaths("0.3 * sum(x, age) + 0.1 * age", "x"),
+        "crowd": deaths("0.2 * sum(x, age) + 0.3 * sum(x, age > 0.8) + 0.1 * age", "x"),
     }
     rule = {"zeal": "clip(3 - age, 0, 3)"}
     traits = {"traits": {"zeal": [0, 3]}}

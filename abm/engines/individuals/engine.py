@@ -46,7 +46,7 @@ class Individuals(NamedTuple):
 
     def begin(self, state: np.ndarray) -> None:
         world, run = self.world, self.world.run[0]
-        run.events = run.born = run.ended = run.at_once = run.crowd = 0
+        run.events = run.born = run.ended = run.at_once = run.crowd = run.passings = 0
         world.cells[SEVERAL] = 0
         for variable in range(len(state)):
             world.cells[STATE + variable] = state[variable]
@@ -78,7 +78,8 @@ class Individuals(NamedTuple):
         record_traits(self.world, self.census, row, sample, observed)
 
     def finish(self, replicate: Any) -> None:
-        replicate.events, replicate.several = self.world.run[0].events, self.cells[SEVERAL] != 0
+        run = self.world.run[0]
+        replicate.events, replicate.several = run.events - run.passings, self.cells[SEVERAL] != 0
         record_survivors(self.world, self.census, replicate.row)
 
 
@@ -145,7 +146,9 @@ def _world(job: Job, code: Plan, cells: np.ndarray, control: np.ndarray) -> Worl
     run["first_memory"] = len(code.system.states) + len(job.process.places(PARAMETER))
     reactions, groups = code.reactions.copy(), code.groups.copy()
     causes = {event.name: number for number, event in enumerate(spec.events)}
-    reactions["cause"][: len(code.sources)] = [causes[each.event] for each in code.sources]
+    reactions["cause"][: len(code.sources)] = [
+        causes.get(each.event, NOBODY) for each in code.sources
+    ]
     groups["first_gene"][1:] = np.cumsum(groups["genes"])[:-1]
     genes = [
         (

@@ -115,6 +115,8 @@ def join(
     if group.born:
         source = world.heritage[heritage, group.born]
         values[group.born] = world.held[source] if source else born
+    for delay in range(group.delays):
+        values[timer(group, delay)] = 0  # sums may read whether it is spent
     perform_on(world, group.admit, address, address)
     if group.delays:
         for delay in range(group.delays):

@@ -13,6 +13,7 @@ from abm.codegen.routines import PERSONAL, Routines, first_row, hoist, row_count
 from abm.engines.agenda import HEADER
 from abm.engines.individuals import world
 from abm.engines.individuals.features import features, gathered, without_guards
+from abm.engines.individuals.thresholds import timer_of, with_thresholds
 from abm.expressions.algebra import variables
 from abm.expressions.graph import (
     ZERO,
@@ -62,13 +63,13 @@ class Plan:
         populations = range(system.populations)
         self.names = [[name for i, name in system.traits if i == index] for index in populations]
         columns = [[n for n in self.names[i] if (i, n) in system.varying] for i in populations]
-        self.sources = possible(system, present)
+        self.sources = with_thresholds(possible(system, present), present, set(symbols))
         self._delayed: list[list[int]] = [[] for _ in populations]
         for number, each in enumerate(self.sources):
             if each.delay is not None and each.actor is not None:
                 self._delayed[each.actor].append(number)
         for index, delayed in enumerate(self._delayed):
-            timers = [f"timer {number}" for number in delayed]
+            timers = [timer_of(self.sources[number]) for number in delayed]
             columns[index] += [BORN] * (index in system.aged) + [_DUE] * (len(timers) > 1) + timers
         self.routines = Routines(columns, [*HEADER, *symbols])
         self._absent = {state(index): ZERO for index in populations if index not in present}
@@ -120,7 +121,9 @@ class Plan:
             group["age"] = self.recipe((index, BORN))
             group["first_delay"], group["delays"] = len(formulas), len(delayed)
             for number in delayed:
-                self.reactions["timer"][number] = self._column(index, f"timer {number}")
+                self.reactions["timer"][number] = self._column(
+                    index, timer_of(self.sources[number])
+                )
                 formulas.append(self.sources[number].delay or ZERO)
                 self.origins.append(self.sources[number].event)
                 reactions.append(number)

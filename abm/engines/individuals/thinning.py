@@ -212,7 +212,10 @@ def _carry_out(world: World, reaction: Any, actor: int, victim: int, litter: int
     if reaction.dies or reaction.becomes != NOBODY:
         leave(world, reaction.actor, actor, NOBODY)
     elif reaction.timer:
-        doubles(actor_row)[reaction.timer] = math.inf
+        perform_on(world, groups[reaction.actor].dismiss, actor_row, actor_row)
+        doubles(actor_row)[reaction.timer] = math.inf  # which sums over a threshold of age read
+        perform_on(world, groups[reaction.actor].admit, actor_row, actor_row)
+        run.passings += reaction.cause == NOBODY
         reschedule(groups[reaction.actor], actor)
     for _ in range(litter):
         newborn = begin_life(run, now, identity)

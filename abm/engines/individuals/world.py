@@ -55,7 +55,8 @@ many uniform `World.draws`, the routine leaves it in RATE. It must be from `low`
 RUN = record(
     "survey retune grow events born ended first_life lives life_capacity life_bytes "
     "first_parameter first_memory work misses window_misses scanned scanned_at blind "
-    "fault fault_population fault_actor fault_victim refused at_once crowd",
+    "fault fault_population fault_actor fault_victim refused at_once crowd "
+    "passings",
     "next window widest narrowest cap refused_value",
     "timed delayed recording drawn stale",
 )
@@ -63,7 +64,8 @@ RUN = record(
 the next id. `lives` is the address of the life records, and `first_life` the replicate's place in
 them. `grow` is `Storage.callback`. The `fault` is a reaction's number, or NOBODY for a trait.
 `refused` is the number, from 1, of a recipe that gave an invalid value. `at_once` counts the
-delayed events at this instant, and `crowd` is the most individuals that it has had."""
+delayed events at this instant, and `crowd` is the most individuals that it has had.
+So many of the `events` were only the `passings` of a threshold of age."""
 
 BORN, DIED, TRAITS = 2, 3, 4
 PARENT, ID, KILLER = range(3)
