@@ -12,7 +12,7 @@ _FLOOR = 1e-4
 
 _REVIEW, _FEW_STEPS, _MANY_STEPS, _MOST_STEPS = 200, 3000, 30_000, 1_000_000
 _MOST_IMPLICIT = 100_000
-_STABLE = 2.5
+_STABLE, _JUMP = 2.5, 0.3
 _APPROXIMATE = (
     "The mean field is approximate: among so many sites a switch is not tracked, but crossed to "
     "and fro in small steps."
@@ -38,7 +38,7 @@ class Stepper:
     ) -> None:
         self._slopes, self._pattern, self._width = slopes, pattern, width
         self._switching, self._sparsity, self._tolerance = switching, None, _TOLERANCE
-        self._steps = self._strained = self._redone = 0
+        self._steps = self._strained = 0
         self._solver: Any = None
         self.started = False
         self.notes: list[str] = []
@@ -91,28 +91,31 @@ class Stepper:
             method = RK45 if self._sparsity is None else BDF
             self._solver = method(self._slopes, self._time, self._values, end, **options)
         solver = self._solver
-        solver.atol, calls = self._least_errors(), solver.nfev
+        solver.atol = self._least_errors()
         solver.step()
         if solver.status == "failed" or not np.abs(solver.y).max() < 1e150:
             raise LostError("grows without bound")
         self._time, self._values, self._curve = solver.t, solver.y, None
         self._steps += 1
         if isinstance(solver, RK45):
-            self._strained += _is_strained(solver)
-            self._redone += solver.nfev - calls > solver.n_stages
+            self._strained += (_chatters if self._switching else _is_strained)(solver)
 
     def _review(self) -> None:
         steps, time = self._reviewed
         ahead = (self._steps - steps) * (self._until - self._time) / (self._time - time)
         stiff = self._strained > _REVIEW / 2 and ahead > _FEW_STEPS
-        chatters = ahead > (_FEW_STEPS if self._redone > _REVIEW / 5 else _MANY_STEPS)
-        if self._switching and chatters and self._tolerance < _LOOSEST:
+        if stiff and self._switching and self._tolerance < _LOOSEST:
             self._tolerance, self._solver, self.notes = self._tolerance * 10, None, [_APPROXIMATE]
         elif stiff and not self._switching and len(self._values) <= _MOST_IMPLICIT:
             self._sparsity, self._solver = self._pattern(), None
         if self._steps > _MANY_STEPS and self._steps + ahead > _MOST_STEPS:
             raise LostError("needs more steps than can be taken")
-        self._reviewed, self._strained, self._redone = (self._steps, self._time), 0, 0
+        self._reviewed, self._strained = (self._steps, self._time), 0
+
+
+def _chatters(solver: Any) -> bool:
+    """Whether some slope jumped within the step."""
+    return bool(np.ptp(solver.K, axis=0).max() > _JUMP * np.abs(solver.K).max())
 
 
 def _is_strained(solver: Any) -> bool:
