@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from abm.engines.schedule import intervals, opening
@@ -20,6 +22,7 @@ _NEAR, _FURTHER = 2.0**-44, 16
 _OF_INDIVIDUALS = {"actor", "victim", "moment"}
 
 
+@lru_cache(maxsize=32)
 def check_integrable(spec: Spec) -> None:
     """Raises SimulationError, naming the event, at the first such time within the run."""
     if spec.space:

@@ -48,12 +48,13 @@ def factor(engine: Any, number: int) -> float:
 
 @jit(inline=True)
 def rate(engine: Any, number: int) -> float:
-    channel, product = engine.net.channels[number], 1.0
-    for each in range(channel.gates, channel.end):
-        product *= factor(engine, each)
-        if product == 0 and each < channel.others:
+    cells, channel = engine.cells, engine.net.channels[number]
+    product = cells[channel.first] * (cells[channel.second] - channel.itself)
+    for each in range(channel.rest, channel.end):
+        if product == 0 and each <= channel.others:
             return 0.0
-    return product * engine.cells[channel.scale]
+        product *= factor(engine, each)
+    return product * cells[channel.scale] if product or channel.others < channel.end else 0.0
 
 
 @jit

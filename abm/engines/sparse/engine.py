@@ -17,24 +17,27 @@ from abm.engines.diagnosis import require_valid
 from abm.engines.driver import Counts, Replicates, one_by_one
 from abm.engines.individuals.waiting import exponential
 from abm.engines.job import Job
-from abm.engines.sparse import ceilings
+from abm.engines.sparse import ceilings, sums
 from abm.engines.sparse.ceilings import HIGH, LOW, factor, rate, renew, work_out
-from abm.engines.sparse.groups import Groups, clear, new_groups, propose, total
+from abm.engines.sparse.groups import Groups, changed, clear, new_groups, propose, total
 from abm.engines.sparse.network import Compiled, Network, dependencies
 from abm.engines.streams import uniform
 from abm.expressions.graph import evaluate
 from abm.model.process import Process
 
-_NOTES = record("stale blind", "candidate")
-_BURST = 4096
+_NOTES = record("stale blind left", "candidate")
+_PROPOSAL = record("channel", "wait ceiling level")
+_BURST, _AT_A_TIME = 4096, 8
 _WASTEFUL = 0.25
 
 
 class Sparse(NamedTuple):
-    """`ranges`, `widths` and `wasted` are by cell, and `trees` holds the partial sums.
+    """`ranges`, `widths` and `wasted` are by cell, and `addends` by term.
 
-    The time of the next `candidate` event outlasts a pause, so that sampling changes nothing. It is
-    NaN if it has yet to be drawn. Each replicate's stream is left in `streams`, to go on from.
+    `proposals` are drawn a few at a time, so that the processor works on them side by side. The
+    last `notes.left` are unused, and are dropped if a ceiling changes. They outlast a pause, like
+    the time of the next `candidate`, so that sampling changes nothing. That time is NaN if it has
+    yet to be set. Each replicate's stream is left in `streams`, to go on from.
     """
 
     cells: np.ndarray
@@ -46,7 +49,8 @@ class Sparse(NamedTuple):
     ranges: np.ndarray
     widths: np.ndarray
     wasted: np.ndarray
-    trees: np.ndarray
+    addends: np.ndarray
+    proposals: np.ndarray
     stale: np.ndarray
     is_stale: np.ndarray
     notes: np.ndarray
@@ -57,7 +61,7 @@ class Sparse(NamedTuple):
             self.cells[STATE + variable] = state[variable]
 
     def advance(self, agenda: Agenda, replicate: Any, pause: float) -> bool:
-        cells, net, notes, stream = self.cells, self.net, self.notes[0], self.stream
+        cells, net, notes = self.cells, self.net, self.notes[0]
         if replicate.disturbed:
             _start_afresh(self)
         for _ in range(_BURST):
@@ -65,9 +69,10 @@ class Sparse(NamedTuple):
                 if (notes.stale and not ceilings.refresh(self)) or factor(self, net.failed):
                     return False
                 replicate.several |= factor(self, net.several) != 0
-                if not total(self.groups) < np.inf:
+                if (not notes.left or changed(self.groups)) and not _draw_proposals(self):
                     return False
-                notes.candidate = cells[NOW] + exponential(stream) / total(self.groups)
+                notes.left -= 1
+                notes.candidate = cells[NOW] + self.proposals[notes.left].wait
             window_end = self.ranges[NOW, HIGH] if net.timed else np.inf
             time = min(notes.candidate, window_end)
             if time > pause:
@@ -79,17 +84,18 @@ class Sparse(NamedTuple):
                     notes.blind = 0
                 renew(self, NOW, 2.0)
                 continue
-            channel, ceiling, needed = propose(self.groups, uniform(stream) * total(self.groups))
+            proposal = self.proposals[notes.left]
+            channel = proposal.channel
             now = rate(self, channel)
             if not 0 <= now < np.inf and not ceilings.valid(self, now):
                 return False
-            if needed < now:
+            if proposal.level < now:
                 if not _happen(self, channel):
                     return False
                 replicate.events += 1
                 if factor(self, net.alert):
                     break
-            elif now < _WASTEFUL * ceiling:
+            elif now < _WASTEFUL * proposal.ceiling:
                 ceilings.tighten(self, channel, now)
         return True
 
@@ -101,14 +107,24 @@ class Sparse(NamedTuple):
 Sparse.assign, Sparse.observe = Counts.assign, Counts.observe  # type: ignore[attr-defined]
 
 
+@jit(inline=True)
+def _draw_proposals(engine: Any) -> bool:
+    """False if the ceilings add up to more than a number can hold."""
+    whole, stream = total(engine.groups), engine.stream
+    for each in engine.proposals:
+        each.wait = exponential(stream) / whole
+        if 0 < whole < np.inf:
+            each.channel, each.ceiling, each.level = propose(engine.groups, uniform(stream) * whole)
+    engine.notes[0].left = len(engine.proposals)
+    return whole < np.inf
+
+
 @jit
 def _start_afresh(engine: Any) -> None:
     """Nothing is left of what came before, so a replicate is the same in any company."""
     cells, net, notes = engine.cells, engine.net, engine.notes[0]
-    for term in net.terms:
-        cells[term.sum] = engine.trees[term.tree + term.leaf] = 0
-    for number in range(len(net.terms)):
-        _update_sum(engine, number)
+    for each in net.sums:
+        _add_afresh(engine, each)
     for cell in range(len(engine.widths)):
         engine.ranges[cell, LOW] = engine.ranges[cell, HIGH] = cells[cell]
         engine.widths[cell] = ceilings.WIDEST
@@ -150,22 +166,31 @@ def _follow(engine: Any, quantity: int) -> None:
 
 
 @jit(inline=True)
-def _update_sum(engine: Any, number: int) -> int:
-    """Gives the sum's cell. Adding up along a tree leaves no trace of the terms that have been."""
-    cells, trees, term = engine.cells, engine.trees, engine.net.terms[number]
+def _addend(engine: Any, number: int) -> float:
+    term = engine.net.terms[number]
     work_out(engine, term.formula)
-    source, node = cells[term.source], signed(term.leaf)
-    if term.whole:
-        cells[term.sum] += source - trees[term.tree + node]
-        trees[term.tree + node] = source
-        return signed(term.sum)
-    value = source * cells[term.weight] if source != 0 else 0.0
-    while node > 1:
-        trees[term.tree + node] = value
-        value += trees[term.tree + (node ^ 1)]
-        node >>= 1
-    cells[term.sum] = value
-    return signed(term.sum)
+    source = engine.cells[term.source]
+    return source * engine.cells[term.weight] if source != 0 else 0.0
+
+
+@jit(inline=True)
+def _update_sum(engine: Any, number: int) -> int:
+    """With this term as it is now. Gives the sum's cell."""
+    each, addend = engine.net.sums[engine.net.terms[number].sum], _addend(engine, number)
+    sums.exchange(each, engine.addends[number], addend)
+    engine.addends[number], engine.cells[np.uint64(each.cell)] = addend, sums.value(each)
+    if not np.isfinite(each.total):
+        _add_afresh(engine, each)
+    return each.cell
+
+
+@jit
+def _add_afresh(engine: Any, each: Any) -> None:
+    sums.reset(each)
+    for number in range(each.first, each.end):
+        engine.addends[number] = _addend(engine, number)
+        sums.exchange(each, 0.0, engine.addends[number])
+    engine.cells[each.cell] = sums.value(each)
 
 
 def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
@@ -176,13 +201,14 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, Any]:
         cells.copy(),
         all_of.stream[0].copy(),
         all_of.stream,
-        net,
+        net._replace(sums=net.sums.copy()),
         new_groups(channels),
         constants,
         ranges=np.zeros((used, 2)),
         widths=np.zeros(used),
         wasted=np.zeros(used, np.int64),
-        trees=np.zeros(net.trees),
+        addends=np.zeros(len(net.terms)),
+        proposals=np.zeros(_AT_A_TIME, _PROPOSAL),
         stale=np.zeros(channels, np.uint32),
         is_stale=np.zeros(channels, np.bool_),
         notes=np.zeros(1, _NOTES),

@@ -14,7 +14,7 @@ from abm.engines.agenda import record
 
 _DROPPED_BITS = 51
 _GROUPS = (1 << 63 - _DROPPED_BITS) + 2
-_IDLE = 0
+_IDLE, _ONE = 0, np.uint64(1)
 _SPAN = record("lowest highest", flags="changed")
 _SEAT = np.dtype([("place", np.uint32), ("group", np.uint32)])
 
@@ -100,6 +100,12 @@ def _ceiling(group: int) -> float:
 
 
 @jit(inline=True)
+def changed(groups: Groups) -> bool:
+    """Since the `total` was last asked for."""
+    return groups.span[0].changed
+
+
+@jit(inline=True)
 def total(groups: Groups) -> float:
     """The rate at which items are proposed."""
     span, edges, levels = groups.span[0], groups.edges, groups.levels
@@ -116,10 +122,12 @@ def total(groups: Groups) -> float:
 def propose(groups: Groups, level: float) -> tuple[int, float, float]:
     """For a level drawn evenly below the `total`: an item, its ceiling, and a level below that."""
     span, edges, levels = groups.span[0], groups.edges, groups.levels
-    group = span.lowest
-    for above in range(span.lowest + 1, span.highest + 1):
-        group += levels[above] > level
-    ceiling = _ceiling(group)
-    within = (level - levels[group + 1]) / ceiling
-    place = min(edges[group + 1] + int(within), edges[group] - 1)
+    group, left = np.uint64(span.lowest), np.uint64(span.highest - span.lowest + 1)
+    while left > _ONE:  # a binary search with no branch that depends on the level
+        half = left >> _ONE
+        above = np.float64(level - levels[group + half]).view(np.int64) >> 63
+        group, left = group + (half & np.uint64(above)), left - half
+    ceiling = _ceiling(signed(group))
+    within = (level - levels[group + _ONE]) / ceiling
+    place = np.uint64(min(edges[group + _ONE] + int(within), edges[group] - 1))
     return signed(groups.order[place]), ceiling, (within - int(within)) * ceiling

@@ -15,19 +15,24 @@ from abm.codegen.emit import stand_ins
 from abm.codegen.link import shared
 from abm.codegen.templates import Templates, leaves
 from abm.engines.agenda import HEADER, record
+from abm.engines.sparse import sums
 from abm.engines.sparse.factors import SUM, Product, Sums, factored
-from abm.expressions.graph import ONE, Expr, combine, substitute, var, walk, where
+from abm.expressions.graph import ONE, Expr, combine, const, make, substitute, var, walk, where
 from abm.model.channels import effect, revisions, total_rate, valid_offspring
+from abm.model.resolve import SELF, state
 from abm.model.system import System
 
 _FORMULA = record("value bounds slots")
-_CHANNEL = np.dtype(
-    [(name, np.uint32) for name in ("scale", "gates", "others", "end", "moves", "timed")]
-)
-_MOVE = np.dtype([(name, np.uint32) for name in ("variable", "amount", "formula", "whole")])
-_TERM = np.dtype(
-    [(name, np.uint32) for name in ("formula", "source", "weight", "tree", "leaf", "sum", "whole")]
-)
+
+
+def _table(names: str) -> np.dtype:
+    return np.dtype([(name, np.uint32) for name in names.split()], align=True)
+
+
+_CHANNEL = _table("scale first second itself rest gates others end moves timed")
+_MOVE = _table("variable amount formula whole")
+_TERM = _table("formula source weight sum")
+_SUM = record(f"cell first end {sums.WHOLE_FIELDS}", sums.REAL_FIELDS)
 NONE = 2**32 - 1
 
 _MOVING = frozenset({"state", "time", SUM})
@@ -53,8 +58,10 @@ class Network(NamedTuple):
     """A channel's `factors` are its `gates`, then from `others` to `end` the rest, each a cell and
     the formula that fills it, if any. Its `moves` end where those of the next one begin.
 
-    A term is the cell `source` times the cell `weight`. It is a `leaf` of the binary tree of
-    partial sums that begins at `tree`, unless its sum is of `whole` counts and so cannot round.
+    Those before `rest` multiply to the cell `first` times the cell `second` less `itself`. That is
+    all of a mass-action rate but its `scale`.
+
+    A term is the cell `source` times the cell `weight`. A sum's terms are `first` to `end`.
 
     By cell: the `terms_reading` it, in order, and the `formulas_reading` and `channels_reading` it.
     By channel: the quantities that it `reads`. `alert`, `failed` and `several` are formulas to work
@@ -67,6 +74,7 @@ class Network(NamedTuple):
     factors: np.ndarray
     moves: np.ndarray
     terms: np.ndarray
+    sums: np.ndarray
     quantities: np.ndarray
     terms_reading: Lists
     formulas_reading: Lists
@@ -74,7 +82,6 @@ class Network(NamedTuple):
     reads: Lists
     bounded: int
     counts: int
-    trees: int
     alert: int
     failed: int
     several: int
@@ -132,9 +139,23 @@ class Dependencies:
         return found
 
     @cached_property
+    def _head_counts(self) -> dict[Expr, set[int]]:
+        """The sums of counts that move by whole constants. Channels move those directly."""
+        unsteady = {i for each in self._changes for i, e in each.items() if not _is_whole(e)}
+        steady = {state(i): i for i in range(self._system.populations) if i not in unsteady}
+        inner = self._read_by(source for _, _, source, _ in self._terms)
+        return {
+            symbol: {steady[each] for each in terms}
+            for symbol, terms in self._sums.terms.items()
+            if len(steady.keys() & terms) == len(terms) and symbol not in inner
+        }
+
+    @cached_property
     def _terms_reading(self) -> dict[Expr, list[int]]:
         """Also by way of other sums."""
-        direct = self._readers([source] for _, _, source, _ in self._terms)
+        direct = self._readers(
+            [e] * (symbol not in self._head_counts) for symbol, _, e, _ in self._terms
+        )
         found: dict[Expr, list[int]] = {}
         for each in (*reversed(self._sums.terms), *self._system.states):
             own = direct.get(each, [])
@@ -151,6 +172,7 @@ class Dependencies:
             for terms in self._terms_reading.values()
             for term in terms
         )
+        updates += sum(map(len, self._head_counts.values()))
         states = set(self._system.states)
         renewals = sum(
             4 * size[e] * len(states.intersection(self._reads[e])) for e in self._bounded
@@ -174,9 +196,9 @@ class Dependencies:
         for rate, change in zip(self._rates, self._changes, strict=True):
             first, timed = len(factors), any("time" in e.kinds for e in _factors(rate))
             factors += [(cell(e), number.get(e, NONE)) for e in _factors(rate)]
-            channels.append(
-                (cell(rate.scale), first, first + len(rate.gates), len(factors), len(moves), timed)
-            )
+            one, other, itself, leading = _leading_pair(rate.gates)
+            spans = first + leading, first, first + len(rate.gates), len(factors), len(moves)
+            channels.append((cell(rate.scale), cell(one), cell(other), itself, *spans, timed))
             moves += [
                 (
                     len(HEADER) + index,
@@ -186,16 +208,17 @@ class Dependencies:
                 )
                 for index, e in change.items()
             ]
-        channels.append((0, 0, 0, 0, len(moves), False))
+            for symbol, members in self._head_counts.items():
+                if net := sum(e.data for index, e in change.items() if index in members):
+                    moves.append((cell(symbol), cell(const(net)), NONE, False))
+        channels.append((*[0] * 8, len(moves), False))
 
-        counts, terms, trees = set(self._system.states[: self._system.populations]), [], 0
+        terms, totals = list[tuple[int, ...]](), list[tuple[int, ...]]()
         for symbol, place, source, weight in self._terms:
             if place == 0:
-                width = 1 << (len(self._sums.terms[symbol]) - 1).bit_length()
-                tree, trees = trees, trees + 2 * width
-                whole = counts.issuperset(self._sums.terms[symbol])
-            read = number.get(source, NONE), cell(source), cell(weight)
-            terms.append((*read, tree, width + place, cell(symbol), whole))
+                end = len(terms) + len(self._sums.terms[symbol])
+                totals.append((cell(symbol), len(terms), end, 0, 0, 0))
+            terms.append((number.get(source, NONE), cell(source), cell(weight), len(totals) - 1))
 
         reads = [self._read_by(_factors(each)) for each in self._rates]
         by_formulas = self._readers([each] for each in self._bounded)
@@ -211,6 +234,7 @@ class Dependencies:
             np.array(factors, np.uint32),
             np.array(moves, _MOVE),
             np.array(terms, _TERM),
+            np.array(totals, _SUM),
             np.array([cells[each] for each in by_channels], np.uint32),
             _lists(self._terms_reading.get(each, ()) for each in cells),
             _lists(by_formulas.get(each, ()) for each in cells),
@@ -218,7 +242,6 @@ class Dependencies:
             _lists(map(cell, each) for each in reads),
             len(self._bounded),
             self._system.populations,
-            trees,
             alert,
             failed,
             several,
@@ -240,6 +263,19 @@ class Compiled(NamedTuple):
 
 def _factors(rate: Product) -> Sequence[Expr]:
     return (*rate.gates, *rate.others)
+
+
+def _leading_pair(gates: Sequence[Expr]) -> tuple[Expr, Expr, int, int]:
+    """The first two, or as many as need no code: (first, second, itself, how many)."""
+    if not gates or gates[0].args:
+        return ONE, ONE, 0, 0
+    if gates[1:] and gates[1] is make("max", gates[0] - SELF, 0):
+        return gates[0], gates[0], 1, 2
+    return (gates[0], gates[1], 0, 2) if gates[1:] and not gates[1].args else (gates[0], ONE, 0, 1)
+
+
+def _is_whole(amount: Expr) -> bool:
+    return amount.op == "const" and amount.data.is_integer()
 
 
 def _is_quantity(part: Expr) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from abm.codegen.site_routines import SiteRoutines
 from abm.engines.agenda import FOR_THE_ENGINE, HEADER, Agenda, Layout, prepare, record
+from abm.engines.sparse import sums
 from abm.errors import InputError
 from abm.expressions.graph import ZERO, Expr, substitute, var, walk
 from abm.model.callbacks import Allowed
@@ -25,7 +26,7 @@ LEVEL, CHOSEN, VALUE, CEILING, SEVERAL = range(FOR_THE_ENGINE, FOR_THE_ENGINE + 
 NONE, CHANGES_RATES, SETTLES = -1, -2, -3
 """The roles of the run's variables that are not orders."""
 
-_AVERAGE = record("code cell column nonzero", "total error")
+_AVERAGE = record(f"code cell column {sums.WHOLE_FIELDS}", sums.REAL_FIELDS)
 _ACTION = record("verb column cell where replaces", "least low high", "scattered counts")
 _ORDER = record("code first end", flags="disturbs")
 _LOCAL_HORIZON = var("cell", "local horizon")

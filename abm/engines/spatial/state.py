@@ -7,6 +7,7 @@ import numpy as np
 from abm.codegen.intrinsics import jit, signed
 from abm.codegen.routines import perform
 from abm.engines.agenda import STATE, Agenda, record
+from abm.engines.sparse import sums
 from abm.engines.spatial.graph import Graph, build_graph
 from abm.engines.spatial.program import NONE, VALUE, Program, Tables
 from abm.engines.streams import WORDS
@@ -150,13 +151,13 @@ def average(sites: Any, first: int, end: int) -> None:
     """Work out these averages from all the sites."""
     for number in range(first, end):
         each = sites.tables.averages[number]
-        each.total, each.error, each.nonzero = 0.0, 0.0, 0
+        sums.reset(each)
         for site in range(len(sites.rows)):
             ask(sites, each.code, site, site)
-            _add(each, sites.cells[VALUE], 1)
+            sums.exchange(each, 0.0, sites.cells[VALUE])
             if each.column != NONE:
                 sites.rows[site, each.column] = sites.cells[VALUE]
-        _publish(sites, each)
+        sites.cells[each.cell] = sums.value(each) / len(sites.rows)
         sites.notes[0].work += len(sites.rows)
 
 
@@ -170,31 +171,10 @@ def keep_averages(sites: Any) -> bool:
         for place in range(sites.notes[0].marked):
             site = signed(sites.marks[place])
             ask(sites, each.code, site, site)
-            old, new = sites.rows[site, each.column], sites.cells[VALUE]
-            if old != new:
-                _add(each, old, -1)
-                _add(each, new, 1)
-                sites.rows[site, each.column] = new
-        _publish(sites, each)
+            sums.exchange(each, sites.rows[site, each.column], sites.cells[VALUE])
+            sites.rows[site, each.column] = sites.cells[VALUE]
+        sites.cells[each.cell] = sums.value(each) / len(sites.rows)
         if (changed and sites.tables.restless) or not np.isfinite(each.total):
             average(sites, number, number + 1)
         changed |= sites.cells[each.cell] != before
     return changed
-
-
-@jit(inline=True)
-def _add(each: Any, term: float, sign: int) -> None:
-    """What rounding drops is kept in `error` (Neumaier 1974), so that the sum does not drift."""
-    before, change = each.total, sign * term
-    each.total = before + change
-    taken = each.total - before
-    each.error += (before - (each.total - taken)) + (change - taken)
-    each.nonzero += sign * (term != 0)
-
-
-@jit(inline=True)
-def _publish(sites: Any, each: Any) -> None:
-    if each.nonzero == 0:
-        each.total = each.error = 0.0
-    whole = each.total + each.error if np.isfinite(each.total) else each.total
-    sites.cells[each.cell] = whole / len(sites.rows)
