@@ -5,6 +5,7 @@ Markdown tables.
 """
 
 import argparse
+import os
 import pkgutil
 import platform
 import traceback
@@ -16,6 +17,7 @@ import numba
 
 import abm
 from analysis.benchmark import parts
+from analysis.benchmark.page import section
 from analysis.benchmark.release import RELEASE
 from analysis.benchmark.timing import Stopwatch, table
 
@@ -31,6 +33,9 @@ def _options() -> argparse.Namespace:
     parser.add_argument(
         "--cpu-time", action="store_true", help="on a busy machine; spoils the ratios of workers"
     )
+    parser.add_argument(
+        "--write", action="store_true", help="put the tables in docs/performance.md"
+    )
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(PARTS)}")
@@ -43,21 +48,34 @@ def _compare_with_release(gains: dict[str, float]) -> None:
     print(f"\nMore than {1 - _SLOWEST_ALLOWED:.0%} slower: {'; '.join(slower) or 'none'}.")
 
 
+def _describe_machine(options: argparse.Namespace) -> None:
+    _, processor, features = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
+    vectors = "with" if "+avx512f" in features else "without"
+    print(f"The processor is a {processor} {vectors} AVX-512, with {os.cpu_count()} cores.")
+    clock = "CPU time" if options.cpu_time else "the clock"
+    print(f"Figures are medians of {options.rounds} rounds, by {clock}.")
+    print(
+        f"Python {platform.python_version()},",
+        ", ".join(f"{p} {version(p)}" for p in PACKAGES) + ".",
+    )
+
+
 def main() -> None:
     options = _options()
     warnings.simplefilter("ignore", abm.ModelWarning)
-    _, processor, features = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
-    print(f"{processor}, {'with' if '+avx512f' in features else 'without'} AVX-512;", end=" ")
-    print(f"Python {platform.python_version()};", ", ".join(f"{p} {version(p)}" for p in PACKAGES))
+    with section("machine", options.write):
+        _describe_machine(options)
     stopwatch, failed = Stopwatch(options.rounds, options.cpu_time), []
     for part in options.parts or PARTS:
         try:
-            import_module(f"{parts.__name__}.{part}").report(stopwatch)
+            with section(part, options.write):
+                import_module(f"{parts.__name__}.{part}").report(stopwatch)
         except (Exception, SystemExit):  # the other parts are still worth their minutes
             traceback.print_exc()
             failed.append(part)
     if stopwatch.gains:
-        _compare_with_release(stopwatch.gains)
+        with section("release", options.write and not options.parts):
+            _compare_with_release(stopwatch.gains)
     if failed:
         raise SystemExit(f"These parts failed: {', '.join(failed)}")
 

@@ -5,20 +5,24 @@ import numpy as np
 import abm
 from analysis.benchmark import networks
 from analysis.benchmark.peers import with_gillespy
-from analysis.benchmark.release import RELEASE
-from analysis.benchmark.timing import Stopwatch, moments, running, table
+from analysis.benchmark.release import RELEASE, Released
+from analysis.benchmark.timing import Contender, Stopwatch, moments, running, table
 
 _PEER_TOLERANCE = 0.03  # its default
-_OUR_REPLICATES, _PEER_REPLICATES = 20_000, 2000
+_OUR_REPLICATES, _PEER_REPLICATES = 20_000, 500
+
+
+def _leapt_moments(scenario: abm.Scenario, size: float) -> Contender:
+    return lambda count, seed: moments(running(scenario, method="tau")(count, seed), size)
 
 
 def _comparison(stopwatch: Stopwatch) -> None:
     network = networks.refuge(size=1e5, until=20)
-    exact, leaps = running(network.scenario), running(network.scenario, method="tau")
+    exact = running(network.scenario)
     peer = with_gillespy(network, _PEER_TOLERANCE)
     peers = {"exact": exact, "GillesPy2 tau": peer}
     ours, release, *others = stopwatch.beside_release(
-        "Tau at size 10^5", running, network.scenario, method="tau", peers=peers, least=32
+        "Tau at size 10^5", running, network.scenario, method="tau", peers=peers, least=8
     ).values()
     timings = {"tau": ours, f"tau at {RELEASE}": release, **dict(zip(peers, others, strict=True))}
     table(
@@ -27,8 +31,11 @@ def _comparison(stopwatch: Stopwatch) -> None:
         ([name, each.pace, timings["tau"].over(each)] for name, each in timings.items()),
     )
     counts = peer(_PEER_REPLICATES, 1)
+    given = network.scenario, network.size
+    before = Released(_leapt_moments, *given)
     found = {
-        "tau": moments(leaps(_OUR_REPLICATES, 1), network.size),
+        "tau": _leapt_moments(*given)(_OUR_REPLICATES, 1),
+        f"tau at {RELEASE}": before.timed(_OUR_REPLICATES, 1, stopwatch.clock)[1],
         "GillesPy2 tau": (counts.mean(axis=0), counts.std(axis=0, ddof=1), len(counts)),
     }
     # At this size theory is closer to the truth than any affordable sample of exact runs.
