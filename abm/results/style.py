@@ -115,7 +115,7 @@ def over_time(axes: Axes, times: Any) -> None:
     axes.set_xticks(times)
     for line in axes.lines:
         if (dashes := line.get_linestyle()) != "None":
-            marker = {"-": "o", "--": "x"}.get(dashes, "_")
+            marker = {"-": "o", "--": "x"}.get(str(dashes), "_")
             line.set(marker=marker, markersize=4 * line.get_linewidth() + 1, linestyle="None")
     for band in axes.collections:
         band.set(linewidth=10, edgecolor=band.get_facecolor(), joinstyle="bevel", capstyle="butt")

@@ -130,13 +130,13 @@ def animals(snapshot: Snapshot) -> Figure | None:
         draw_links(axes, space, places)
         disc = np.sqrt(across) * np.exp(2j * np.pi * up) * radius
         dots = places[sites] + np.column_stack([disc.real, disc.imag])
-        axes.scatter(*places.T, 6, style.GREY, marker="+", linewidths=0.5)
+        axes.scatter(places[:, 0], places[:, 1], 6, style.GREY, marker="+", linewidths=0.5)
         edges = (-1.05 - radius, 1.05 + radius)
         axes.set(xlim=edges, ylim=edges, aspect="equal")
         axes.set_axis_off()
     area = np.clip(12_000 / max(len(dots), 1), 0.8, 14)
     colours = to_rgba_array(style.COLOURS)[populations % len(style.COLOURS)]
-    axes.scatter(*dots.T, area, colours, linewidths=0, zorder=3)
+    axes.scatter(dots[:, 0], dots[:, 1], area, colours, linewidths=0, zorder=3)
     return figure
 
 
