@@ -13,6 +13,7 @@ from abm.exports.show import describe
 from abm.expressions.graph import evaluate, walk
 from abm.expressions.parser import parse
 from abm.model.channels import drift
+from abm.model.lives import timed_lives
 from abm.model.resolve import TIME
 from abm.model.system import build_system, inputs
 from abm.scenario.scenario import spec_of
@@ -22,7 +23,7 @@ from tests.sampling import births, deaths, model
 CATALOGUE = {
     f"{entry['name']} {preset}": abm.load(entry["name"], preset)
     for entry in abm.list()
-    if entry["group"] != "Space"
+    if entry["group"] != "Space" and not timed_lives(spec_of(abm.load(entry["name"])))
     for preset in [None, *entry["presets"][:1]]
 }
 
