@@ -19,6 +19,8 @@ LOOPS = {
     "space-ode": "abm.engines.spatial.mean_field.solve",
     "tau": "abm.engines.tau.engine._drive",  # not entered while the exact engine stands in for it
     "agents": "abm.engines.individuals.engine._drive",
+    "space-agents": "abm.engines.spatial.agents.engine._drive",
+    "space-mesa": "abm.agents.space.loop.SiteGillespie.advance",
     "mesa": "abm.agents.gillespie.Gillespie.advance",
     "mesa-leaps": "abm.agents.leaping._Bound.take",
 }

@@ -60,10 +60,10 @@ class Routines:
         return self.cells.setdefault(cell, len(self.cells))
 
     def block(self, cells: Sequence[Expr]) -> slice:
-        """Places side by side for cells that have none yet."""
-        start = len(self.cells)
+        """Places side by side for cells that have none yet, or have been given them before."""
+        start = self.cells.get(cells[0], len(self.cells)) if cells else len(self.cells)
         self.cells.update({cell: start + offset for offset, cell in enumerate(cells)})
-        return slice(start, len(self.cells))
+        return slice(start, start + len(cells))
 
     def add(
         self,
@@ -104,7 +104,7 @@ class Routines:
                 return b.load("%cells", self.place(name if kind == "parameter" else variable))
             return b.load(rows[kind][0], 1 + rows[kind][1].index(name))
 
-        emitter = _SummingEmitter(b, self, fetch)
+        emitter = SummingEmitter(b, self, fetch)
         emitter.emit([*stores.values(), flag])
         values = [emitter.value(each) for each in stores.values()]
         raised = b.let(f"zext i1 {emitter.truth(flag)} to i64")
@@ -136,7 +136,7 @@ class Routines:
                     return b.broadcast(b.load("%context", key, "double"))
                 return _column(b, rows, width, 1 + names.index(key))
 
-            emitter = _SummingEmitter(b, self, fetch)
+            emitter = SummingEmitter(b, self, fetch)
             emitter.emit([body])
             term = emitter.value(body)
             if self.weighted:
@@ -161,7 +161,7 @@ def _column(b: Builder, rows: str, width: int, column: int) -> str:
     return b.let(f"shufflevector {block} {loaded}, {block} poison, <{b.width} x i32> <{places}>")
 
 
-class _SummingEmitter(Emitter):
+class SummingEmitter(Emitter):
     """Also compiles `each`, as a loop over a population's rows."""
 
     def __init__(self, builder: Builder, routines: Routines, fetch: Callable[[Expr], str]) -> None:

@@ -9,12 +9,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from abm.codegen.builder import Builder
 from abm.codegen.emit import Emitter
-from abm.codegen.routines import Routines
-from abm.expressions.graph import Expr, substitute, var
+from abm.codegen.routines import Routines, SummingEmitter, first_row, row_count
+from abm.expressions.graph import Expr, substitute, var, walk
 from abm.model.sites import LOOP, OUT
 
 ROWS = var("address", "rows")
 """The cell with the address of the sites' rows of doubles."""
+
+HERE, THERE = var("cell", "here"), var("cell", "there")
+
+Pools = Mapping[int, tuple[Expr, Expr]]
+"""For each population that an `each` may name, the address and the number of its rows."""
 
 _PARAMETERS = "ptr noalias %cells, ptr noalias %constants, i64 %site, i64 %far"
 _SUM_PARAMETERS = "ptr %cells, ptr %constants, i64 %centre, ptr %sum"
@@ -32,10 +37,20 @@ class SiteRoutines(Routines):
     """A variable is in each site's row if it is one of the `row`, and else in a cell.
 
     `aliases` name the cells of variables that are in both, such as a count and its total.
+    Where there are individuals, `columns` and `pools` say where to find them.
     """
 
-    def __init__(self, cells: Iterable[Expr], row: Sequence[Expr]) -> None:
-        super().__init__((), cells)
+    def __init__(
+        self,
+        cells: Iterable[Expr],
+        row: Sequence[Expr],
+        columns: Sequence[Sequence[str]] = (),
+        pools: Pools | None = None,
+    ) -> None:
+        super().__init__(columns, cells)
+        self.pools = pools or {}
+        for cell in (row_count, first_row):
+            self.block([*map(cell, self.pools)])
         self.row = {variable: place for place, variable in enumerate(row)}
         self.aliases: dict[Expr, Expr] = {}
         self._sums: dict[Expr, str] = {}
@@ -58,15 +73,26 @@ class SiteRoutines(Routines):
     ) -> tuple[Builder, str]:
         b = Builder(1)
         rows = self._pointer(b, ROWS)
-        emitter = Emitter(b, self.constants, self._fetcher(b, rows, "%site", "%far"))
+        site, fetch = self._viewpoint(b, rows, own, other)
+        emitter = SummingEmitter(b, self, fetch)
+        for population in _summed_over([*stores.values(), flag]):
+            emitter.emit(pool := self.pools[population])
+            for cell, value in zip((first_row, row_count), pool, strict=True):
+                b.store(emitter.value(value), "%cells", self.place(cell(population)))
         emitter.emit([*stores.values(), flag])
         values = [emitter.value(each) for each in stores.values()]
         raised = b.let(f"zext i1 {emitter.truth(flag)} to i64")
         for variable, value in zip(stores, values, strict=True):
-            b.store(value, *self._whereabouts(b, rows, "%site", variable))
+            b.store(value, *self._whereabouts(b, rows, site, variable))
             b.split_if_long()
         b.do(f"ret i64 {raised}")
         return b, b.function(f"r{len(self._functions)}", _PARAMETERS)
+
+    def _viewpoint(
+        self, b: Builder, rows: str, own: Sequence[str], other: Sequence[str]
+    ) -> tuple[str, Callable[[Expr], str]]:
+        """The routine's site, and how it reads a variable."""
+        return "%site", self._fetcher(b, rows, "%site", "%far")
 
     def _whole(self, b: Builder, cell: Expr) -> str:
         return b.let(f"fptosi double {b.load('%cells', self.place(cell))} to i64")
@@ -124,3 +150,36 @@ class SiteRoutines(Routines):
         b.do("ret i64 0")
         self._helpers.append((b, b.function(name, _SUM_PARAMETERS)))
         return name
+
+
+class MemberRoutines(SiteRoutines):
+    """More routines for the same sites and cells, called with an actor's and a victim's rows.
+
+    They are at the site in the cell HERE, and the link leads to THERE.
+    """
+
+    def __init__(self, code: SiteRoutines) -> None:
+        super().__init__(code.cells, [*code.row], code.columns, code.pools)
+        self.cells, self.aliases = code.cells, code.aliases
+        self.block([HERE, THERE])
+
+    def _viewpoint(
+        self, b: Builder, rows: str, own: Sequence[str], other: Sequence[str]
+    ) -> tuple[str, Callable[[Expr], str]]:
+        site = self._whole(b, HERE)
+        at_the_site = self._fetcher(b, rows, site, self._whole(b, THERE))
+        actor, victim = (b.let(f"inttoptr i64 {each} to ptr") for each in ("%site", "%far"))
+        parties = {"actor": (actor, own), "member": (actor, own), "victim": (victim, other)}
+
+        def fetch(variable: Expr) -> str:
+            kind, name = variable.data
+            if kind not in parties:
+                return at_the_site(variable)
+            return b.load(parties[kind][0], 1 + parties[kind][1].index(name))
+
+        return site, fetch
+
+
+def _summed_over(roots: Sequence[Expr]) -> dict[int, None]:
+    sums = [each.data for each in walk(roots) if each.op == "each"]
+    return {k: None for population, body in sums for k in (population, *_summed_over([body]))}

@@ -22,7 +22,7 @@ from abm.model.space.written_out import (
 )
 from abm.model.spec import Spec
 
-ENGINES = {"exact": "spatial.exact", "tau": "spatial.tau.engine"}
+ENGINES = {"exact": "spatial.exact", "tau": "spatial.tau.engine", "agents": "spatial.agents.engine"}
 """By method, the modules that read the template. They serve any number of sites."""
 
 MEAN_FIELD = "spatial.mean_field"

@@ -9,10 +9,11 @@ from scipy.linalg import expm
 
 import abm
 from abm.agents import Ecosystem
+from tests import loops
 from tests.sampling import STANDARD_ERRORS, births, deaths
 from tests.space.models import contact, fixation_by_site, logistic, loss_of_plants, moran, still
 
-ENGINES = ["mesa"]
+ENGINES = ["agents", "mesa"]
 FOUR = {"lattice": [2, 2], "values": {"K": [1, 2, 3, 4]}}
 LOPSIDED = np.array([[0, 1, 0.5], [0.2, 0, 2], [0.7, 0, 0]])
 
@@ -26,7 +27,17 @@ def linked(weights):
 
 def survivors(engine, scenario, replicates=1):
     """A row for each of those alive at the end, with its population, site, birth and traits."""
-    rows, scenario = [], abm.Scenario(scenario)
+    with loops.running(f"space-{engine}"):
+        if engine == "mesa":
+            return _animals(abm.Scenario(scenario), replicates)
+        options = {"replicates": replicates, "seed": 1, "workers": 1, "theory": False}
+        return abm.run(scenario, method="agents", lives=True, **options).individuals.query(
+            "died != died"
+        )
+
+
+def _animals(scenario, replicates):
+    rows = []
     for replicate in range(replicates):
         ecosystem = Ecosystem(scenario, rng=replicate + 1)
         ecosystem.run_model()

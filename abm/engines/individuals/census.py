@@ -24,6 +24,11 @@ class Census(NamedTuple):
     histograms: np.ndarray
     lives: np.ndarray
 
+    def extras(self, lives: np.ndarray | None) -> dict[str, np.ndarray]:
+        """A batch's, with its life records if it kept any."""
+        found = {"histograms": self.histograms.sum(axis=0), "own_histograms": self.histograms[:-1]}
+        return found | ({} if lives is None else {"lives": lives, "life_counts": self.lives})
+
 
 def census(process: Process, code: Plan, replicates: int, times: int, apart: int) -> Census:
     slots = np.full((len(code.names), max(map(len, code.names))), -1, np.int64)

@@ -99,17 +99,13 @@ def _drive(engine: Individuals, agenda: Agenda, all_of: Replicates, control: np.
 def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarray]:
     """Gives "histograms" and "own_histograms", and with `job.lives` what `life_table` needs."""
     process, records = job.process, all_of.records
-    if records["entry"].any():
-        raise InputError(
-            'the method "agents" cannot restart from counts, which do not hold the individuals. '
-            'Drop --rare, or use the method "exact" or "tau".'
-        )
+    refuse_restart(records)
     sums = tuple(variables(process.formulas, "moment"))
     code = plan(process.system, process.ever_present, process.symbols, sums)
     own_cells = tuple(code.routines.cells)[STATE + len(process.symbols) :]
     layout = Layout(own_cells, tuple(code.routines.columns))
     agenda, cells, _loaded = prepare(process, job.times, layout)
-    world = _world(job, code, cells.copy(), control)
+    world = new_world(job, code, cells.copy(), control)
     apart = int((records["number"] < job.distributions).sum())
     counted = census(process, code, len(records), len(job.times), apart)
     storage = Storage(world, world.cells[code.first_rows])
@@ -128,14 +124,18 @@ def run(job: Job, all_of: Replicates, control: np.ndarray) -> dict[str, np.ndarr
             raise explain(job.spec, code, world, values, named(job, replicate))
     finally:
         lives = storage.close()
-    extras = {
-        "histograms": counted.histograms.sum(axis=0),
-        "own_histograms": counted.histograms[:-1],
-    }
-    return extras | ({"lives": lives, "life_counts": counted.lives} if job.lives else {})
+    return counted.extras(lives if job.lives else None)
 
 
-def _world(job: Job, code: Plan, cells: np.ndarray, control: np.ndarray) -> World:
+def refuse_restart(records: np.ndarray) -> None:
+    if records["entry"].any():
+        raise InputError(
+            'the method "agents" cannot restart from counts, which do not hold the individuals. '
+            'Drop --rare, or use the method "exact" or "tau".'
+        )
+
+
+def new_world(job: Job, code: Plan, cells: np.ndarray, control: np.ndarray) -> World:
     spec, values = job.spec, job.process.inputs()
     run = np.zeros(1, RUN)
     run["survey"], run["retune"], run["fault"] = code.survey, code.retune, _NO_FAULT

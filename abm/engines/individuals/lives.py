@@ -15,7 +15,6 @@ from abm.model.spec import Spec
 if TYPE_CHECKING:
     import pandas as pd
 
-_COLUMNS = ("replicate", "id", "parent", "population", "born", "died", "cause", "killer")
 _BYTES_PER_LIFE = 72
 """At the peak of building the table, beside 8 for each trait."""
 
@@ -24,7 +23,8 @@ def life_table(spec: Spec, batches: Sequence[Mapping[str, np.ndarray]]) -> pd.Da
     """From the `extras` of batches that ran with `Job.lives`, in order from the first replicate.
 
     `population` and the traits are those that the individual had last, when it died or the run
-    stopped. A trait that has the name of another column is in `trait.NAME`.
+    stopped. So is its `site` in space, which a record holds after the traits. A trait that has the
+    name of another column is in `trait.NAME`.
     """
     lives = sum(len(batch["lives"]) for batch in batches)
     traits = list(dict.fromkeys(name for each in spec.species.values() for name in each.traits))
@@ -74,8 +74,12 @@ def _table(
         "cause": pd.Categorical.from_codes(cause, causes),
         "killer": ids("killer"),
     }
+    if spec.space:
+        sites = np.concatenate([each["traits"][:, -1] for each in records])
+        table["site"] = sites.astype(np.int32)[by_id]
+    taken = set(table)
     for name in traits:
-        table[f"trait.{name}" if name in _COLUMNS else name] = _trait(spec, name, records)[by_id]
+        table[f"trait.{name}" if name in taken else name] = _trait(spec, name, records)[by_id]
     return pd.DataFrame(table, copy=False)
 
 

@@ -71,11 +71,11 @@ class Plan:
         for index, delayed in enumerate(self._delayed):
             timers = [timer_of(self.sources[number]) for number in delayed]
             columns[index] += [BORN] * (index in system.aged) + [_DUE] * (len(timers) > 1) + timers
-        self.routines = Routines(columns, [*HEADER, *symbols])
         self._absent = {state(index): ZERO for index in populations if index not in present}
         self._folder = ConstantFolder()
         self._shared: dict[Expr, Expr] = {}
         self._features: list[dict[Expr, tuple[Expr, Expr]]] = [{} for _ in populations]
+        self.routines = self._new_routines(columns, symbols)
         self._lay_out()
         ceilings = [self._add_reaction(*each) for each in zip(self.reactions, self.sources)]  # noqa: B905
         ceilings += self._add_revisions(self.reactions[len(self.sources) :])
@@ -96,6 +96,9 @@ class Plan:
         ):
             for field in fields:
                 table[field] = addresses[table[field]]
+
+    def _new_routines(self, columns: list[list[str]], symbols: tuple[Expr, ...]) -> Routines:
+        return Routines(columns, [*HEADER, *symbols])
 
     def _lay_out(self) -> None:
         system, block = self.system, self.routines.block
@@ -189,16 +192,20 @@ class Plan:
             entry["bound"] = self.routines.add({_RATE: highest}, ZERO, *parties)
         return make("weigh", meetings, self._ceiling(reaction, intensity))
 
-    def _ceiling(self, reaction: Reaction, rate: Expr) -> Expr:
-        """The most that the rate per pair can be, if there is a pair."""
-        ranges = dict(_WINDOW)
+    def _ranges(self, reaction: Reaction, rate: Expr) -> dict[Expr, tuple[Expr, Expr]]:
+        """The least and greatest of each of the rate's features, which will be kept."""
+        ranges = {}
         for role, population in (("actor", reaction.actor), ("victim", reaction.victim)):
             if population is not None and role in rate.kinds:
                 known = self._features[population]
                 for feature in features(rate, role):
                     ends = (var(end, (population, len(known))) for end in ("least", "greatest"))
                     ranges[feature] = known.setdefault(feature, (next(ends), next(ends)))
-        ceiling = bounds([rate], ranges)[0][1]
+        return ranges
+
+    def _ceiling(self, reaction: Reaction, rate: Expr) -> Expr:
+        """The most that the rate per pair can be, if there is a pair."""
+        ceiling = bounds([rate], _WINDOW | self._ranges(reaction, rate))[0][1]
         if "time" not in rate.kinds or rate.kinds & PERSONAL:
             return ceiling
         return where(make("ge", rate, 0), ceiling, -1)  # a ceiling must not hide an invalid rate
@@ -256,7 +263,7 @@ class Plan:
             term, peak = moment.data[1][1], var("peak", moment)
             admit |= _add_exactly(moment, term) | {peak: make("max", peak, make("abs", term))}
             dismiss |= _add_exactly(moment, -term)
-            clear |= dict.fromkeys([*_add_exactly(moment, term), peak], ZERO)
+            clear |= dict.fromkeys(kept_for(moment), ZERO)
             clear_of_residue = make("gt", make("abs", dismiss[moment]), _CANCELLATION * peak)
             doubts.append(make("and", term, make("not", clear_of_residue)))
         group["clear"], group["admit"] = add(clear), add(admit)
@@ -286,6 +293,11 @@ def shared_several(system: System) -> Expr:
     """`System.several` without individuals' own choices, which involve no equilibrium."""
     flags = walk([system.several], lambda e: e.op == "or")
     return total(flag for flag in flags if flag.op != "or" and "actor" not in flag.kinds)
+
+
+def kept_for(moment: Expr) -> list[Expr]:
+    """The variables of a running sum."""
+    return [*_add_exactly(moment, ZERO), var("peak", moment)]
 
 
 def _add_exactly(moment: Expr, term: Expr) -> dict[Expr, Expr]:

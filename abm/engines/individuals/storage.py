@@ -63,7 +63,7 @@ class Storage:
         rows = self.rows[population]
         capacity = max(wanted, int(_GROWTH * len(rows)), _FIRST_ROWS)
         try:
-            _lengthen(rows, capacity, spare=0)
+            lengthen(rows, capacity, spare=0)
         except MemoryError:
             raise SimulationError(
                 f"{wanted:,} individuals do not fit in memory. Use a smaller size or a lower "
@@ -79,13 +79,13 @@ class Storage:
         capacity = min(max(wanted, int(_GROWTH * len(self.lives)), _FIRST_LIVES), most)
         try:
             # Room is kept for a copy of all that is held, since earlier batches join the table too.
-            _lengthen(self.lives, capacity, spare=held_memory())
+            lengthen(self.lives, capacity, spare=held_memory())
         except MemoryError:
             raise too_many_lives(wanted) from None
         self._run["lives"], self._run["life_capacity"] = self.lives.ctypes.data, capacity
 
 
-def _lengthen(array: np.ndarray, length: int, spare: int) -> None:
+def lengthen(array: np.ndarray, length: int, spare: int) -> None:
     """In place. Raises MemoryError, well before the system must, unless `spare` bytes stay free."""
     more = (length - len(array)) * array.itemsize * math.prod(array.shape[1:])
     if more >= _CHECKED_FROM_BYTES and more / _SHARE_OF_FREE + spare > free_memory():

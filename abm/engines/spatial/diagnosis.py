@@ -1,5 +1,7 @@
 """Say what is wrong, and at which site."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +33,14 @@ def require_valid(job: Job, all_of: Replicates, program: Program, sites: Sites) 
         raise diagnose(program, sites, replicate, named(job, replicate))
 
 
-def diagnose(program: Program, sites: Sites, replicate: Any, who: str) -> SimulationError:
+def diagnose(
+    program: Program,
+    sites: Sites,
+    replicate: Any,
+    who: str,
+    blame: Callable[[int], tuple[str, str]] | None = None,
+) -> SimulationError:
+    """`blame` says what is wrong with the events at a site, if its counts alone cannot."""
     notes, process, size = sites.notes[0], program.process, program.inputs[SIZE]
     if notes["refused"]:
         path, problem = refusal(program.allowed(notes["refused"] - 1), notes["value"])
@@ -44,7 +53,7 @@ def diagnose(program: Program, sites: Sites, replicate: Any, who: str) -> Simula
     else:
         totals = sites.cells[STATE : STATE + len(process.variables)]
         blame_callbacks(process, replicate, totals, who, size * process.spec.sites)
-        path, problem = _blame_rates(program, sites, notes["site"])
+        path, problem = (blame or partial(_blame_rates, program, sites))(notes["site"])
     who = f"{who}, at site {program.template.space.label(notes['site'])}"
     densities = sites.rows[notes["site"]] / size
     return failure(process.spec, path, problem, densities, sites.cells[NOW], who)

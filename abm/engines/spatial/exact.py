@@ -109,8 +109,8 @@ def jump_until(engine: Any, agenda: Agenda, replicate: Any, pause: float) -> boo
         if np.isnan(notes.candidate):
             notes.candidate = cells[NOW] + exponential(stream) / total(groups)
         time = min(notes.candidate, limit)
-        if time > pause:
-            cells[NOW] = pause
+        if time > min(pause, sites.deadline()):
+            cells[NOW] = max(cells[NOW], min(pause, sites.deadline()))
             return True
         if notes.work > _BURST and cells[NOW] < pause:
             return True
@@ -156,7 +156,12 @@ def _propose(engine: Any, agenda: Agenda, replicate: Any) -> bool:
     if channel.across and link < 0:
         far = signed(graph.leaving.target[pick_link(graph, site, uniform(engine.stream))])
         _fetch_early(engine.groups.seats, far)
-    if not _happen(engine, channel, site, far):
+    outcome = sites.carry_out(number, site, far)
+    if outcome == state.MISSED:
+        return True
+    if outcome == state.FAILED or (
+        outcome == state.BY_COUNTS and not _happen(engine, channel, site, far)
+    ):
         notes.site = site
         return False
     replicate.events += 1

@@ -50,6 +50,8 @@ def _obey(sites: Any, order: Any) -> bool:
         else:
             for site in range(len(sites.rows)):
                 _act(sites, actions[number], site, pending[number - order.first, site])
+        for site in range(len(sites.rows)):
+            _follow(sites, actions[number], site)
     return True
 
 
@@ -74,6 +76,14 @@ def _act(sites: Any, action: Any, site: int, value: float) -> None:
         sites.cells[STATE + action.column] += (rows[site, action.column] - before) * sites.copies
     if action.replaces != NONE:
         rows[site, action.replaces] = max(rows[site, action.replaces] - value, 0.0)
+
+
+@jit
+def _follow(sites: Any, action: Any, site: int) -> None:
+    if action.counts:
+        sites.follow(site, action.column)
+    if action.replaces != NONE:
+        sites.follow(site, action.replaces)
 
 
 @jit(inline=True)
@@ -179,7 +189,7 @@ def _attend(sites: Any, site: int) -> int:
             lookout.due = cells[VALUE]
             if sites.agenda.looming != NO_CODE:
                 look_ahead(cells, sites.agenda, lookout, site)
-            _set_due(sites.dues, site, lookout.due)
+            set_due(sites.dues, site, lookout.due)
             return fired
         order, bit = tables.local[int(cells[CHOSEN])], 1 << int(cells[CHOSEN]) % LOOP_BITS
         fired |= bit * order.disturbs
@@ -190,12 +200,13 @@ def _attend(sites: Any, site: int) -> int:
             if not _allowed(sites, number, site):
                 return -1
             _act(sites, tables.actions[number], site, cells[tables.actions[number].cell])
+            _follow(sites, tables.actions[number], site)
         notes.work += 1
     return -1
 
 
 @jit(inline=True)
-def _set_due(dues: np.ndarray, site: int, time: float) -> None:
+def set_due(dues: np.ndarray, site: int, time: float) -> None:
     node = len(dues) // 2 + site
     while node >= 1 and dues[node] != time:
         dues[node] = time
@@ -205,8 +216,13 @@ def _set_due(dues: np.ndarray, site: int, time: float) -> None:
 @jit(inline=True)
 def first_due(sites: Any) -> int:
     """The site whose time is `dues[1]`. The clock moves on to that."""
-    dues, node = sites.dues, 1
-    sites.cells[NOW] = dues[1]
+    sites.cells[NOW] = sites.dues[1]
+    return earliest(sites.dues)
+
+
+@jit(inline=True)
+def earliest(dues: np.ndarray) -> int:
+    node = 1
     while node < len(dues) // 2:
         node = 2 * node + (dues[2 * node] != dues[1])
     return node - len(dues) // 2

@@ -1,7 +1,7 @@
 """What every engine in space needs of a template, as routines and tables: all but the jumps."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -90,6 +90,7 @@ class Program:
         process: Process,
         jumps: Sequence[Expr],
         scratch: Sequence[Expr] = (),
+        routines: Callable[[list[Expr], list[Expr]], SiteRoutines] = SiteRoutines,
     ) -> None:
         self.template, self.process = template, process
         self.system = system = site_system(template)
@@ -112,7 +113,7 @@ class Program:
         memory = [e for e in read if e.data[0] == "memory" and e not in (*process.symbols, HORIZON)]
         terms = [var("term", each) for each in self.kept]
         row = [*system.states, *self.site_values, *memory, *terms, *scratch]
-        self.code = SiteRoutines([*HEADER, *process.symbols, *self.averages], row)
+        self.code = routines([*HEADER, *process.symbols, *self.averages], row)
         tallies = process.system.tallies.items()
         self.code.aliases |= {var("tally", event): state(index) for event, index in tallies}
         self.reads_links = any(each.data[0] == "links" for each in read)

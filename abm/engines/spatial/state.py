@@ -1,10 +1,10 @@
 """The sites of one replicate, and what keeps their totals and averages true."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, signed
+from abm.codegen.intrinsics import compiled_protocol, jit, signed
 from abm.codegen.routines import perform
 from abm.engines.agenda import STATE, Agenda, record
 from abm.engines.sparse import sums
@@ -20,6 +20,25 @@ NOTES = record(
     "moved afresh",
 )
 _LOOKOUT = record("blind", "due span")
+
+
+FAILED, MISSED, HAPPENED, BY_COUNTS = range(4)
+
+
+class Inhabited(Protocol):
+    """What sites do besides counting, if they hold individuals."""
+
+    def follow(self, site: int, column: int) -> None:
+        """Bring a population's individuals into line with the count that an action has left."""
+
+    def carry_out(self, channel: int, site: int, far: int) -> int:
+        """What became of a jump that was chosen, or BY_COUNTS to leave it to its moves."""
+
+    def deadline(self) -> float:
+        """When the next delay ends."""
+
+
+compiled_protocol(Inhabited)
 
 
 class Sites(NamedTuple):
@@ -49,6 +68,15 @@ class Sites(NamedTuple):
     radius: int
     smooth: bool
     copies: float
+
+    def follow(self, site: int, column: int) -> None:
+        pass
+
+    def carry_out(self, channel: int, site: int, far: int) -> int:
+        return BY_COUNTS
+
+    def deadline(self) -> float:
+        return np.inf
 
 
 def new_sites(program: Program, space: Space, both_ways: bool) -> Sites:

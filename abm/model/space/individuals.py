@@ -48,8 +48,10 @@ def require_shared_sums(spec: Spec, followed: Iterable[Expr], sampled: Iterable[
         problem = "takes the traits of those across a link"
     for each in sums:
         term = inside(each)
-        if not term.kinds <= _NOBODYS or located(term) is not term:
+        if not term.kinds <= _NOBODYS:
             problem = "differs from one individual to the next"
+        elif each.data[0] == "links" and any(part.op == "each" for part in walk([term])):
+            problem = "goes through all the individuals at each link"
         elif each in kept and "time" in term.kinds:
             problem = "changes with time or age alone"
         elif each in kept and each.data[0] == "links" and "everywhere" in term.kinds:
