@@ -64,3 +64,8 @@ def test_the_long_run_takes_a_formula_set_at_the_start():
     assert halved("d / 2").invasion["fitness"]["x"] == pytest.approx(1.5)
     assert "leaves out" not in " ".join(halved("d / 2").notes)
     assert "leaves out interventions.1." in " ".join(halved("x / 2").notes)
+
+
+def test_a_formula_among_the_sampling_times_is_named():
+    with pytest.raises(abm.InputError, match='not one with "k"'):
+        abm.load("lotka-volterra").set({"run.times": ["k", 3]})

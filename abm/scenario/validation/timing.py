@@ -51,7 +51,9 @@ def check_timing(problems: Problems, run: dict[str, Any]) -> Timing:
 
 def _listed(problems: Problems, given: Any) -> tuple[float, ...]:
     if not isinstance(given, list) or not given or not all(map(is_number, given)):
-        fault = f"expected a list of times, such as [0, 1, 10], not {shown(given)}."
+        odd = [each for each in given if not is_number(each)] if isinstance(given, list) else []
+        what = f"one with {shown(odd[0])}" if odd else shown(given) if given != [] else "none"
+        fault = f"expected a list of times, such as [0, 1, 10], not {what}."
     elif len(given) > limits.SAMPLES:
         fault = f"there are {len(given):,}, above the limit of {limits.SAMPLES:,}. List fewer."
     elif pair := next(((a, b) for a, b in pairwise(given) if a >= b), None):
