@@ -136,3 +136,12 @@ def test_the_mean_field_is_that_of_the_replicates_own_weathers():
     last = own.trajectories.query("population == 'y' and time == 2")
     assert f"of which {(last['density'] >= 2).sum()} meet the goal" in " ".join(result.notes)
     assert "sometimes, at t = 0.6931" in str(result)
+
+
+@pytest.mark.parametrize("space", [{"sites": 2}, {"lattice": [9, 9]}], ids=["few", "many"])
+def test_a_spent_trigger_is_known_in_space(space):
+    release = ONE_MORE | {"when": "u * x == 0", "once": True}
+    scenario = arising(DECAY | LIVES, interventions=[release], space=space)
+    result = abm.invade(scenario, target=2, replicates=1000, theory=False, **QUIET)
+    assert_chance(result, 0.75)
+    assert result.undecided == 0

@@ -109,7 +109,7 @@ def _deliveries(spec: Spec) -> Iterator[tuple[int, frozenset[int], float]]:
             firing = read(source.rate or make("abs", source.when or 0))
             brought = total(make("max", each, 0) for each in amounts(spec, source, [made]))
             flow = make("mul", make("gt", firing, 0), make("gt", brought, 0))
-            limited = source.when is not None and not spec.space
+            limited = source.when is not None and not source.local
             limited = limited and (source.once or _rearmed_until(spec, source) < math.inf)
             if _possible(spec, flow, spec.start):
                 yield made, _needs(spec, flow) | {*[-source.number] * limited}, _end(spec, flow)

@@ -169,8 +169,6 @@ class _Problem:
         self._waits, process = waits, self._job.process
         formulas = [e for each in system.reactions for e in (each.intensity, each.offspring)]
         formulas += [each.watched(process.system.read) for each in stops if each.formula]
-        if any("memory" in each.kinds for each in formulas):
-            raise DeclinedError("The master equation is not solved for a trigger's memory.")
         ends = tuple(each for each in process.callbacks if each.stop is not None)
         self._process = replace(process, callbacks=ends)  # the schedule has all the others
         wakings = [watch.after for watch in stops]
@@ -180,6 +178,8 @@ class _Problem:
             )
         except UnforeseenError as reason:
             raise DeclinedError(f"The master equation is not solved, because {reason}.") from None
+        if any("memory" in each.kinds for each in formulas):
+            raise DeclinedError("The master equation is not solved for a trigger's memory.")
         if endless and (untimed := [e.path for e in spec.interventions if not e.timed]):
             raise DeclinedError(
                 f"The master equation has no mean time, as {untimed[0]} may fire after the run."
