@@ -16,10 +16,10 @@ from abm.engines.sparse.network import NONE
 from abm.model.channels import MOST_BLIND_WINDOWS, NARROWEST_WINDOW, ROUNDING, WINDOWS_PER_RUN
 
 LOW, HIGH = 0, 1
-WIDEST = 0.125
+WIDEST = 0.0625
 """How far a range reaches to each side, as a share of the quantity."""
 
-_SMALL_COUNT, _PINNED, _PATIENCE = 12, 2.0**-20, 8
+_SMALL_COUNT, _PINNED, _PATIENCE = 44, 2.0**-20, 8
 _NARROWEST = WIDEST * WINDOWS_PER_RUN * NARROWEST_WINDOW
 
 
@@ -47,6 +47,22 @@ def factor(engine: Any, number: int) -> float:
 
 
 @jit(inline=True)
+def rate_beside(engine: Any, number: int, level: float) -> float:
+    """The rate, or a bound on it that lies on the same side of the level and needs no code."""
+    cells, channel = engine.cells, engine.net.channels[number]
+    low = high = cells[channel.first] * (cells[channel.second] - channel.itself)
+    known = True
+    for each in range(channel.rest, channel.end):
+        cell = engine.net.factors[each, 0]
+        least, most = engine.ranges[cell, LOW], engine.ranges[cell, HIGH]
+        low, high, known = low * least, high * most, known & (least >= 0)
+    low, high = low * cells[channel.scale], high * cells[channel.scale]
+    if known & (low >= 0) & (high < np.inf) & ((level < low) | (level >= high)):
+        return high
+    return rate(engine, number)
+
+
+@jit
 def rate(engine: Any, number: int) -> float:
     cells, channel = engine.cells, engine.net.channels[number]
     product = cells[channel.first] * (cells[channel.second] - channel.itself)

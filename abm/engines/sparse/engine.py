@@ -18,7 +18,7 @@ from abm.engines.driver import Counts, Replicates, one_by_one
 from abm.engines.individuals.waiting import exponential
 from abm.engines.job import Job
 from abm.engines.sparse import ceilings, sums
-from abm.engines.sparse.ceilings import HIGH, LOW, factor, rate, renew, work_out
+from abm.engines.sparse.ceilings import HIGH, LOW, factor, rate_beside, renew, work_out
 from abm.engines.sparse.groups import Groups, changed, clear, new_groups, propose, total
 from abm.engines.sparse.network import Compiled, Network, dependencies
 from abm.engines.streams import uniform
@@ -86,7 +86,7 @@ class Sparse(NamedTuple):
                 continue
             proposal = self.proposals[notes.left]
             channel = proposal.channel
-            now = rate(self, channel)
+            now = rate_beside(self, channel, proposal.level)
             if not 0 <= now < np.inf and not ceilings.valid(self, now):
                 return False
             if proposal.level < now:
