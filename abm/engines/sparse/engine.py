@@ -19,14 +19,14 @@ from abm.engines.individuals.waiting import exponential
 from abm.engines.job import Job
 from abm.engines.sparse import ceilings, sums
 from abm.engines.sparse.ceilings import HIGH, LOW, factor, rate_beside, renew, work_out
-from abm.engines.sparse.groups import Groups, changed, clear, new_groups, propose, total
+from abm.engines.sparse.groups import Groups, changed, clear, new_groups, propose_each, total
 from abm.engines.sparse.network import Compiled, Network, dependencies
 from abm.engines.streams import uniform
 from abm.expressions.graph import evaluate
 from abm.model.process import Process
 
 _NOTES = record("stale blind left", "candidate")
-_PROPOSAL = record("channel", "wait ceiling level")
+_PROPOSAL = record("item", "wait ceiling level")
 _BURST, _AT_A_TIME = 4096, 8
 _WASTEFUL = 0.25
 
@@ -85,7 +85,7 @@ class Sparse(NamedTuple):
                 renew(self, NOW, 2.0)
                 continue
             proposal = self.proposals[notes.left]
-            channel = proposal.channel
+            channel = proposal.item
             now = rate_beside(self, channel, proposal.level)
             if not 0 <= now < np.inf and not ceilings.valid(self, now):
                 return False
@@ -112,9 +112,9 @@ def _draw_proposals(engine: Any) -> bool:
     """False if the ceilings add up to more than a number can hold."""
     whole, stream = total(engine.groups), engine.stream
     for each in engine.proposals:
-        each.wait = exponential(stream) / whole
-        if 0 < whole < np.inf:
-            each.channel, each.ceiling, each.level = propose(engine.groups, uniform(stream) * whole)
+        each.wait, each.level = exponential(stream) * (1 / whole), uniform(stream) * whole
+    if 0 < whole < np.inf:
+        propose_each(engine.groups, engine.proposals)
     engine.notes[0].left = len(engine.proposals)
     return whole < np.inf
 

@@ -121,12 +121,38 @@ def total(groups: Groups) -> float:
 @jit(inline=True)
 def propose(groups: Groups, level: float) -> tuple[int, float, float]:
     """For a level drawn evenly below the `total`: an item, its ceiling, and a level below that."""
-    span, edges, levels = groups.span[0], groups.edges, groups.levels
+    span = groups.span[0]
     group, left = np.uint64(span.lowest), np.uint64(span.highest - span.lowest + 1)
-    while left > _ONE:  # a binary search with no branch that depends on the level
-        half = left >> _ONE
-        above = np.float64(level - levels[group + half]).view(np.int64) >> 63
-        group, left = group + (half & np.uint64(above)), left - half
+    while left > _ONE:
+        group, left = _stride(groups, group, left >> _ONE, level), left - (left >> _ONE)
+    return _locate(groups, group, level)
+
+
+@jit(inline=True)
+def propose_each(groups: Groups, proposals: np.ndarray) -> None:
+    """As `propose`, for records with a `level`. Their searches go in step, and so overlap."""
+    span = groups.span[0]
+    left = np.uint64(span.highest - span.lowest + 1)
+    for each in proposals:
+        each.item = span.lowest
+    while left > _ONE:
+        for each in proposals:
+            each.item = _stride(groups, np.uint64(each.item), left >> _ONE, each.level)
+        left -= left >> _ONE
+    for each in proposals:
+        each.item, each.ceiling, each.level = _locate(groups, np.uint64(each.item), each.level)
+
+
+@jit(inline=True)
+def _stride(groups: Groups, group: np.uint64, length: np.uint64, level: float) -> np.uint64:
+    """A step of a binary search, with no branch for the processor to guess."""
+    above = np.float64(level - groups.levels[group + length]).view(np.int64) >> 63
+    return group + (length & np.uint64(above))
+
+
+@jit(inline=True)
+def _locate(groups: Groups, group: np.uint64, level: float) -> tuple[int, float, float]:
+    edges, levels = groups.edges, groups.levels
     ceiling = _ceiling(signed(group))
     within = (level - levels[group + _ONE]) / ceiling
     place = np.uint64(min(edges[group + _ONE] + int(within), edges[group] - 1))
