@@ -96,8 +96,9 @@ def test_exact(process):
 @pytest.mark.parametrize(
     "process", cases(lambda process: process in {"001-04", "002-09", "003-03", "004-01"})
 )
-def test_sparse(process):
-    assert_no_miss_repeats("sparse", process)
+@pytest.mark.parametrize("engine", ["sparse", "space"])
+def test_the_exact_method_of_large_models(engine, process):
+    assert_no_miss_repeats(engine, process)
 
 
 @pytest.mark.verify
