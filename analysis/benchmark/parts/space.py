@@ -95,7 +95,7 @@ def require_the_same_process(side: int = 6, until: float = 4, replicates: int = 
             require_agreement(name, theirs, own.mean(axis=0), own.std(axis=0), len(own))
 
 
-def _against_peers(stopwatch: Stopwatch, side: int = 100, until: float = 2) -> None:
+def _against_peers(stopwatch: Stopwatch, side: int = 100, until: float = 1) -> None:
     peers = {name: peer(side, until) for name, peer in PEERS.items()}
     timings = stopwatch.race({"ours": running(lattice(side, until)), **peers})
     ours = timings["ours"]
