@@ -8,6 +8,7 @@ where Python would raise, the result is infinite or NaN.
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -31,7 +32,7 @@ _TEMPLATES = {
     "sub": "{0} - {1}",
     "mul": "{0} * {1}",
     "div": "{0} / {1} if {1} else ieee('div', {0}, {1})",
-    "pow": "power({0}, {1})",
+    "pow": "{0} if {1} == 1.0 else {0} * {0} if {1} == 2.0 else power({0}, {1})",
     "min": "{0} if {0} < {1} or {0} != {0} else {1}",
     "max": "{0} if {0} > {1} or {0} != {0} else {1}",
     "neg": "-{0}",
@@ -55,6 +56,9 @@ _TEMPLATES = {
     "weigh": "{0} * {1} if {0} else 0.0",
     "step": "0.5 if abs({0}) <= {1} or not {0} else nan if {0} != {0} else float({0} > 0.0)",
 }
+
+_COMPARISON = re.compile(r"\(1\.0 if ([\w.()]+ [>=]=? [\w.()]+) else 0\.0\)")
+"""As a number, which an `if` would only turn back into a truth value."""
 
 _READINGS = {
     "input": "{}",
@@ -146,6 +150,8 @@ def _compiled(
 
 def _source(part: Expr, operands: Sequence[str], needs: list[Expr], sited: bool) -> str:
     """One node as Python. If it takes an object from `_supply`, it joins `needs`."""
+    if part.op == "if" and (test := _COMPARISON.fullmatch(operands[0])):
+        return f"{operands[1]} if {test[1]} else {operands[2]}"
     if part.op in _TEMPLATES:
         return _TEMPLATES[part.op].format(*operands)
     if part.op == "const":

@@ -127,7 +127,8 @@ def _ceilings(system: System) -> tuple[Expr, ...]:
 
 @lru_cache(maxsize=64)
 def _levels(system: System, unused: frozenset[int]) -> tuple[Expr, ...]:
-    *ceilings, alarm = substitute(_ceilings(system), {state(index): ZERO for index in unused})
+    nobody = {each: ZERO for index in unused for each in (state(index), state(index) / SIZE)}
+    *ceilings, alarm = substitute(_ceilings(system), nobody)
     *levels, overall = accumulate(ceilings, initial=ZERO)
     for ceiling in ceilings:
         alarm = where(make("gt", 0, ceiling), 1, alarm)

@@ -1,5 +1,6 @@
 """What compiled loops need of Numba beyond its public decorators."""
 
+import hashlib
 from collections.abc import Callable
 from functools import partial, wraps
 from itertools import product
@@ -119,6 +120,11 @@ class _Lent(numba.types.Type):
     def __init__(self, whole: Any) -> None:
         self.whole = whole
         super().__init__(f"Lent({whole})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        """Spelt out, it would add thousands of characters to every call in LLVM's text."""
+        return f"Lent{hashlib.sha256(self.name.encode()).hexdigest()[:16]}", ()
 
 
 @extending.register_model(_Lent)
