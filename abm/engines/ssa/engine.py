@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.intrinsics import jit, lend
 from abm.codegen.jit import call, entry, lowest_bit
 from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import require_valid
@@ -55,12 +55,13 @@ def _drive(
     table: np.ndarray,
     words: np.ndarray,
     held: np.ndarray,
-    engine: Counts,
-    agenda: Agenda,
+    counts: Counts,
+    schedule: Agenda,
     all_of: Replicates,
     control: np.ndarray,
 ) -> None:
     """`held` has the row of the replicate in each lane, and `words` is the table as integers."""
+    engine, agenda = lend(counts), lend(schedule)
     cells, records, width = engine.cells, all_of.records, all_of.state.shape[1]
     busy = taken = rounds = made = reported = waiting = fresh = 0
     finished = control[DONE]
@@ -132,7 +133,7 @@ def _drive(
     control[DONE] = finished
 
 
-@jit(inline="early")
+@jit(inline=True)
 def _settle_step(
     code: EntryPoints,
     table: np.ndarray,
