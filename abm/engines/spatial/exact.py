@@ -141,6 +141,7 @@ def _propose(engine: Any, agenda: Agenda, replicate: Any) -> bool:
     # Among a million sites, most of the time goes on waiting for memory.
     _fetch_early(engine.groups.seats, site)
     _fetch_early(graph.leaving.target, graph.degree * site)
+    sites.expect(site)
     kind, cells[LEVEL] = engine.jumps.kinds[int(link >= 0)], level
     notes.proposals += 1
     if ask(sites, kind.choose, site, far):
@@ -156,6 +157,7 @@ def _propose(engine: Any, agenda: Agenda, replicate: Any) -> bool:
     if channel.across and link < 0:
         far = signed(graph.leaving.target[pick_link(graph, site, uniform(engine.stream))])
         _fetch_early(engine.groups.seats, far)
+        sites.expect(far)
     outcome = sites.carry_out(number, site, far)
     if outcome == state.MISSED:
         return True

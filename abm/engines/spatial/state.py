@@ -34,6 +34,9 @@ class Inhabited(Protocol):
     def carry_out(self, channel: int, site: int, far: int) -> int:
         """What became of a jump that was chosen, or BY_COUNTS to leave it to its moves."""
 
+    def expect(self, site: int) -> None:
+        """Begin to fetch a site's individuals from memory."""
+
     def deadline(self) -> float:
         """When the next delay ends."""
 
@@ -74,6 +77,9 @@ class Sites(NamedTuple):
 
     def carry_out(self, channel: int, site: int, far: int) -> int:
         return BY_COUNTS
+
+    def expect(self, site: int) -> None:
+        pass
 
     def deadline(self) -> float:
         return np.inf

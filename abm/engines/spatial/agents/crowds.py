@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, jit, signed
+from abm.codegen.intrinsics import doubles, jit, prefetch, signed
 from abm.codegen.jit import call
 from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import STATE, record
@@ -37,6 +37,7 @@ SIZES, _SMALLEST = 64, 2
 """A block holds 2^size rows."""
 
 _LEAST_BYTES = 2**16
+_MOST_FETCHED = 4
 
 
 class Room(Storage):
@@ -69,6 +70,15 @@ class Room(Storage):
 def block(sites: Any, site: int, population: int) -> Any:
     place = site * sites.rows.shape[1] + sites.books[0].blocks + 3 * population
     return doubles(signed(sites.rows.ctypes.data) + 8 * place)
+
+
+@jit(inline=True)
+def fetch_early(sites: Any, site: int) -> None:
+    """Both ends of each block: the last row takes the place of any that leaves."""
+    for population in range(min(len(sites.world.groups), _MOST_FETCHED)):
+        own, width = block(sites, site, population), sites.world.groups[population].width
+        prefetch(int(own[ADDRESS]))
+        prefetch(int(own[ADDRESS] + 8 * width * own[COUNT]))
 
 
 @jit(inline=True)

@@ -45,6 +45,9 @@ class Homes(_Fields):
         number = self.channels[channel]
         return BY_COUNTS if number == NOBODY else events.attempt(self, number, site, far)
 
+    def expect(self, site: int) -> None:
+        crowds.fetch_early(self, site)
+
     def deadline(self) -> float:
         return self.alarms[1]
 
