@@ -70,6 +70,7 @@ def with_trait(scenario, name="a", **mutation):
     return scenario | {"species": scenario["species"] | {name: species}}
 
 
+@pytest.mark.verify
 def test_fixation_on_a_weighted_graph(engine):
     found = counts(engine, moran(linked(LOPSIDED), r=1.5, site=1), many(engine, 500), 3, "mutant")
     assert_mean(found.sum(axis=1) == 3, fixation_by_site(LOPSIDED, 1.5)[1])
@@ -80,6 +81,7 @@ def test_a_rate_that_reads_the_far_end(engine):
     assert_mean(found.sum(axis=1) == 0, loss_of_plants(LOPSIDED, 2, 2))
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(
     "move",
     [

@@ -66,7 +66,7 @@ def evolving(side: int, until: float, size: int = SIZE) -> abm.Scenario:
     return abm.Scenario(tables)
 
 
-def report(stopwatch: Stopwatch, side: int = 100, until: float = 1) -> None:
+def report(stopwatch: Stopwatch, side: int = 50, until: float = 1) -> None:
     ours = totals(lattice(5, 2), 2000)[:, -1]
     theirs = np.array([by_hand(5, 2, seed) for seed in range(100)])
     require_agreement("the Mesa loop", theirs, ours.mean(axis=0), ours.std(axis=0), len(ours))
@@ -83,7 +83,7 @@ def report(stopwatch: Stopwatch, side: int = 100, until: float = 1) -> None:
         ["Sites", "agents", "Mesa by hand", "Ratio"],
         [[side * side, *speeds, timings["ours"].over(timings["Mesa"])]],
     )
-    cases = {(10, SIZE): 20.0, (100, SIZE): 2.0, (500, SIZE): 0.2, (10, 1000): 2.0}
+    cases = {(10, SIZE): 20.0, (100, SIZE): 2.0, (300, SIZE): 0.2, (10, 1000): 2.0}
     timings = stopwatch.race(
         {
             case: running(evolving(case[0], until, case[1]), **agents)
