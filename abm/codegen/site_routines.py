@@ -77,8 +77,8 @@ class SiteRoutines(Routines):
         emitter = SummingEmitter(b, self, fetch)
         for population in _summed_over([*stores.values(), flag]):
             emitter.emit(pool := self.pools[population])
-            for cell, value in zip((first_row, row_count), pool, strict=True):
-                b.store(emitter.value(value), "%cells", self.place(cell(population)))
+            for cell, formula in zip((first_row, row_count), pool, strict=True):
+                b.store(emitter.value(formula), "%cells", self.place(cell(population)))
         emitter.emit([*stores.values(), flag])
         values = [emitter.value(each) for each in stores.values()]
         raised = b.let(f"zext i1 {emitter.truth(flag)} to i64")
