@@ -149,12 +149,16 @@ class Interventions:
         """Every value is read first. The actions then come in the order set, add, survive."""
         community, actions = self._community, self._all[which].actions
         values = [] if self._all[which].fixed else self._weather[which].values()
+        read = [values[i] if isinstance(e.value, Expr) else e.value for i, e in enumerate(actions)]
         parameters = dict(community.parameters)
-        for place, action in enumerate(actions):
-            value = values[place] if isinstance(action.value, Expr) else action.value
+        for action, value in zip(actions, read, strict=True):
             if action.unit == "parameter":
                 assert not isinstance(value, Amount)
                 parameters[action.target] = value + parameters[action.target] * (action.verb == ADD)
+        if parameters != community.parameters:  # first, since newcomers' draws and delays read them
+            community.set_parameters(parameters)
+        for action, value in zip(actions, read, strict=True):
+            if action.unit == "parameter":
                 continue
             population = community.population(action.target)
             if isinstance(value, Amount):
@@ -166,8 +170,6 @@ class Interventions:
             else:
                 count = nearest_count(value, community.spec.size if action.unit == "density" else 1)
             self._add(population, count - len(population.animals) * (action.verb == SET))
-        if parameters != community.parameters:
-            community.set_parameters(parameters)
 
     def _add(self, population: AgentPopulation, count: int) -> None:
         """Bring in that many animals or, if it is negative, remove some at random."""

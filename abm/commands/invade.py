@@ -253,7 +253,7 @@ class _Invasion(ProbabilityStudy):
             starts = [self.settling.spec(row) for row in chosen]
         times = np.union1d(_example_times(spec, goal), even)
         if follows_weather(spec):
-            return mean_over_weathers(starts, goal, times, self.job, self.done)
+            return mean_over_weathers(starts, goal, times, self.job, self.done, depth.asked)
         return mean_field_of(starts, goal, times)
 
     def _plain(self) -> Answer:

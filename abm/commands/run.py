@@ -15,6 +15,7 @@ from abm.commands.shared.mean_field import (
     follows_weather,
     mean_of,
     solve_mean_field,
+    too_many_restarts,
     try_mean_field,
 )
 from abm.commands.shared.measurements import with_measures
@@ -173,6 +174,7 @@ class _Run(Study):
         )
         for_band = max(min(_KEPT_VALUES // _width(self.spec), _BAND_REPLICATES), 1)
         self.limits: Limits | None = None
+        self.unsolved = ""
         self.trajectories = Trajectories(job, replicates, max(kept, for_band))
         if job.method == "ode":
             self.trajectories = self.limits = Limits(
@@ -180,7 +182,10 @@ class _Run(Study):
             )
         elif experiment.depth.quick and follows_weather(self.spec):
             job = replace(job, method="ode", lives=False)
-            self.limits = Limits(job, replicates, 0, essential=False)
+            limits = Limits(job, replicates, 0, essential=False)
+            if not experiment.depth.asked:
+                self.unsolved = too_many_restarts(self.spec, limits.wanted)
+            self.limits = None if self.unsolved else limits
 
     @property
     def ensembles(self) -> list[Trajectories]:
@@ -191,6 +196,8 @@ class _Run(Study):
         assert trajectories.moments is not None
         if self.limits:
             field, spread = mean_of(self.limits, trajectories.done), _NO_LINEAR_NOISE
+        elif self.unsolved:
+            field, spread = MeanField(notes=[self.unsolved]), _NO_LINEAR_NOISE
         else:
             field, spread = _theory(self.scenario, depth, trajectories.job.mapped)
         populations, kept = len(spec.populations), np.concatenate(trajectories.kept)

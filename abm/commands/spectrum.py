@@ -16,6 +16,7 @@ from abm.engines.schedule import sampling_times
 from abm.errors import InputError
 from abm.execution.periodograms import Periodograms, cross_at, highest_peak, window_length
 from abm.execution.statistics import mean_and_sd
+from abm.model.lives import unlike
 from abm.results.kinds import SpectrumResult
 from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
@@ -135,6 +136,8 @@ class _Spectra(Periodograms, Study):
     def _predict(self) -> Prediction[Fluctuations]:
         from abm.theory.stochastic.power_spectra import fluctuations
 
+        if reason := unlike(self.spec):
+            return Prediction(None, f"There is no linear-noise spectrum {reason}.")
         return fluctuations(self.spec, self.skip)
 
     def _row(

@@ -43,6 +43,8 @@ def is_written_out(job: Job) -> bool:
     spec = job.spec
     if spec.space is None:
         return False
+    if job.method == "ode":
+        return solved_written_out(spec)
     from_template = job.method in ENGINES and job.founders is None
     if from_template and spec.sites > _BEST_WRITTEN_OUT:
         return False

@@ -216,16 +216,19 @@ def _check_events(
     names: Names, tables: dict[str, Any], populations: tuple[Population, ...]
 ) -> tuple[Event, ...]:
     events = []
+    timed = [e.get("actor") for e in tables.values() if isinstance(e, dict) and "after" in e]
+    renewable = {e.name for e in populations if e.draws or e.name in timed or e.species in timed}
     for name, table in tables.items():
         names.label(f"events.{name}", name)
         names.problems.table(f"events.{name}", table, _EVENT_KEYS)
         if isinstance(table, dict):
-            event = _check_event(names, name, table)
+            event = _check_event(names, name, table, renewable)
             events.append(with_keeps(names, event, table.get("keeps", False), populations))
     return tuple(events)
 
 
-def _check_event(names: Names, name: str, table: dict[str, Any]) -> Event:
+def _check_event(names: Names, name: str, table: dict[str, Any], renewable: set[str]) -> Event:
+    """Joining a `renewable` population again starts its delays afresh, or draws its traits."""
     problems, path = names.problems, f"events.{name}"
     actor, victim = (
         names.group(f"{path}.{key}", table[key]) if key in table else None
@@ -256,12 +259,12 @@ def _check_event(names: Names, name: str, table: dict[str, Any]) -> Event:
     rate, offspring = formulas.values()
     event = Event(name, rate, offspring, actor, victim, dies, into, becomes, after=after)
     event = replace(event, across=check_across(names, path, table))
-    if not misspelt and (conflict := _conflict(names, event, table)):
+    if not misspelt and (conflict := _conflict(names, event, table, renewable)):
         problems.add(path, conflict)
     return event
 
 
-def _conflict(names: Names, event: Event, table: dict[str, Any]) -> str | None:
+def _conflict(names: Names, event: Event, table: dict[str, Any], renewable: set[str]) -> str | None:
     """Why the event's keys make no sense together."""
     if event.actor is None and (event.dies or event.becomes is not None):
         return f'"{"dies" if event.dies else "becomes"}" needs an actor. Add actor = "NAME".'
@@ -278,6 +281,7 @@ def _conflict(names: Names, event: Event, table: dict[str, Any]) -> str | None:
             'or move the actor with "becomes".'
         )
     moves = event.becomes is not None and names.members.get(event.actor or "") != [event.becomes]
+    moves |= event.becomes in renewable
     births = table.get("offspring", int(event.into is not None)) not in (0, "0")
     if not (event.dies or event.victim is not None or moves or births or event.across):
         return (

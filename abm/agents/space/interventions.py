@@ -173,6 +173,8 @@ class SiteInterventions(_Triggers):
                 before = parameters[key[1]] * (each.verb == ADD)
                 parameters[key[1]] = before + weather.value(each.value)
         weather._assign(lowered.acting.assignments)
+        if parameters != landscape.parameters:  # first, since newcomers' draws and delays read them
+            landscape.set_parameters(parameters)
         for place, action in enumerate(actions):
             if action.scattered:
                 chosen = [site for site in sites if rows[site.index][2 * place + 1]]
@@ -180,8 +182,6 @@ class SiteInterventions(_Triggers):
             else:
                 for site in sites:
                     _assign(landscape, site, action.assignment, rows[site.index][2 * place])
-        if parameters != landscape.parameters:
-            landscape.set_parameters(parameters)
 
 
 def _assign(landscape: Landscape, site: Site, assignment: Assignment, value: float) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from abm.commands.invasion.goal import ESTABLISHED, Goal
-from abm.commands.shared.mean_field import try_mean_field
+from abm.commands.shared.mean_field import too_many_restarts, try_mean_field
 from abm.commands.shared.request import Answer
 from abm.engines.job import Job
 from abm.engines.simulate import weather
@@ -17,6 +17,8 @@ from abm.model.spec import Spec
 
 _UNKNOWN = dict.fromkeys(("established", "time", "share"))
 _MOST_WEATHERS, _AFFORDABLE_STEPS, _MOST_VALUES = 1000, 12_000_000, 4_000_000
+_FEW_WEATHERS = 15  # that are afforded without the compiled stepper
+_CLOSER_TIMES = 200
 
 
 class _Mean:
@@ -61,16 +63,34 @@ def mean_field_of(starts: Sequence[Spec], goal: Goal, times: np.ndarray) -> Answ
             return Answer({**_UNKNOWN}, {}, field.notes + field.doubts)
         with np.errstate(over="ignore"):
             mean.add(field.path.densities, spec.total_size)
+            _look_closer(mean.verdicts[-1], spec, goal, times, field.path.densities)
     return mean.answer(notes, "evenly spaced starts") if starts else Answer({**_UNKNOWN}, {})
 
 
+def _look_closer(
+    verdict: dict[str, Any], spec: Spec, goal: Goal, times: np.ndarray, densities: np.ndarray
+) -> None:
+    """Mend the time where the mutants pass far beyond their target between two samples."""
+    if goal.target is None or not verdict["established"]:
+        return
+    mutants = densities[:, [*goal.mutants]].sum(axis=1) * spec.total_size
+    after = int(((mutants >= goal.target) & (times >= verdict["time"])).argmax())
+    if after and mutants[after] > 2 * goal.target > 2 * mutants[after - 1]:
+        closer = np.linspace(times[after - 1], times[after], _CLOSER_TIMES)
+        if (path := try_mean_field(spec, closer).path) is not None:
+            found = _verdict(goal, closer, path.densities * spec.total_size)["time"]
+            verdict["time"] = verdict["time"] if found is None else found
+
+
 def mean_over_weathers(
-    starts: Sequence[Spec], goal: Goal, times: np.ndarray, job: Job, replicates: int
+    starts: Sequence[Spec], goal: Goal, times: np.ndarray, job: Job, replicates: int, asked: bool
 ) -> Answer:
     """The mean of the first replicates' own solutions, as many as can be afforded."""
     from abm.engines.weather import solve_each
 
     weathers = weather(job, 0, min(replicates or _MOST_WEATHERS, _MOST_WEATHERS))
+    if not asked and (reason := too_many_restarts(job.spec, min(len(weathers), _FEW_WEATHERS))):
+        return Answer({**_UNKNOWN}, {}, [reason])
     mean, populations = _Mean(goal, times), len(job.spec.names)
     # Every start has its turn before the effort is spent, in batches that are small at first.
     most = max(_MOST_VALUES // (len(times) * populations * job.spec.sites), 1)

@@ -93,8 +93,9 @@ def _implied(needed: frozenset[int], end: float, ways: Origins) -> bool:
 def _steps(spec: Spec) -> Iterator[tuple[int, frozenset[int], float]]:
     """A population that an event can fill, those without which it cannot, and until when."""
     for reaction in site_system(spec).reactions:
-        births = make("mul", reaction.intensity, reaction.offspring)
-        for made, rate in ((reaction.into, births), (reaction.becomes, reaction.intensity)):
+        happens = reaction.intensity if reaction.delay is None else ONE
+        births = make("mul", happens, reaction.offspring)
+        for made, rate in ((reaction.into, births), (reaction.becomes, happens)):
             if made is None or made == reaction.actor or not _possible(spec, rate, spec.start):
                 continue
             parties = {i for i in (reaction.actor, reaction.victim) if i is not None}

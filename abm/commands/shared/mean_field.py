@@ -10,16 +10,22 @@ import numpy as np
 
 from abm.engines.job import Job
 from abm.engines.schedule import UnforeseenError
+from abm.engines.space import solved_written_out
 from abm.execution.environments import Limits
 from abm.execution.statistics import mean_and_sd
+from abm.expressions.graph import evaluate
 from abm.model.history import evolving
 from abm.model.lives import timed_lives, unlike
 from abm.model.spec import Spec
+from abm.model.system import inputs, site_system
 from abm.problems import printable
 from abm.theory.prediction import SEVERAL_RESPONSES, Prediction
 
 if TYPE_CHECKING:
     from abm.engines.ode import Trajectory
+
+_AFFORDABLE_RESTARTS = 200_000  # a few minutes' work
+_SITES_PER_RESTART = 4000  # that double its cost
 
 
 def attempt(what: str, predict: Callable[[], Prediction[Any]]) -> Prediction[Any]:
@@ -49,6 +55,21 @@ def follows_weather(spec: Spec) -> bool:
     """Whether each replicate has a mean field of its own, which can be solved."""
     unfixed = not all(each.fixed for each in spec.interventions)
     return unfixed and not unlike(spec) and Job(spec, 0).process.random
+
+
+def too_many_restarts(spec: Spec, solutions: int) -> str:
+    """Why not to solve under so many weathers unasked: each site's own firing restarts them all."""
+    if spec.space is None or solved_written_out(spec):
+        return ""
+    rates = [site_system(spec).read(e.rate) for e in spec.interventions if e.local and e.rate]
+    rate = sum(evaluate([each for each in rates if each.uniform], inputs(spec)))
+    restarts = rate * spec.sites * spec.duration
+    if solutions * restarts * (1 + spec.sites / _SITES_PER_RESTART) <= _AFFORDABLE_RESTARTS:
+        return ""
+    return (
+        f"The mean field is left out, as local interventions would restart it some {restarts:,.0f} "
+        "times in each replicate's weather. Add --theory to solve it all the same."
+    )
 
 
 def mean_of(limits: Limits, replicates: int) -> MeanField:

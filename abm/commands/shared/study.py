@@ -8,7 +8,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from abm.commands.shared.request import Answer, Request
@@ -35,11 +35,15 @@ Runner = Callable[[Iterable[Chunk], int], Generator[tuple[Chunk, Any], None, Non
 
 @dataclass(frozen=True)
 class Depth:
-    """How much theory to work out: the `quick` kind, and the `slow` kind too."""
+    """How much theory to work out: the `quick` kind, and the `slow` kind too.
+
+    What is `asked` for is worked out whatever it costs.
+    """
 
     quick: bool
     slow: bool
     excuse: str = ""
+    asked: bool = False
 
 
 class Study(ABC):
@@ -128,7 +132,8 @@ class Experiment(Request):
         self.seeded = self.method != "ode"
         self.record(method=self.method, accuracy=self.accuracy)
         self.workers = Workers(given["workers"], given["scheduler"], given["executor"])
-        self.depth = _depth(given.get("theory"), len(self.points))
+        theory = given.get("theory")
+        self.depth = replace(_depth(theory, len(self.points)), asked=bool(theory))
         self.places = [
             "at " + printable(", ".join(f"{key}={each}" for key, each in settings.items()))
             if settings

@@ -86,7 +86,10 @@ def speeds(community: Community) -> np.ndarray | None:
 
 
 def _reasons(landscape: Landscape) -> str:
-    return " or ".join(reason for reason, _ in Counter(landscape.gaps.values()).most_common(3))
+    """The commonest. Those that differ only in the details in brackets are one."""
+    kinds = [reason.partition(" (")[0] for reason in landscape.gaps.values()]
+    example = dict(zip(kinds, landscape.gaps.values(), strict=True))
+    return " or ".join(example[kind] for kind, _ in Counter(kinds).most_common(3))
 
 
 def _declared(spec: Spec, gene: Gene, notes: list[str]) -> float:
