@@ -22,10 +22,10 @@ class _Node(NamedTuple):
     children: tuple[int, ...] = ()
 
 
-def newick(lives: pd.DataFrame, replicate: int, until: float) -> str:
+def newick(lives: pd.DataFrame, replicate: int, until: float, start: float = 0.0) -> str:
     """Tips are those alive at `until`, named POPULATION_ID, and branch lengths are times.
 
-    The founders' lines meet in a root at time 0. Without survivors the tree is empty: ";".
+    The founders' lines meet in a root at `start`. Without survivors the tree is empty: ";".
     """
     own = lives[lives["replicate"] == replicate]
     if own.empty and not lives.empty:
@@ -34,10 +34,10 @@ def newick(lives: pd.DataFrame, replicate: int, until: float) -> str:
             raise InputError(
                 f"the life table has no replicate {replicate}. Choose one from {first} to {last}."
             )
-    return _text(_tree(own.sort_values("id"), float(until)))
+    return _text(_tree(own.sort_values("id"), float(start), float(until)))
 
 
-def _tree(lives: pd.DataFrame, until: float) -> list[_Node]:
+def _tree(lives: pd.DataFrame, start: float, until: float) -> list[_Node]:
     """The nodes, with the root last."""
     ids, born = lives["id"].to_numpy(np.int64), lives["born"].to_numpy(float)
     parents = _places(ids, lives["parent"].to_numpy(np.int64, na_value=_ROOT))
@@ -57,7 +57,7 @@ def _tree(lives: pd.DataFrame, until: float) -> list[_Node]:
             line[parent] = len(nodes) - 1
         else:
             line[parent] = node
-    return [*nodes, _Node(0.0, children=tuple(reversed(founders)))]
+    return [*nodes, _Node(start, children=tuple(reversed(founders)))]
 
 
 def _places(ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ import numpy as np
 from abm.errors import InputError, naming_keywords
 from abm.problems import printable, shown, suggestion
 from abm.scenario.catalogue import PathLike
-from abm.scenario.scenario import Scenario
+from abm.scenario.scenario import Scenario, spec_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -182,7 +182,7 @@ class Result:
             raise InputError("a sweep has a tree for each point. Run the one that you want alone.")
         from abm.results.newick import newick
 
-        return newick(self.individuals, replicate, self.time[-1])
+        return newick(self.individuals, replicate, self.time[-1], spec_of(self.scenario).start)
 
     def _view(self) -> ModuleType:
         return import_module(f"abm.results.views.{self.command}")

@@ -61,3 +61,14 @@ def test_a_simulated_tree_ends_at_every_survivor():
     alive = lives[(lives["replicate"] == 1) & lives["died"].isna()]
     assert sorted(tips) == sorted(f"{row.population}_{row.id}" for row in alive.itertuples())
     assert heights == [[pytest.approx(30)]]
+
+
+@pytest.mark.parametrize("start", [-5, 2000])
+def test_the_root_is_at_the_start_of_the_run(start):
+    tables = {
+        "species": {"x": {}},
+        "events": {"birth": {"actor": "x", "rate": 1e-12, "offspring": 1}},
+        "populations": {"x": {"count": 2}},
+        "run": {"start": start, "until": start + 3},
+    }
+    assert abm.run(tables, method="agents", seed=1).newick() == "(x_0:3.0,x_1:3.0);"
