@@ -86,7 +86,7 @@ def _result(request: Request, key: str, values: list[float], threads: int) -> Re
     outcomes = [_long_run(points[0], until, repeats)]  # alone, so that compiling is done once
     with borrowed_threads(min(threads, _MOST_THREADS)) as pool:
         running = [pool.submit(_long_run, each, until, repeats) for each in points[1:]]
-        outcomes += [each.result() for each in counted_off(running, "values")]
+        outcomes += [each.result() for each in counted_off(running, "values", done=1)]
     answers, involved = [each for each, _ in outcomes], np.any([each for _, each in outcomes], 0)
     found = _diagram(request, key, values, points, involved)
     absent = {i for each in found.thresholds for i in each.invaders if not involved[i]}

@@ -40,6 +40,7 @@ from abm.scenario.catalogue import PathLike, ScenarioLike
 from abm.scenario.scenario import Scenario, spec_of
 from abm.theory.prediction import Prediction
 
+_ZIGZAG, _VISIBLE_STEP = 8, 0.05  # samples in a row, and a step's least share of the peak
 _REPLICATES = {"exact": 100, "tau": 100, "agents": 1, "ode": 100}
 _KEPT_VALUES, _KEPT_REPLICATES, _BAND_REPLICATES = 4_000_000, 100_000, 1000
 _KEPT_BINS = 1_000_000
@@ -148,7 +149,7 @@ class _MeanFieldAlone(Study):
             tables["distribution"] = partial(
                 run_tables.distribution, spec, None, field.distribution
             )
-        answer = Answer(data, tables, field.notes, field.doubts)
+        answer = Answer(data, tables, [*field.notes, _undersampled(field)], field.doubts)
         report_sites(spec, self.mapped, {"mean_field": field.path.sites}, None, answer)
         return with_measures(answer, spec, field)
 
@@ -231,6 +232,7 @@ class _Run(Study):
             "summary": partial(run_tables.summary, spec, columns, played, trajectories.changing)
         }
         notes = [*field.notes, spread.note, depth.excuse, *self._truncations(len(kept))]
+        notes.append(_undersampled(field))
         doubts = [*self._stops(), *trajectories.doubts(), *field.doubts]
         answer = Answer(data, tables | self._large_tables(kept, field), notes, doubts)
         solved = field.path.sites if field.path else None
@@ -294,6 +296,22 @@ class _Run(Study):
             f"{self.spec.cap:,.0f} individuals. Later means are of those still running, and so "
             "too low. Raise run.cap, or shorten --until."
         ]
+
+
+def _undersampled(field: MeanField) -> str:
+    """A note if the mean field turns sharply at half of some stretch of samples."""
+    if field.path is None or len(densities := field.path.densities) < _ZIGZAG + 2:
+        return ""
+    with np.errstate(all="ignore"):
+        steps = np.diff(densities, axis=0) / np.abs(densities).max(axis=0)
+        directions = np.sign(steps) * (np.abs(steps) > _VISIBLE_STEP)
+    turns = directions[1:] * directions[:-1] < 0
+    stretches = np.lib.stride_tricks.sliding_window_view(turns, _ZIGZAG, axis=0)
+    if stretches.mean(axis=-1).max() < 0.5:
+        return ""
+    return (
+        "The mean field swings from one sample to the next, so figures distort it. Raise --points."
+    )
 
 
 def _theory(

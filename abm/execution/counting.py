@@ -11,9 +11,10 @@ from abm.execution.progress import Progress
 _Item = TypeVar("_Item")
 
 
-def counted_off(items: Sequence[_Item], unit: str) -> Iterator[_Item]:
+def counted_off(items: Sequence[_Item], unit: str, done: int = 0) -> Iterator[_Item]:
+    """`done` more were finished beforehand."""
     with closing(Progress(unit)) as progress:
-        progress.total = len(items)
+        progress.total, progress.finished = done + len(items), done
         for item in items:
             yield item
             progress.finished += 1

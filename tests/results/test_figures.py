@@ -122,3 +122,37 @@ def test_a_single_sampling_time_is_drawn_as_marks():
     axes = abm.run(scenario, size=20, replicates=5, seed=1, workers=1).plot("series", y="prey")
     assert [line(axes, label).get_marker() for label in ("mean", "mean field")] == ["o", "x"]
     assert axes.get_xlim()[0] < 1 < axes.get_xlim()[1]
+
+
+def test_a_sweep_of_extinction_has_a_survival_curve_for_each_point():
+    result = abm.read(FORMAT_ONE / "extinction-sweep")
+    axes = result.plot("survival", column())
+    for curve, point in zip(axes.lines, result.points, strict=True):
+        np.testing.assert_array_equal(curve.get_ydata(), point["survival"])
+        assert curve.get_label().startswith(next(iter(point["set"])))
+
+
+def test_extinction_prints_when_and_who_although_some_replicates_survive():
+    options = {"size": 10, "until": 10, "replicates": 64, "seed": 1, "theory": False}
+    alone = abm.extinction("lotka-volterra", **options)
+    assert 0 < alone.probability < 1
+    mean = f"{alone.times['extinct']['mean']:.4g}"
+    assert f"Mean if extinct  {mean}" in str(alone)
+    name = max(alone.first, key=alone.first.get)
+    sweep = abm.extinction("lotka-volterra", vary={"r": [1]}, **options)
+    assert f"{mean} {name} {alone.first[name]:.4g}" in " ".join(str(sweep).split())
+
+
+def test_the_band_of_theory_ends_where_it_runs_away():
+    result = abm.run("lotka-volterra", size=20, until=200, points=401, replicates=1, seed=1)
+    axes = result.plot("series", column(), y="prey")
+    drawn = np.isfinite(axes.lines[-1].get_ydata())
+    assert None not in result.populations["prey"]["sd_theory"]
+    assert drawn[:5].all()
+    assert not drawn[-20:].any()
+
+
+@pytest.mark.parametrize(("points", "noted"), [(2, False), (21, True), (201, False)])
+def test_a_note_says_when_samples_are_too_few_to_draw_the_swings(points, noted):
+    result = abm.run("lotka-volterra", method="ode", until=60, points=points)
+    assert any("Raise --points" in note for note in result.notes) == noted

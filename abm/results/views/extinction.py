@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from abm.results import style
 from abm.results.result import Result
@@ -13,6 +14,7 @@ from abm.results.views.shared.probability import (
     chance,
     effort_split,
     estimate_panel,
+    mean_time,
     times_panels,
 )
 from abm.scenario.scenario import spec_of
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_GROUPS = 8
+_SURVIVAL = "chance that none is lost yet"
 _WIDTHS = {"survival": 2.4, "probability": 1, "first": 1.4}
 
 
@@ -34,6 +37,16 @@ def _likeliest(result: Result) -> list[tuple[str, float]]:
     return sorted(result.first.items(), key=lambda pair: -pair[1])[:_MOST_GROUPS]
 
 
+def _usually_first(point: Mapping[str, Any]) -> str | None:
+    name, share = max(point["first"].items(), key=lambda pair: pair[1])
+    return f"{name} {number(share)}" if share and len(point["first"]) > 1 else None
+
+
+def _time_if_lost(point: Mapping[str, Any]) -> float | None:
+    """Only where there is no mean time, which would be the same number."""
+    return mean_time("extinct").value(point) if point["mean_time"] is None else None
+
+
 def text(result: Result) -> str:
     if "vary" in result.options:
         columns: dict[str, sweep.Reader] = {
@@ -43,6 +56,8 @@ def text(result: Result) -> str:
             "mean time": lambda point: point["mean_time"],
             "its interval": lambda point: point["mean_time_interval"],
             "time in theory": lambda point: point["theory"]["mean_time"],
+            "mean if extinct": _time_if_lost,
+            "lost first": _usually_first,
         }
         question = f"Is {_who(result.points[0]['of'])} lost? ({provenance(result)})"
         return f"{question}\n\n{sweep.listing(result, columns)}"
@@ -55,11 +70,13 @@ def text(result: Result) -> str:
             f"{result.undecided:,} undecided"
         )
     first = ", ".join(f"{name} {number(share)}" for name, share in _likeliest(result))
+    waits = getattr(result, "times", {}).get("extinct") if result.mean_time is None else None
     lines = [
         ("Probability", chance(result)),
         ("  in theory", result.theory["probability"]),
         ("Mean time", estimate(result.mean_time, result.mean_time_interval)),
         ("  in theory", result.theory["mean_time"]),
+        *([("Mean if extinct", estimate(waits["mean"], waits["interval"]))] if waits else []),
         *[("Lost first", first)] * (len(result.of) > 1),
         ("Replicates", f"{effort} ({provenance(result)})"),
     ]
@@ -69,7 +86,8 @@ def text(result: Result) -> str:
 
 def panels(result: Result) -> style.Panels:
     if "vary" in result.options:
-        return sweep.panels(_measures(result))
+        curves = {} if result.options["rare"] else {"survival": _survivals}
+        return sweep.panels(_measures(result)) | curves
     found: style.Panels = {} if result.options["rare"] else {"survival": _survival}
     found |= {"probability": _probability} | ({"first": _first} if result.of[1:] else {})
     return found | times_panels(result)
@@ -122,9 +140,17 @@ def _survival(result: Result, axes: Axes) -> None:
     start = spec_of(result.scenario).start
     ended = time[curve["at_risk"] == 0]
     end = ended.min() if len(ended) and ended.min() > start else time.max()
-    axes.set(
-        xlim=(start, end), ylim=(0, 1.02), xlabel="time", ylabel="chance that none is lost yet"
-    )
+    axes.set(xlim=(start, end), ylim=(0, 1.02), xlabel="time", ylabel=_SURVIVAL)
+
+
+def _survivals(result: Result, axes: Axes) -> None:
+    """A curve for each point of a sweep."""
+    for index, point in enumerate(result.points):
+        name = ", ".join(f"{key} = {number(value)}" for key, value in point["set"].items())
+        label = style.literal(name) if len(result.points) <= _MOST_GROUPS else None
+        axes.plot(point["time"], point["survival"], color=style.colour(index), label=label)
+    axes.margins(x=0)
+    axes.set(ylim=(0, 1.02), xlabel="time", ylabel=_SURVIVAL)
 
 
 def _measures(result: Result) -> dict[str, sweep.Measure]:

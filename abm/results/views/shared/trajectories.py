@@ -188,8 +188,10 @@ def _densities(result: Result, axes: Axes, name: str, alone: bool) -> None:
     if alone and "sd_theory" in rows and rows["sd_theory"].notna().any():
         axes.set_ylim(axes.get_ylim())  # linear noise may grow without bound, and must not set it
         dotted = style.theory(linestyle=":", linewidth=0.9)
+        field, spread = rows["mean_field"], rows["sd_theory"]
+        runaway = (spread > field) & (field + style.NINETY * spread > axes.get_ylim()[1])
         for side in (-style.NINETY, style.NINETY):
-            limit = rows["mean_field"] + side * rows["sd_theory"]
+            limit = (field + side * spread).mask(runaway.cummax())
             axes.plot(time, limit.where(limit >= 0), **dotted, label="5% and 95% in theory")
     axes.set(xlabel="time", ylabel="density")
     style.over_time(axes, result.time)
