@@ -192,7 +192,8 @@ class Dependencies:
             return cells.setdefault(part, len(cells))
 
         slots = _lists(map(cell, (e, *found)) for e, found in zip(number, code.leaves, strict=True))
-        channels, factors, moves = [], list[tuple[int, int]](), list[tuple[int, ...]]()
+        channels, moves = list[tuple[int, ...]](), list[tuple[int, ...]]()
+        factors: list[tuple[int, int]] = []
         for rate, change in zip(self._rates, self._changes, strict=True):
             first, timed = len(factors), any("time" in e.kinds for e in _factors(rate))
             factors += [(cell(e), number.get(e, NONE)) for e in _factors(rate)]
