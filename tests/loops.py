@@ -21,13 +21,13 @@ LOOPS = {
     "agents": "abm.engines.individuals.engine._drive",
     "space-agents": "abm.engines.spatial.agents.engine._drive",
     "space-mesa": "abm.agents.space.loop.SiteGillespie.advance",
-    "mesa": "abm.agents.gillespie.Gillespie.advance",
-    "mesa-leaps": "abm.agents.leaping._Bound.take",
+    "mesa": "abm.agents.loops.gillespie.Gillespie.advance",
+    "mesa-leaps": "abm.agents.loops.leaping._Bound.take",
 }
 PROGRESS = "abm.execution.progress.Progress.show"  # given the work done on unfinished chunks
 SAY = "abm.execution.progress.Progress._say"
 JUDGE_AFTER = "abm.execution.progress._JUDGE_AFTER"
-COUNT_CHUNK = "abm.execution.trajectories.Trajectories.absorb"
+COUNT_CHUNK = "abm.execution.summaries.trajectories.Trajectories.absorb"
 SAVE_CHUNK = "abm.execution.checkpoints.Checkpoints.keep"  # given a chunk's name and its tally
 CATCH_UP = "abm.execution.workers._CATCH_UP"
 SOURCE_DIGEST = "abm.execution.workers._source_digest"

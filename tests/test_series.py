@@ -150,7 +150,7 @@ def test_no_theory_goes_beyond_a_series():
 @pytest.mark.parametrize("stepped", [False, True])
 @pytest.mark.parametrize("period", [0, 9.7])
 def test_bounds_hold_and_every_reader_agrees(stepped, period):
-    from abm.agents.series import reader
+    from abm.agents.events.series import reader
 
     random = np.random.default_rng(2)
     series = Series(np.sort(random.uniform(0, 2, 37) ** 3), random.normal(size=37), period, stepped)

@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abm.agents.audit import audit
-from abm.agents.formulas import Formula, formula
+from abm.agents.events.audit import audit
+from abm.agents.events.formulas import Formula, formula
+from abm.agents.events.rates import FAILED, Rates
 from abm.agents.lives import Lives
 from abm.agents.population import AgentPopulation, Values, reflected
-from abm.agents.rates import FAILED, Rates
 from abm.engines.diagnosis import failure
 from abm.errors import InputError, ModelWarning, SimulationError
 from abm.expressions.algebra import variables
 from abm.expressions.graph import Expr
 from abm.expressions.parser import DRAW
 from abm.machine import free_memory
+from abm.model.changes.triggers import RUN_SIZE
 from abm.model.history import evolving, gene_pools
 from abm.model.lives import histories
 from abm.model.measures import measured
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs, number
-from abm.model.triggers import RUN_SIZE
 from abm.problems import is_number, shown, suggestion
 from abm.scenario.decoding import plain
 

@@ -14,13 +14,13 @@ import numpy as np
 from abm.agents import mesa_versions
 from abm.agents.animal import Animal, expose_traits
 from abm.agents.community import CapPassedError, Community
-from abm.agents.gillespie import Gillespie
 from abm.agents.interventions import Interventions
-from abm.agents.leaping import AgentLeaper
+from abm.agents.loops.gillespie import Gillespie
+from abm.agents.loops.leaping import AgentLeaper
 from abm.agents.space.interventions import SiteInterventions
 from abm.agents.space.landscape import Landscape
 from abm.agents.space.loop import SiteGillespie
-from abm.engines.poles import check_integrable
+from abm.engines.rehearsal.poles import check_integrable
 from abm.errors import InputError, ModelWarning
 from abm.model.history import too_late
 from abm.model.lives import timed_lives

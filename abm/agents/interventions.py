@@ -11,12 +11,12 @@ import math
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-from abm.agents.channels import HORIZON
+from abm.agents.events.channels import HORIZON
 from abm.agents.weather import Weather, weather_key
 from abm.engines.diagnosis import endless_loop
 from abm.expressions.graph import Expr, make
 from abm.expressions.intervals import bounds
-from abm.model.callbacks import SAME_TIME
+from abm.model.changes.callbacks import SAME_TIME
 from abm.model.resolve import TIME
 from abm.model.spec import ADD, SET, SURVIVE, Amount, Intervention
 from abm.model.system import System

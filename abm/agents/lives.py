@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from abm.agents.population import AgentPopulation, Values
 from abm.engines.diagnosis import refusal
 from abm.expressions.graph import Expr
-from abm.model.callbacks import SAME_TIME, Allowed
+from abm.model.changes.callbacks import SAME_TIME, Allowed
 from abm.model.lives import ENDLESS_DELAYS, MOST_DELAYS_AT_ONCE, allowed_delay, allowed_draw
 from abm.model.resolve import BORN
 

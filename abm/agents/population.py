@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from abm.expressions.graph import Expr
-from abm.model.callbacks import Allowed
+from abm.model.changes.callbacks import Allowed
 from abm.model.spec import Optimal, Population, Species
 
 if TYPE_CHECKING:

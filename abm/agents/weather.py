@@ -16,9 +16,9 @@ from abm.engines.diagnosis import refusal
 from abm.engines.job import Job
 from abm.engines.simulate import weather
 from abm.expressions.graph import Expr
-from abm.model.callbacks import Assignment, At, Callback, Due, assigned
+from abm.model.changes.callbacks import Assignment, At, Callback, Due, assigned
+from abm.model.changes.triggers import WEATHER, Lowered
 from abm.model.spec import Intervention
-from abm.model.triggers import WEATHER, Lowered
 
 if TYPE_CHECKING:
     from abm.agents.community import Community

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen import vector_math
-from abm.codegen.builder import Builder
+from abm.codegen.llvm import vector_math
+from abm.codegen.llvm.builder import Builder
 from abm.codegen.lookup import lookup
 from abm.expressions.graph import SPLITMIX, Expr, evaluate_all, make, var, walk
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abm.codegen.builder import Builder, module
 from abm.codegen.emit import Constants, Emitter, stand_ins
-from abm.codegen.link import Library, shared
+from abm.codegen.llvm.builder import Builder, module
+from abm.codegen.llvm.link import Library, shared
 from abm.expressions.graph import Expr, substitute
 
 _POINTERS = "ptr noalias %arguments, ptr noalias %constants, ptr noalias %results"

@@ -8,8 +8,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from abm.codegen.jit import callback, inlined
-from abm.codegen.link import shared
+from abm.codegen.llvm.link import shared
+from abm.codegen.loops.jit import callback, inlined
 from abm.expressions.series import Series
 
 _ROUTINE, _PIECES, _PERIOD, _PER_BUCKET, _EDGES = range(5)

@@ -11,11 +11,11 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from abm.codegen.builder import Builder, module
 from abm.codegen.emit import Constants, Emitter, stand_ins
-from abm.codegen.intrinsics import jitable
-from abm.codegen.jit import call
-from abm.codegen.link import Library
+from abm.codegen.llvm.builder import Builder, module
+from abm.codegen.llvm.link import Library
+from abm.codegen.loops.intrinsics import jitable
+from abm.codegen.loops.jit import call
 from abm.expressions.graph import ZERO, Expr, substitute, var, walk
 
 PERSONAL = frozenset({"actor", "victim"})

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from abm.codegen.builder import Builder
 from abm.codegen.emit import Emitter
+from abm.codegen.llvm.builder import Builder
 from abm.codegen.routines import Routines, SummingEmitter, first_row, row_count
 from abm.expressions.graph import Expr, substitute, var, walk
 from abm.model.sites import LOOP, OUT

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from abm.codegen.builder import Builder, module
 from abm.codegen.emit import Constants, Emitter
-from abm.codegen.link import Library
+from abm.codegen.llvm.builder import Builder, module
+from abm.codegen.llvm.link import Library
 from abm.expressions.graph import Expr, substitute, var, walk
 from abm.expressions.intervals import bounds
 

@@ -13,7 +13,7 @@ from abm.commands.shared.mean_field import MeanField, follows_weather, solve_mea
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.study import Depth, Experiment, Study
 from abm.engines.job import Job
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.engines.simulate import simulate, weather
 from abm.errors import InputError, SimulationError
 from abm.execution.checkpoints import Tally
@@ -21,7 +21,7 @@ from abm.execution.ensemble import Ensemble, counters
 from abm.execution.statistics import mean_and_sd, merged, moments, positive_mean_interval
 from abm.execution.workers import Work
 from abm.expressions.graph import Expr
-from abm.model.callbacks import reads_populations
+from abm.model.changes.callbacks import reads_populations
 from abm.model.space.by_site import nearest_counts
 from abm.model.spec import SURVIVE, Action, Amount, Population, Spec
 from abm.model.system import site_system

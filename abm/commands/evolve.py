@@ -9,7 +9,7 @@ import numpy as np
 
 from abm.commands.shared.request import Answer, Request, Settings
 from abm.commands.shared.sites import averages, few_sites
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.execution.counting import counted_off
 from abm.model.space.written_out import declared
 from abm.model.spec import Spec

@@ -18,14 +18,14 @@ from abm.commands.shared.probability import (
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.study import Depth, Experiment
 from abm.engines.job import CAP, STOPPED, UNTIL, Job
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.engines.simulate import simulate
 from abm.execution.checkpoints import Tally
 from abm.execution.ensemble import require_room
-from abm.execution.fates import Fates
 from abm.execution.statistics import proportion_interval
+from abm.execution.summaries.fates import Fates
 from abm.execution.workers import Work
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.model.spec import Spec
 from abm.results.kinds import ExtinctionResult
 from abm.scenario.catalogue import PathLike, ScenarioLike

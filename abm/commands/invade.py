@@ -27,7 +27,7 @@ from abm.engines.job import CAP, STOPPED, UNTIL, Batch, Job
 from abm.engines.simulate import simulate
 from abm.errors import InputError
 from abm.execution.checkpoints import Tally
-from abm.execution.fates import Fates
+from abm.execution.summaries.fates import Fates
 from abm.execution.workers import Work
 from abm.model.lives import histories, timed_lives, unlike
 from abm.model.space.written_out import excess, written_out

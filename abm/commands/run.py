@@ -22,13 +22,13 @@ from abm.commands.shared.measurements import with_measures
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.sites import mapped_samples, report_sites
 from abm.commands.shared.study import Depth, Experiment, Study
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.errors import InputError, SimulationError
 from abm.execution.ensemble import require_room
-from abm.execution.environments import Limits
-from abm.execution.lives import modest, replay
 from abm.execution.statistics import QUANTILES, mean_and_sd, quantiles
-from abm.execution.trajectories import Trajectories, trait_keys
+from abm.execution.summaries.environments import Limits
+from abm.execution.summaries.lives import modest, replay
+from abm.execution.summaries.trajectories import Trajectories, trait_keys
 from abm.model.history import evolving
 from abm.model.lives import unlike
 from abm.model.mutation import BINS

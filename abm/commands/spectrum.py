@@ -12,10 +12,10 @@ import numpy as np
 from abm.commands.shared.mean_field import attempt
 from abm.commands.shared.request import Answer, Settings
 from abm.commands.shared.study import Depth, Experiment, Study
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.errors import InputError
-from abm.execution.periodograms import Periodograms, cross_at, highest_peak, window_length
 from abm.execution.statistics import mean_and_sd
+from abm.execution.summaries.periodograms import Periodograms, cross_at, highest_peak, window_length
 from abm.model.lives import unlike
 from abm.results.kinds import SpectrumResult
 from abm.scenario.catalogue import PathLike, ScenarioLike

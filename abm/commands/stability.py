@@ -12,7 +12,7 @@ from abm.commands.invasion.driven import driven_answer
 from abm.commands.invasion.goal import mutants_of
 from abm.commands.shared.request import Answer, Request, Settings
 from abm.commands.shared.sites import averages, each_site, few_sites, greatest, sparse_sites
-from abm.engines.poles import check_integrable
+from abm.engines.rehearsal.poles import check_integrable
 from abm.errors import SimulationError
 from abm.execution.counting import counted_off
 from abm.model.lives import timed_lives

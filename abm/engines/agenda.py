@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abm.codegen.link import shared
+from abm.codegen.llvm.link import shared
 from abm.codegen.routines import NO_CODE, PERSONAL, Routines
-from abm.engines import binomial
+from abm.engines.draws import binomial
 from abm.engines.job import RUNNING, STOPPED
 from abm.expressions.graph import ZERO, Expr, evaluate, var
-from abm.model.callbacks import At
+from abm.model.changes.callbacks import At
 from abm.model.process import COUNT, HORIZON, MEMORY, Process
 from abm.model.resolve import TIME
 from abm.model.spec import SURVIVE

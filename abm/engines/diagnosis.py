@@ -12,7 +12,7 @@ from abm.engines.driver import LOOP_BITS, Replicates
 from abm.engines.job import INVALID, Job
 from abm.errors import SimulationError
 from abm.expressions.graph import Expr
-from abm.model.callbacks import Allowed, At
+from abm.model.changes.callbacks import Allowed, At
 from abm.model.channels import ROUNDING, total_rate, valid_offspring
 from abm.model.process import Process
 from abm.model.resolve import SIZE, TIME

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from abm.codegen.intrinsics import compiled_protocol, jitable
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import compiled_protocol, jitable
+from abm.codegen.loops.jit import call
 from abm.codegen.routines import NO_CODE, perform
 from abm.engines.agenda import DUE, ENABLED, NOW, STATE, Agenda
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, UNTIL
-from abm.model import callbacks
-from abm.model.callbacks import SAME_TIME
+from abm.model.changes import callbacks
+from abm.model.changes.callbacks import SAME_TIME
 from abm.model.spec import SURVIVE
 
 REPLICATE = np.dtype(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.model.history import evolving
 from abm.model.process import Process, build_process
 from abm.model.space.template import build_template

@@ -11,12 +11,12 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
-from abm.codegen.builder import Builder
 from abm.codegen.emit import Constants, Emitter, stand_ins
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import lowest_bit
+from abm.codegen.llvm.builder import Builder
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import lowest_bit
 from abm.codegen.routines import hoist
-from abm.engines.streams import WORDS
+from abm.engines.draws.streams import WORDS
 from abm.expressions.graph import Expr, substitute
 
 LANES = 32

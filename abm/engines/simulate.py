@@ -4,13 +4,14 @@ from importlib import import_module
 
 import numpy as np
 
-from abm.engines import placing, space, streams
+from abm.engines import space
 from abm.engines.agenda import timetable
+from abm.engines.draws import placing, streams
 from abm.engines.driver import REPLICATE, Replicates
 from abm.engines.job import CANCELLED, DONE, RUNNING, Batch, Job, Start, new_control
+from abm.model.changes.triggers import WEATHER, founders
 from abm.model.process import Process
 from abm.model.space.written_out import scattered
-from abm.model.triggers import WEATHER, founders
 
 _ENGINES = {"exact": "ssa.engine", "tau": "tau.engine", "agents": "individuals.engine"}
 """Each has `run(job, replicates, control)`, and is imported when it is first needed."""

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from abm.expressions.graph import ONE, ZERO, Expr, make, substitute, var
 from abm.expressions.parser import DRAW
-from abm.model.callbacks import SAME_TIME, At, Callback
+from abm.model.changes.callbacks import SAME_TIME, At, Callback
 from abm.model.process import build_process
 from abm.model.resolve import SELF, TIME
 from abm.model.spec import ADD, SURVIVE, Spec

@@ -40,6 +40,7 @@ from abm.expressions.graph import (
 from abm.expressions.intervals import bounds
 from abm.expressions.printing import TESTS
 from abm.expressions.simplify import simplify
+from abm.model.changes.triggers import RUN_SIZE
 from abm.model.channels import effect, total_rate
 from abm.model.history import mutating, parameter_ranges
 from abm.model.lives import histories
@@ -47,7 +48,6 @@ from abm.model.measures import measured
 from abm.model.resolve import SELF, SIZE, TIME, state
 from abm.model.spec import Optimal, Spec
 from abm.model.system import Reaction, System, build_system, inputs
-from abm.model.triggers import RUN_SIZE
 from abm.problems import Problems
 
 MOST_LITTER_SIZES = 50

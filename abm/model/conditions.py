@@ -7,7 +7,7 @@ import math
 from abm.expressions.algebra import expand
 from abm.expressions.graph import ONE, ZERO, Expr, const, evaluate, make, walk
 from abm.expressions.intervals import bounds
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.model.process import COUNT, TALLY, Process
 from abm.model.resolve import TIME
 from abm.model.sites import leaves

@@ -6,7 +6,7 @@ import sys
 from typing import NamedTuple
 
 from abm.errors import InputError
-from abm.model.callbacks import Allowed
+from abm.model.changes.callbacks import Allowed
 from abm.model.history import evolving, kept
 from abm.model.mutation import trait_range
 from abm.model.resolve import BORN, TraitKey

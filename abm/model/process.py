@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from abm.expressions.algebra import variables
 from abm.expressions.graph import ZERO, Expr, combine, evaluate, make, var, walk, where
 from abm.expressions.intervals import bounds
-from abm.model.callbacks import (
+from abm.model.changes.callbacks import (
     AT_THE_CAP,
     Assignment,
     At,
@@ -28,11 +28,11 @@ from abm.model.callbacks import (
     When,
     reads_populations,
 )
+from abm.model.changes.triggers import RUN_SIZE, WEATHER, Lowered, entries, founders
 from abm.model.measures import measured
 from abm.model.resolve import TIME, TraitKey, state
 from abm.model.spec import SET, SURVIVE, Spec
 from abm.model.system import System, build_system, inputs
-from abm.model.triggers import RUN_SIZE, WEATHER, Lowered, entries, founders
 
 COUNT, LAG, TALLY, PARAMETER, MEMORY = "count", "lag", "tally", "parameter", "memory"
 """The kinds of variable. Memory is what callbacks keep for themselves."""

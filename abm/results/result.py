@@ -165,13 +165,11 @@ class Result:
 
     def animate(self, path: PathLike) -> Path:
         """Write a GIF of a run in space: the first replicate's maps, beside the mean field's."""
-        from abm.results import film
-
         if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif":
             raise InputError(f"expected a file that ends in .gif, not {shown(str(path))}.")
         if "sites" not in self._tables or "vary" in self.options:
             raise InputError(NO_FILM)
-        film.write(self, file := Path(os.path.expanduser(path)))
+        self._view().animate(self, file := Path(os.path.expanduser(path)))
         return file
 
     def newick(self, replicate: int = 0) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from abm.agents import Ecosystem
-from abm.agents.formulas import formula
+from abm.agents.events.formulas import formula
 from abm.expressions.graph import OPERATIONS, evaluate, node, total, var
 from tests.sampling import deaths, model
 

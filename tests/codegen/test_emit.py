@@ -9,11 +9,11 @@ import sys
 import numpy as np
 import pytest
 
-from abm.codegen.builder import Builder, module
 from abm.codegen.cache import store
 from abm.codegen.emit import Constants, Emitter
 from abm.codegen.fold import ConstantFolder, never_negative
-from abm.codegen.link import Library
+from abm.codegen.llvm.builder import Builder, module
+from abm.codegen.llvm.link import Library
 from abm.expressions.graph import evaluate, make, var
 from tests.random_expressions import INPUTS, STATES, random_expression
 

@@ -12,7 +12,7 @@ from abm.codegen.cache.fingerprint import fingerprint
 
 ENGINE = {
     "loop": """
-from abm.codegen.jit import compiled
+from abm.codegen.loops.jit import compiled
 from mock_engine import by_attribute
 from mock_engine.callee import helper, made
 from mock_engine.constants import TABLE, WEIGHTS
@@ -51,7 +51,7 @@ Pair = collections.namedtuple("Pair", "a b")
 """,
     "by_attribute": "STEP = 1",
     "other": """
-from abm.codegen.jit import compiled
+from abm.codegen.loops.jit import compiled
 @compiled
 def unused():
     return 1

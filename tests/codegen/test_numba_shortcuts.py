@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 
-from abm.codegen.jit import compiled
+from abm.codegen.loops.jit import compiled
 
 
 def extremes(a, b, whole):

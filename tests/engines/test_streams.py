@@ -1,7 +1,7 @@
 import numpy as np
 
-from abm.codegen.jit import compiled
-from abm.engines import streams
+from abm.codegen.loops.jit import compiled
+from abm.engines.draws import streams
 from tests.sampling import assert_moments
 
 

@@ -9,10 +9,10 @@ from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING
 
-from abm.agents.channels import ROLES, Outcome, draw
-from abm.agents.formulas import Formula, formula
+from abm.agents.events.channels import ROLES, Outcome, draw
+from abm.agents.events.formulas import Formula, formula
+from abm.agents.events.rates import Source
 from abm.agents.population import Values
-from abm.agents.rates import Source
 from abm.expressions.graph import Expr
 from abm.model.channels import MOST_OFFSPRING, ROUNDING, valid_offspring
 from abm.model.sites import FAR_SITE

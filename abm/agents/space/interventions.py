@@ -16,11 +16,11 @@ from abm.agents.weather import Weather, weather_key
 from abm.engines.diagnosis import endless_loop, refusal
 from abm.errors import SimulationError
 from abm.expressions.graph import Expr
-from abm.model.callbacks import Assignment, When, assigned
+from abm.model.changes.callbacks import Assignment, When, assigned
+from abm.model.changes.triggers import Lowered
 from abm.model.sites import inside, nested, radius
 from abm.model.space.template import SiteAction
 from abm.model.spec import ADD, SET, SURVIVE
-from abm.model.triggers import Lowered
 
 if TYPE_CHECKING:
     from abm.agents.space.landscape import Landscape, Site

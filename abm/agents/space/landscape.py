@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abm.agents.community import Community
-from abm.agents.formulas import formula
+from abm.agents.events.formulas import formula
 from abm.agents.population import AgentPopulation, Values
 from abm.agents.space.grid import discrete_space
 from abm.agents.space.rates import SiteRates

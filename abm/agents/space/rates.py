@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from abm.agents.channels import ROLES
-from abm.agents.formulas import formula
-from abm.agents.rates import Source, collected, sources, spans
+from abm.agents.events.channels import ROLES
+from abm.agents.events.formulas import formula
+from abm.agents.events.rates import Source, collected, sources, spans
 from abm.agents.space.channels import MOVING, SiteEvent, SiteRevision, of_parties
 from abm.engines.diagnosis import first_problem
 from abm.expressions.graph import ZERO, Expr, combine, make, var

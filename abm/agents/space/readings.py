@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from abm.agents.formulas import formula
+from abm.agents.events.formulas import formula
 from abm.expressions.graph import Expr, walk
 from abm.model.sites import OUT, inside, nested, radius
 

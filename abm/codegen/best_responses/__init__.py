@@ -19,8 +19,8 @@ from abm.codegen.best_responses.one_trait import solve_one
 from abm.codegen.best_responses.replies import solve_many
 from abm.codegen.function import Function, function
 from abm.codegen.game_record import CONTEXT, DECISIONS, PAYOFFS, TRAITS
-from abm.codegen.jit import callback, inlined
-from abm.codegen.link import shared
+from abm.codegen.llvm.link import shared
+from abm.codegen.loops.jit import callback, inlined
 from abm.expressions.algebra import magnitude
 from abm.expressions.graph import var
 from abm.model.games.game import Game

@@ -23,7 +23,7 @@ from abm.codegen.game_record import (
     SEARCH,
     TRAITS,
 )
-from abm.codegen.jit import call, compiled, inlined
+from abm.codegen.loops.jit import call, compiled, inlined
 
 Game = tuple[int, np.ndarray, np.ndarray]
 LOW, HIGH, OWNER, SHARE = range(4)

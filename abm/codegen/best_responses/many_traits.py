@@ -12,7 +12,7 @@ import numpy as np
 
 from abm.codegen.best_responses.best_reply import HIGH, LOW, OWNER, SHARE, Game
 from abm.codegen.best_responses.one_trait import GAIN_TOLERANCE
-from abm.codegen.jit import call, compiled, inlined
+from abm.codegen.loops.jit import call, compiled, inlined
 
 _FAINTEST_NOISE = 1e-11
 _MOST_STAGES = 150

@@ -17,7 +17,7 @@ from abm.codegen.best_responses.best_reply import (
     reply,
 )
 from abm.codegen.game_record import BREAKS, COUPLED, JUMPS
-from abm.codegen.jit import call, compiled, inlined
+from abm.codegen.loops.jit import call, compiled, inlined
 
 GAIN_TOLERANCE = 1e-8
 """A deviant must gain this share of the payoffs' size to count as doing better."""

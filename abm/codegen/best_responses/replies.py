@@ -19,7 +19,7 @@ from abm.codegen.best_responses.best_reply import (
 from abm.codegen.best_responses.many_traits import follow_slopes, softness_of, solve_by_slopes
 from abm.codegen.best_responses.one_trait import GAIN_TOLERANCE
 from abm.codegen.game_record import BREAKS, COUPLED, DECISIONS
-from abm.codegen.jit import compiled
+from abm.codegen.loops.jit import compiled
 
 _ROUNDS = 40
 _ATTEMPTS = 5

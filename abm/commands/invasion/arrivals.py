@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from abm.engines.schedule import foreseen
+from abm.engines.rehearsal.schedule import foreseen
 from abm.expressions.algebra import variables
 from abm.expressions.graph import ONE, ZERO, Expr, const, lift, make, substitute
 from abm.expressions.intervals import bounds

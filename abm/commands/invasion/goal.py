@@ -13,7 +13,7 @@ from abm.commands.invasion.stages import arise_anew
 from abm.commands.shared.probability import groups
 from abm.errors import InputError
 from abm.expressions.graph import make
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.model.space.by_site import pooled
 from abm.model.spec import Amount, Spec
 

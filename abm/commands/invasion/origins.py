@@ -10,12 +10,12 @@ from abm.commands.invasion.arrivals import amounts, arrivals, unscheduled_source
 from abm.expressions.algebra import variables
 from abm.expressions.graph import ONE, Expr, combine, const, make, node, total
 from abm.expressions.intervals import bounds
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
+from abm.model.changes.triggers import memory
 from abm.model.history import parameter_ranges
 from abm.model.resolve import TIME, parameter, state
 from abm.model.spec import Intervention, Spec
 from abm.model.system import inputs, site_system
-from abm.model.triggers import memory
 
 Origins = dict[frozenset[int], float]
 """Sets of populations that together may lead to a mutant, each with the time when that ends.

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from abm.engines.job import Job
-from abm.engines.schedule import UnforeseenError
+from abm.engines.rehearsal.schedule import UnforeseenError
 from abm.engines.space import solved_written_out
-from abm.execution.environments import Limits
 from abm.execution.statistics import mean_and_sd
+from abm.execution.summaries.environments import Limits
 from abm.expressions.graph import evaluate
 from abm.model.history import evolving
 from abm.model.lives import timed_lives, unlike

@@ -6,9 +6,9 @@ import numpy as np
 
 from abm.commands.shared.mean_field import MeanField
 from abm.commands.shared.request import Answer
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.execution.statistics import QUANTILES, mean_and_sd, quantiles
-from abm.execution.trajectories import Trajectories
+from abm.execution.summaries.trajectories import Trajectories
 from abm.model.spec import Spec
 
 

@@ -21,11 +21,11 @@ from abm.engines.simulate import simulate
 from abm.errors import InputError
 from abm.execution.checkpoints import Tally
 from abm.execution.ensemble import Ensemble, counters, require_room
-from abm.execution.fates import Fates, Times, outcomes_table, tally_fates
 from abm.execution.statistics import proportion_interval
+from abm.execution.summaries.fates import Fates, Times, outcomes_table, tally_fates
 from abm.execution.workers import Chunk, Work
 from abm.expressions.graph import ONE
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.model.lives import unlike
 from abm.model.measures import unmeasured
 from abm.model.spec import Spec

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.model.history import evolving
 from abm.model.resolve import TraitKey
 from abm.model.spec import Spec

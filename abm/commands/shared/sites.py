@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.engines.schedule import sampling_times
+from abm.engines.rehearsal.schedule import sampling_times
 from abm.errors import InputError
 from abm.model.sites import X, Y
 from abm.model.space.written_out import by_population, declared, excess, written_out

@@ -13,7 +13,7 @@ from typing import Any
 
 from abm.commands.shared.request import Answer, Request
 from abm.engines.job import Job
-from abm.engines.poles import check_integrable
+from abm.engines.rehearsal.poles import check_integrable
 from abm.errors import InputError, SimulationError
 from abm.execution.ensemble import Ensemble, headcount
 from abm.execution.progress import Progress

@@ -13,12 +13,12 @@ from abm.engines.agenda import STATE
 from abm.engines.cohorts import structure
 from abm.engines.cohorts.march import march
 from abm.engines.cohorts.train import CLOCK, DELAY, GROUP, PRESENT, Nodes, Train
-from abm.engines.individuals.plan import possible
-from abm.engines.schedule import Change
+from abm.engines.individuals.planning.plan import possible
+from abm.engines.rehearsal.schedule import Change
 from abm.engines.trait_grid.formulas import Formulas, NoSolutionError
 from abm.engines.trait_grid.layout import Layout, genes_of
 from abm.expressions.graph import ZERO, Expr
-from abm.model.callbacks import assigned
+from abm.model.changes.callbacks import assigned
 from abm.model.measures import measured
 from abm.model.process import build_process
 from abm.model.resolve import BORN

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call
 from abm.engines.cohorts.train import (
     INVALID_TRAIT,
     MIDDLE,

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call, entry
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call, entry
 from abm.engines.agenda import STATE
 from abm.engines.cohorts.flows import add_flows
 from abm.engines.cohorts.train import (

@@ -15,7 +15,7 @@ from abm.expressions.algebra import expand, is_affine, staircase, variables
 from abm.expressions.draws import Distribution, distribution
 from abm.expressions.graph import ONE, ZERO, Expr, evaluate, substitute, var, walk
 from abm.expressions.parser import DRAW
-from abm.model.callbacks import reads_populations
+from abm.model.changes.callbacks import reads_populations
 from abm.model.resolve import BORN, TIME
 from abm.model.system import Reaction, System
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.loops.intrinsics import jit
 from abm.engines.agenda import NOW, STATE, record
 from abm.engines.individuals.world import NOBODY
 

@@ -13,12 +13,12 @@ from abm.engines.cohorts.structure import instants
 from abm.engines.cohorts.train import INVALID_TRAIT, TOO_LONG, UNBOUNDED, VALID
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.ode import Trajectory
-from abm.engines.schedule import Interval, intervals
+from abm.engines.rehearsal.schedule import Interval, intervals
 from abm.engines.trait_grid.formulas import NoSolutionError
 from abm.model.history import mutating
 from abm.model.spec import Spec
 from abm.model.system import inputs
-from abm.model.time_structure import time_structure
+from abm.model.timing.time_structure import time_structure
 
 _ROUGH, _MOST_WORK = 1e-3, 1e9
 _WORTH = {1e-7: 2e7, 1e-6: 1.5e8, _ROUGH: _MOST_WORK / 2}

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, jit
+from abm.codegen.loops.intrinsics import doubles, jit
 from abm.codegen.routines import PERSONAL
 from abm.engines.individuals.living import end_life
-from abm.engines.individuals.plan import Plan
+from abm.engines.individuals.planning.plan import Plan
 from abm.engines.individuals.world import NOBODY, World, perform_on, row
 from abm.model.mutation import BINS
 from abm.model.process import Process

@@ -8,11 +8,11 @@ import numpy as np
 from abm.codegen.routines import PERSONAL, Routines, perform
 from abm.engines.agenda import NOW, STATE
 from abm.engines.diagnosis import diagnose, failure, refusal
-from abm.engines.individuals.plan import Plan
+from abm.engines.individuals.planning.plan import Plan
 from abm.engines.individuals.world import NOBODY, World
 from abm.errors import SimulationError
 from abm.expressions.graph import ONE, ZERO, Expr, const, var
-from abm.model.callbacks import Allowed
+from abm.model.changes.callbacks import Allowed
 from abm.model.lives import ENDLESS_DELAYS, MOST_DELAYS_AT_ONCE, allowed_delay, allowed_draw
 from abm.model.resolve import BORN, TIME, TraitKey
 from abm.model.spec import AGE, Spec

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend
-from abm.codegen.jit import entry
+from abm.codegen.loops.intrinsics import jit, lend
+from abm.codegen.loops.jit import entry
 from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import blame_callbacks, named
+from abm.engines.draws.streams import WORDS, uniform
 from abm.engines.driver import Replicates, one_by_one
 from abm.engines.individuals.census import Census, census, record_survivors, record_traits
 from abm.engines.individuals.diagnosis import allowed, blame_lives, explain
 from abm.engines.individuals.living import recount, resize
-from abm.engines.individuals.plan import Plan, plan
+from abm.engines.individuals.planning.plan import Plan, plan
 from abm.engines.individuals.storage import Storage
 from abm.engines.individuals.thinning import make_events
 from abm.engines.individuals.world import (
@@ -27,7 +28,6 @@ from abm.engines.individuals.world import (
     perform_on,
 )
 from abm.engines.job import INVALID, Job
-from abm.engines.streams import WORDS, uniform
 from abm.errors import InputError
 from abm.expressions.algebra import variables
 from abm.expressions.graph import var

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, integers, jit, prefetch, shorts
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import doubles, integers, jit, prefetch, shorts
+from abm.codegen.loops.jit import call
 from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import NOW, STATE
+from abm.engines.draws.streams import uniform
 from abm.engines.individuals.timers import reschedule, settle, timer
 from abm.engines.individuals.world import (
     BORN,
@@ -27,7 +28,6 @@ from abm.engines.individuals.world import (
     perform_on,
     row,
 )
-from abm.engines.streams import uniform
 
 _HALF_A_CACHE_LINE = 32
 

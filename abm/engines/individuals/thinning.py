@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, jit
+from abm.codegen.loops.intrinsics import doubles, jit
 from abm.codegen.routines import NO_ROW, perform
 from abm.engines.agenda import NOW, STATE, Agenda
+from abm.engines.draws.streams import uniform
 from abm.engines.driver import nearly
 from abm.engines.individuals.living import (
     begin_life,
@@ -40,7 +41,6 @@ from abm.engines.individuals.world import (
     row,
 )
 from abm.engines.job import CANCELLED
-from abm.engines.streams import uniform
 from abm.model.channels import MOST_BLIND_WINDOWS, MOST_OFFSPRING, ROUNDING
 from abm.model.lives import MOST_DELAYS_AT_ONCE
 

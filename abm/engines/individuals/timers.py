@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, jit, prefetch
+from abm.codegen.loops.intrinsics import doubles, jit, prefetch
 from abm.engines.individuals.world import NOBODY, row
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call
 from abm.engines.agenda import FOR_THE_ENGINE, STATE, record
 
 HORIZON, RATE, LITTER, TOTAL, BROKEN, SEVERAL = range(FOR_THE_ENGINE, STATE)

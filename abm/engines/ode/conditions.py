@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from abm.codegen.intrinsics import compiled_protocol, jitable
-from abm.codegen.link import shared
+from abm.codegen.llvm.link import shared
+from abm.codegen.loops.intrinsics import compiled_protocol, jitable
 from abm.codegen.routines import NO_CODE, Routines, perform
 from abm.engines.agenda import HEADER, NOW, STATE, Layout
 from abm.expressions.graph import ZERO, Expr, make, var, walk
 from abm.expressions.intervals import bounds
-from abm.model.callbacks import When, reads_populations
+from abm.model.changes.callbacks import When, reads_populations
 from abm.model.process import Process, build_process
 from abm.model.resolve import TIME
 from abm.model.spec import Spec

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from abm.codegen.function import Function
-from abm.codegen.link import shared
+from abm.codegen.llvm.link import shared
 from abm.engines.ode.switches import FREE, TIED, find_switches, held, mode
 from abm.expressions.algebra import CONTINUOUS, NotDifferentiableError, derivative
 from abm.expressions.graph import (

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from abm.engines.ode import field as fields
-from abm.engines.ode.lsoda import LSODA
 from abm.engines.ode.probe import Probe
-from abm.engines.ode.strides import Strides
+from abm.engines.ode.steppers.lsoda import LSODA
+from abm.engines.ode.steppers.strides import Strides
 from abm.engines.ode.switches import FREE
 from abm.engines.ode.traveller import (
     APPROXIMATE,
@@ -25,7 +25,7 @@ from abm.engines.ode.traveller import (
 )
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
-from abm.model.time_structure import time_structure
+from abm.model.timing.time_structure import time_structure
 
 _TOLERANCE = 1e-11
 _LARGEST_LOG = 230.0  # a rate can still multiply three such densities

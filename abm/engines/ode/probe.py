@@ -10,8 +10,8 @@ import numpy as np
 from abm.engines.diagnosis import diagnose
 from abm.engines.ode.field import DURATION, LIFT, Field, lifted, unit
 from abm.engines.ode.regime import Regime
-from abm.engines.ode.small_steps import march
-from abm.engines.ode.strides import Strides
+from abm.engines.ode.steppers.small_steps import march
+from abm.engines.ode.steppers.strides import Strides
 from abm.engines.ode.switches import FREE
 from abm.expressions.graph import Expr
 from abm.model.spec import Spec

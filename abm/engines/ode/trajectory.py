@@ -25,14 +25,14 @@ from abm.engines.ode.conditions import (
     watch,
 )
 from abm.engines.ode.flow import Flow
-from abm.engines.schedule import UnforeseenError
-from abm.model.callbacks import assigned, reads_populations
+from abm.engines.rehearsal.schedule import UnforeseenError
+from abm.model.changes.callbacks import assigned, reads_populations
+from abm.model.changes.triggers import WEATHER
 from abm.model.lives import require_alike
 from abm.model.process import MEMORY
 from abm.model.resolve import TraitKey, parameter
 from abm.model.space.written_out import by_population, written_out
 from abm.model.spec import SET, SURVIVE, Spec
-from abm.model.triggers import WEATHER
 
 _HALTS_PER_REVIEW, _MOST_HALTS_AHEAD = 400, 100_000
 _ROWS_AHEAD = 5000

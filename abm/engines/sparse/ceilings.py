@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call
 from abm.engines.agenda import NOW, STATE
 from abm.engines.sparse.groups import set_rate
 from abm.engines.sparse.network import NONE

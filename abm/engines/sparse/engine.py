@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend, signed
-from abm.codegen.jit import entry
+from abm.codegen.loops.intrinsics import jit, lend, signed
+from abm.codegen.loops.jit import entry
 from abm.engines.agenda import NOW, STATE, Agenda, Layout, Prepared, prepare, record
 from abm.engines.diagnosis import require_valid
+from abm.engines.draws.streams import uniform
 from abm.engines.driver import Counts, Replicates, one_by_one
 from abm.engines.individuals.waiting import exponential
 from abm.engines.job import Job
@@ -21,7 +22,6 @@ from abm.engines.sparse import ceilings, sums
 from abm.engines.sparse.ceilings import HIGH, LOW, factor, rate_beside, renew, work_out
 from abm.engines.sparse.groups import Groups, changed, clear, new_groups, propose_each, total
 from abm.engines.sparse.network import Compiled, Network, dependencies
-from abm.engines.streams import uniform
 from abm.expressions.graph import evaluate
 from abm.model.process import Process
 

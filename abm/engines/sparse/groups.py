@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, signed
+from abm.codegen.loops.intrinsics import jit, signed
 from abm.engines.agenda import record
 
 _DROPPED_BITS = 51

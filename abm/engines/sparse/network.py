@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abm.codegen.emit import stand_ins
-from abm.codegen.link import shared
+from abm.codegen.llvm.link import shared
 from abm.codegen.templates import Templates, leaves
 from abm.engines.agenda import HEADER, record
 from abm.engines.sparse import sums

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.loops.intrinsics import jit
 
 WHOLE_FIELDS, REAL_FIELDS = "nonzero", "total error"
 """What the record of a sum must have."""

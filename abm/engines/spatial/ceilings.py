@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, signed
+from abm.codegen.loops.intrinsics import jit, signed
 from abm.engines.agenda import NOW
 from abm.engines.sparse.groups import clear, set_rate, total
 from abm.engines.spatial.graph import weight_of

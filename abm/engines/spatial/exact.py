@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend, prefetch, signed
-from abm.codegen.jit import entry
+from abm.codegen.loops.intrinsics import jit, lend, prefetch, signed
+from abm.codegen.loops.jit import entry
 from abm.codegen.routines import perform
-from abm.engines import binomial
 from abm.engines.agenda import NOW, STATE, Agenda
+from abm.engines.draws import binomial
+from abm.engines.draws.streams import uniform
 from abm.engines.driver import Replicates, nearly, one_by_one
 from abm.engines.individuals.waiting import exponential
 from abm.engines.job import Job
@@ -23,7 +24,6 @@ from abm.engines.spatial.graph import pick_link, weight_of
 from abm.engines.spatial.jumps import Jump, Jumps, list_jumps, read_by, write_jumps
 from abm.engines.spatial.program import CHOSEN, LEVEL, NONE, SEVERAL, Program, site_system
 from abm.engines.spatial.state import Sites, ask, mark, new_sites
-from abm.engines.streams import uniform
 from abm.expressions.graph import Expr, evaluate
 from abm.model.process import Process
 from abm.model.space.template import build_template

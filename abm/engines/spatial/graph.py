@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
+from abm.codegen.loops.intrinsics import jit
 from abm.codegen.site_routines import ROWS, SiteRoutines, link_cells
 from abm.model.sites import IN, OUT, Links, Space
 

@@ -9,26 +9,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from abm.codegen.intrinsics import lend
-from abm.codegen.jit import entry
+from abm.codegen.loops.intrinsics import lend
+from abm.codegen.loops.jit import entry
 from abm.codegen.routines import perform
 from abm.engines.agenda import NOW, STATE
 from abm.engines.driver import REPLICATE, attend, pause
 from abm.engines.job import INVALID, RUNNING
 from abm.engines.ode.trajectory import Trajectory
-from abm.engines.schedule import UnforeseenError
+from abm.engines.rehearsal.schedule import UnforeseenError
 from abm.engines.spatial import orders, state
 from abm.engines.spatial.diagnosis import diagnose
 from abm.engines.spatial.jumps import list_jumps
 from abm.engines.spatial.program import NONE, Program, site_system
 from abm.engines.spatial.stepper import LostError, Stepper
 from abm.expressions.graph import Expr, combine, make, total, var, walk
+from abm.model.changes.triggers import WEATHER
 from abm.model.sites import IN, OUT, Links, Space, inside, nested, over_links
 from abm.model.space.template import build_template
 from abm.model.spec import Spec
 from abm.model.system import System
-from abm.model.time_structure import time_structure
-from abm.model.triggers import WEATHER
+from abm.model.timing.time_structure import time_structure
 
 _NEGATIVE = 1e-5
 """A rate below zero by this share of the highest so far is more than an error of the solver."""

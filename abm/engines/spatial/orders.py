@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, signed
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit, signed
+from abm.codegen.loops.jit import call
 from abm.codegen.routines import NO_CODE
 from abm.engines.agenda import NOW, STATE
+from abm.engines.draws.streams import uniform
 from abm.engines.driver import LOOP_BITS, MOST_AT_ONCE, assigned, look_ahead
 from abm.engines.spatial.graph import first_above
 from abm.engines.spatial.program import CHANGES_RATES, CHOSEN, LEVEL, NONE, SETTLES, VALUE
 from abm.engines.spatial.state import ask, keep_averages, mark_all, spread, take_stock
-from abm.engines.streams import uniform
 from abm.model.spec import SET, SURVIVE
 
 ONE_BY_ONE = 16

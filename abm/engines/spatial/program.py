@@ -12,7 +12,7 @@ from abm.engines.agenda import FOR_THE_ENGINE, HEADER, Agenda, Layout, prepare, 
 from abm.engines.sparse import sums
 from abm.errors import InputError
 from abm.expressions.graph import ZERO, Expr, substitute, var, walk
-from abm.model.callbacks import Allowed
+from abm.model.changes.callbacks import Allowed
 from abm.model.measures import measured
 from abm.model.process import HORIZON, MEMORY, Process
 from abm.model.resolve import TIME, state

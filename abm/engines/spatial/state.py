@@ -4,13 +4,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from abm.codegen.intrinsics import compiled_protocol, jit, signed
+from abm.codegen.loops.intrinsics import compiled_protocol, jit, signed
 from abm.codegen.routines import perform
 from abm.engines.agenda import STATE, Agenda, record
+from abm.engines.draws.streams import WORDS
 from abm.engines.sparse import sums
 from abm.engines.spatial.graph import Graph, build_graph
 from abm.engines.spatial.program import NONE, VALUE, Program, Tables
-from abm.engines.streams import WORDS
 from abm.model.resolve import SELF
 from abm.model.sites import Space, radius
 

@@ -9,13 +9,13 @@ random numbers and arithmetic as ordinary steps, so a guess can change the speed
 import math
 from collections.abc import Sequence
 
-from abm.codegen import vector_math
-from abm.codegen.builder import Builder
 from abm.codegen.emit import Emitter
-from abm.engines import streams
+from abm.codegen.llvm import vector_math
+from abm.codegen.llvm.builder import Builder
+from abm.engines.draws import streams
+from abm.engines.draws.streams import WORDS
 from abm.engines.lanes import LANES, PARAMETERS, ROW, STREAM, LaneKernel, leave
 from abm.engines.ssa import step
-from abm.engines.streams import WORDS
 from abm.expressions.graph import ZERO, Expr, close_over, const, make, substitute, walk
 from abm.model.resolve import TIME
 

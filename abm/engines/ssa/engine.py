@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend
-from abm.codegen.jit import call, entry, lowest_bit
+from abm.codegen.loops.intrinsics import jit, lend
+from abm.codegen.loops.jit import call, entry, lowest_bit
 from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import require_valid
+from abm.engines.draws.streams import WORDS
 from abm.engines.driver import Counts, Replicates, attend, elapsed, pause, take_sample
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, Job
 from abm.engines.lanes import LANES, STREAM, close_gaps
@@ -19,7 +20,6 @@ from abm.engines.sparse import engine as sparse
 from abm.engines.sparse import network
 from abm.engines.ssa import kernel, step
 from abm.engines.ssa.kernel import EntryPoints
-from abm.engines.streams import WORDS
 
 _ROUNDS_PER_REPORT = 256
 _WORTH_RUNNING_AHEAD = 24

@@ -6,11 +6,11 @@ step of each that jumps move.
 
 from typing import NamedTuple
 
-from abm.codegen import vector_math
-from abm.codegen.builder import Builder, module
 from abm.codegen.emit import Emitter
-from abm.codegen.link import Library, shared, vector_width
-from abm.engines import streams
+from abm.codegen.llvm import vector_math
+from abm.codegen.llvm.builder import Builder, module
+from abm.codegen.llvm.link import Library, shared, vector_width
+from abm.engines.draws import streams
 from abm.engines.lanes import OPERATIONS_PER_CALL, ROW, LaneKernel, drawing, pausing
 from abm.engines.ssa import step
 from abm.engines.ssa.ahead import can_run_ahead, run_ahead

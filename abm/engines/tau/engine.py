@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend
-from abm.codegen.jit import call, entry, lowest_bit
+from abm.codegen.loops.intrinsics import jit, lend
+from abm.codegen.loops.jit import call, entry, lowest_bit
 from abm.codegen.routines import NO_CODE
 from abm.engines.agenda import NOW, STATE, Agenda, Layout, prepare
 from abm.engines.diagnosis import require_valid
+from abm.engines.draws.streams import WORDS
 from abm.engines.driver import Counts, Replicates, attend, elapsed, pause
 from abm.engines.job import CANCELLED, DONE, INVALID, RUNNING, STOPPED, UNTIL, Job
 from abm.engines.lanes import LANES, close_gaps
 from abm.engines.ode.switches import FREE, mode
 from abm.engines.ssa import engine as exact
-from abm.engines.streams import WORDS
 from abm.engines.tau import kernel
 from abm.engines.tau.leap import try_leap
 from abm.engines.tau.network import Network, network
@@ -23,7 +23,7 @@ from abm.engines.tau.plain_leap import ACCURACY, TOLERANCE, limits
 from abm.engines.tau.single import exact_steps
 from abm.engines.tau.workspace import DISTURBANCES, Workspace, copy, workspace
 from abm.errors import InputError
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.model.process import Process
 
 DEFAULT_ACCURACY = 0.05

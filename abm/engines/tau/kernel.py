@@ -6,18 +6,18 @@ A column of its table is a copy of `Workspace.column`.
 from collections.abc import Mapping
 from functools import lru_cache
 
-from abm.codegen import vector_math
-from abm.codegen.builder import Builder, module
 from abm.codegen.emit import Emitter
-from abm.codegen.link import Library, shared, vector_width
-from abm.engines import streams
+from abm.codegen.llvm import vector_math
+from abm.codegen.llvm.builder import Builder, module
+from abm.codegen.llvm.link import Library, shared, vector_width
 from abm.engines.agenda import NOW, STATE
+from abm.engines.draws import streams
 from abm.engines.lanes import OPERATIONS_PER_CALL, ROW, LaneKernel, drawing, pausing
 from abm.engines.tau import network, workspace
 from abm.engines.tau.lane_poisson import poisson_function
 from abm.engines.tau.plain_leap import EXPONENTIAL, PlainLeap, Stage, disturbance, note
 from abm.expressions.graph import Expr, walk
-from abm.model.callbacks import When
+from abm.model.changes.callbacks import When
 from abm.model.resolve import TIME
 from abm.model.system import System
 

@@ -7,9 +7,9 @@ far less than a leap is. A lane's stream moves only when that lane draws.
 
 import math
 
-from abm.codegen import vector_math
-from abm.codegen.builder import Builder
-from abm.engines import streams
+from abm.codegen.llvm import vector_math
+from abm.codegen.llvm.builder import Builder
+from abm.engines.draws import streams
 from abm.engines.lanes import drawing
 from abm.engines.tau.poisson import SMALL
 

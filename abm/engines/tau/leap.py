@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call
 from abm.engines.agenda import NOW, STATE
-from abm.engines.streams import uniform
+from abm.engines.draws.streams import uniform
 from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, MOVED, WINDOW_END, Network
 from abm.engines.tau.poisson import poisson
 from abm.engines.tau.single import happen

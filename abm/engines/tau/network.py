@@ -24,7 +24,7 @@ from abm.engines.ode.switches import Switch, find_switches, held, mode
 from abm.expressions.algebra import NotDifferentiableError, derivative
 from abm.expressions.graph import ZERO, Expr, combine, make, substitute, total, var, walk, where
 from abm.expressions.intervals import bounds
-from abm.model.callbacks import When
+from abm.model.changes.callbacks import When
 from abm.model.channels import ROUNDING, effect, failed, revisions, total_rate, valid_offspring
 from abm.model.process import Process
 from abm.model.resolve import TIME, state

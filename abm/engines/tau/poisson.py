@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.engines.streams import uniform
+from abm.codegen.loops.intrinsics import jit
+from abm.engines.draws.streams import uniform
 
 SMALL = 10.0
 

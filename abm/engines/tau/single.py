@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call
 from abm.codegen.routines import perform
 from abm.engines.agenda import NOW, STATE, Agenda
-from abm.engines.streams import uniform
+from abm.engines.draws.streams import uniform
 from abm.engines.tau.network import MOVED, WINDOW_END, Network
 from abm.engines.tau.workspace import ENVELOPE, START, Workspace, jump
 from abm.model.channels import (

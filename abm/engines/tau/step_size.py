@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call
 from abm.engines.agenda import STATE
-from abm.engines.streams import uniform
+from abm.engines.draws.streams import uniform
 from abm.engines.tau.network import CHANNEL, MOVED, SIDE, Network
 from abm.engines.tau.workspace import (
     DRIFT,

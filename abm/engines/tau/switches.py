@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call
 from abm.engines.ode.switches import ABOVE, BELOW, FREE
 from abm.engines.tau.network import FACTOR, FLUX, GRADIENT, GUARD, MOVED, TREND, Network
 from abm.engines.tau.workspace import (

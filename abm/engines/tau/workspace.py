@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.engines.streams import WORDS
+from abm.codegen.loops.intrinsics import jit
+from abm.engines.draws.streams import WORDS
 from abm.engines.tau.network import CHANNEL, FACTOR, FLUX, GRADIENT, MOVED, Network
 
 MOST_SLIDING = 4

@@ -10,8 +10,8 @@ import numpy as np
 
 from abm.codegen.routines import PERSONAL, first_row, perform, row_count
 from abm.engines.agenda import STATE
-from abm.engines.individuals.plan import possible
-from abm.engines.schedule import Interval
+from abm.engines.individuals.planning.plan import possible
+from abm.engines.rehearsal.schedule import Interval
 from abm.engines.trait_grid.flux import Grid, average, march
 from abm.engines.trait_grid.formulas import Formulas
 from abm.engines.trait_grid.layout import Layout, genes_of

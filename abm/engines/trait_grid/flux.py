@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit
-from abm.codegen.jit import call, vectorized_entry
+from abm.codegen.loops.intrinsics import jit
+from abm.codegen.loops.jit import call, vectorized_entry
 from abm.engines.agenda import NOW, STATE
 from abm.engines.individuals.world import LITTER, NOBODY, RATE
 

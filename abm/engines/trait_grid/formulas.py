@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from abm.codegen.fold import ConstantFolder
 from abm.codegen.routines import PERSONAL, Routines, first_row, hoist, row_count
 from abm.engines.agenda import HEADER
-from abm.engines.individuals.plan import reaction_table, shared_several
+from abm.engines.individuals.planning.plan import reaction_table, shared_several
 from abm.engines.individuals.world import LITTER, RATE, SEVERAL
 from abm.expressions.algebra import variables
 from abm.expressions.graph import ZERO, Expr, close_over, combine, make, substitute, var

@@ -12,7 +12,7 @@ from scipy.integrate import RK45
 
 from abm.engines.individuals.world import SEVERAL
 from abm.engines.ode import Trajectory
-from abm.engines.schedule import Interval, UnforeseenError, foreseen, intervals
+from abm.engines.rehearsal.schedule import Interval, UnforeseenError, foreseen, intervals
 from abm.engines.trait_grid.equation import Equation
 from abm.engines.trait_grid.flux import INVALID_TRAIT, VALID
 from abm.engines.trait_grid.formulas import NoSolutionError
@@ -21,7 +21,7 @@ from abm.model.history import evolving, mutating
 from abm.model.mutation import BINS
 from abm.model.spec import Spec
 from abm.model.system import inputs
-from abm.model.time_structure import time_structure
+from abm.model.timing.time_structure import time_structure
 
 _TOLERANCE, _ROUGH_TOLERANCE = 1e-9, 1e-5
 _NOBODY = 0.01  # individuals at a node

@@ -12,10 +12,10 @@ from abm.engines.diagnosis import blame_callbacks
 from abm.engines.driver import REPLICATE, attend
 from abm.engines.job import RUNNING
 from abm.engines.ode.conditions import UNWATCHED, box_layout, first_met, mean_field_process, watch
-from abm.engines.schedule import Change, Interval, UnforeseenError
+from abm.engines.rehearsal.schedule import Change, Interval, UnforeseenError
 from abm.expressions.algebra import variables
 from abm.expressions.graph import Expr, walk
-from abm.model.callbacks import assigned
+from abm.model.changes.callbacks import assigned
 from abm.model.history import unforeseen
 from abm.model.resolve import parameter
 from abm.model.spec import SET, Amount, Spec

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abm.codegen.emit import stand_ins
-from abm.codegen.link import shared
+from abm.codegen.llvm.link import shared
 from abm.codegen.routines import Routines
 from abm.engines.agenda import HEADER, STATE, Layout
 from abm.engines.ode.conditions import box_layout
@@ -23,7 +23,7 @@ from abm.model.channels import drift, growth_and_inflow
 from abm.model.process import Process
 from abm.model.resolve import TIME
 from abm.model.system import System
-from abm.model.time_structure import structure_of
+from abm.model.timing.time_structure import structure_of
 
 LOG, DENSITY, TRAIT = range(3)
 """The kinds of coordinate."""

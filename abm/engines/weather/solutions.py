@@ -16,11 +16,11 @@ from abm.engines.ode.conditions import mean_field_process, watch
 from abm.engines.ode.flow import usual_density
 from abm.engines.weather.equations import equations, layout
 from abm.engines.weather.stepper import drive, stepper
+from abm.model.changes.triggers import WEATHER
 from abm.model.process import Process
 from abm.model.space.template import build_template
 from abm.model.space.written_out import written_out
 from abm.model.spec import Spec
-from abm.model.triggers import WEATHER
 
 _GENERAL_EFFORT = 1_000_000
 

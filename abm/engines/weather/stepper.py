@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
-from abm.codegen.intrinsics import jit, lend
-from abm.codegen.jit import entry
+from abm.codegen.loops.intrinsics import jit, lend
+from abm.codegen.loops.jit import entry
 from abm.codegen.routines import NO_CODE, perform
 from abm.engines.agenda import NOW, STATE, Agenda, record
 from abm.engines.driver import Replicates, one_by_one

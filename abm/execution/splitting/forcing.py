@@ -19,14 +19,14 @@ from abm.engines.job import Job, Start
 from abm.execution.splitting.particles import Particles, Walker, joined, resampled
 from abm.expressions.graph import ONE, ZERO, Expr, combine, make
 from abm.expressions.parser import value_of
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
+from abm.model.changes.triggers import memory
 from abm.model.channels import effect, total_rate
 from abm.model.history import parameter_ranges
 from abm.model.measures import tallied, tally
 from abm.model.resolve import SIZE, TIME, parameter
 from abm.model.space.written_out import declared
 from abm.model.spec import ADD, Action, Event, Spec
-from abm.model.triggers import memory
 
 _SELDOM, _SELDOM_FOUNDING = 0.002, 0.05
 """How often a replicate is expected to meet a seldom event, and one that founds a population."""

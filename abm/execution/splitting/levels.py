@@ -15,7 +15,7 @@ from abm.execution.splitting.forcing import Step
 from abm.execution.splitting.particles import Endings, Particles, Walker, joined, resampled
 from abm.execution.splitting.routes import LEAST_SHARE, AlongFormula, AlongTotal
 from abm.expressions.graph import Expr
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 
 PILOT, _LARGEST_PILOT = 400, 25_600
 _LARGEST_BARRED = 1600

@@ -10,7 +10,7 @@ import numpy as np
 from abm.engines.job import CANCELLED, CAP, RUNNING, STOPPED, UNTIL, Batch, Job, Start
 from abm.engines.simulate import simulate
 from abm.errors import SimulationError
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 
 _STRATA = 8
 

@@ -10,7 +10,7 @@ from abm.engines.job import Job
 from abm.execution.splitting.forcing import values
 from abm.execution.splitting.particles import Particles
 from abm.expressions.graph import Expr, combine, make, node, total, where
-from abm.model.callbacks import StopCondition, reads_populations
+from abm.model.changes.callbacks import StopCondition, reads_populations
 from abm.model.channels import drift
 from abm.model.measures import spelt_out
 from abm.model.resolve import SIZE

@@ -12,7 +12,7 @@ from abm.engines.job import Job
 from abm.execution.splitting.forcing import values
 from abm.execution.splitting.particles import Particles
 from abm.expressions.graph import Expr
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 
 AIMED_SHARE, LEAST_SHARE = 0.4, 0.12
 _FEWEST_LEVELS = 24

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from abm.expressions.graph import ONE, OPERATIONS, Expr, evaluate, var, walk
+from abm.model.changes.triggers import rounded
 from abm.model.sites import BUILT_IN, Space
 from abm.model.space.template import scatters
 from abm.model.spec import ADD, SURVIVE, Action, Amount, Intervention, Spec, Species
-from abm.model.triggers import rounded
 
 
 class _UnsettledError(Exception):

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from abm.expressions.graph import ONE, ZERO, Expr, lift, make, node, substitute, var, walk, where
-from abm.model.callbacks import Assignment, At, Callback, When
+from abm.model.changes.callbacks import Assignment, At, Callback, When
+from abm.model.changes.triggers import WEATHER, Lowered
 from abm.model.measures import measured
 from abm.model.process import MEMORY, Process, Variable, assembled
 from abm.model.resolve import SELF, SIZE, TraitKey, state
 from abm.model.sites import SITES, Space, everywhere, leaves, nested
 from abm.model.spec import ADD, SET, Action, Intervention, Population, Spec
 from abm.model.system import Reaction, System, site_system
-from abm.model.triggers import WEATHER, Lowered
 
 UNSETTLED = var("memory", "unsettled")
 """An engine sets it after an order. When the driver clears it, the local callbacks have their turn:

@@ -15,14 +15,14 @@ import numpy as np
 from abm import limits
 from abm.errors import InputError
 from abm.expressions.graph import ONE, Expr, const, lift, node, where
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
+from abm.model.changes.triggers import RUN_SIZE
 from abm.model.sites import Space
 from abm.model.space.by_site import nearest_counts, settled
 from abm.model.space.site_by_site import Copies, all_sites, at_site, own_parameter
 from abm.model.space.template import averaged, scatters
 from abm.model.spec import ADD, SURVIVE, Action, Amount, Intervention, Population, Spec
 from abm.model.system import System, site_system
-from abm.model.triggers import RUN_SIZE
 
 
 class TooManySitesError(InputError):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from abm.model.sites import Space
@@ -142,3 +143,9 @@ def _measures(result: Result) -> dict[str, sweep.Measure]:
         )
         for name in (*result.scenario.populations, *_swept_measures(result))
     }
+
+
+def animate(result: Result, file: Path) -> None:
+    from abm.results.views.shared import film  # which imports matplotlib
+
+    film.write(result, file)

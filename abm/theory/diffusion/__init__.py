@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaincinv
 
-from abm.engines.schedule import UnforeseenError
+from abm.engines.rehearsal.schedule import UnforeseenError
 from abm.model.spec import Spec
 from abm.theory.diffusion.landing import Landing, entry, land, starting_place
 from abm.theory.diffusion.line import NoLineError, Reduced

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import LSODA
 
-from abm.engines.schedule import Interval, intervals, starting_lags
+from abm.engines.rehearsal.schedule import Interval, intervals, starting_lags
 from abm.model.spec import Spec
 from abm.theory.diffusion.line import Chain, Line, NoLineError, Point, Reduced
 from abm.theory.dynamics.seasons import steady_from

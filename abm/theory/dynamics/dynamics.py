@@ -14,7 +14,7 @@ import numpy as np
 from abm.codegen.function import Function
 from abm.engines.ode.field import invalid
 from abm.engines.ode.switches import FREE, Switch, find_switches, held, mode
-from abm.engines.schedule import opening, starting_lags
+from abm.engines.rehearsal.schedule import opening, starting_lags
 from abm.expressions.algebra import NotDifferentiableError, derivative, magnitude
 from abm.expressions.graph import Expr, make, where
 from abm.model.channels import drift, growth_and_inflow
@@ -22,7 +22,7 @@ from abm.model.lives import require_alike
 from abm.model.resolve import TIME
 from abm.model.spec import Spec
 from abm.model.system import System, build_system, inputs
-from abm.model.time_structure import time_structure
+from abm.model.timing.time_structure import time_structure
 
 Formulas = Callable[[System], Sequence[Expr]]
 """A module-level function that says what to compute. It is compiled once for each system."""

@@ -13,8 +13,9 @@ from functools import lru_cache
 import numpy as np
 
 from abm.codegen.function import Function
-from abm.engines.ode import Flow, integrator
+from abm.engines.ode import Flow
 from abm.engines.ode.field import densities, invalid
+from abm.engines.ode.steppers import integrator
 from abm.engines.ode.switches import FREE, held, mode
 from abm.errors import SimulationError
 from abm.expressions.algebra import NotDifferentiableError, derivative

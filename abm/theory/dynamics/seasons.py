@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from abm.errors import InputError
-from abm.model.time_limit import Steady
+from abm.model.timing.time_limit import Steady
 from abm.theory.dynamics.dynamics import Dynamics
 
 NEVER_REPEAT = "the rates change with time and never repeat"

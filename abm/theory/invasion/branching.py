@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 from scipy.special import xlog1py
 
-from abm.codegen.jit import compiled
-from abm.engines.recurrence import recurrence
-from abm.engines.schedule import Change, Interval, UnforeseenError, intervals
+from abm.codegen.loops.jit import compiled
+from abm.engines.rehearsal.recurrence import recurrence
+from abm.engines.rehearsal.schedule import Change, Interval, UnforeseenError, intervals
 from abm.errors import SimulationError
 from abm.model.space.written_out import at_sites, excess, scattered, unplaced, written_out
 from abm.model.spec import ADD, SURVIVE, Spec

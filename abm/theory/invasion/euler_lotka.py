@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 
 from abm.engines.cohorts.equation import Equation, Solution
 from abm.engines.cohorts.train import PRESENT, TOO_LONG, UNBOUNDED, VALID
-from abm.engines.schedule import Change, opening
+from abm.engines.rehearsal.schedule import Change, opening
 from abm.engines.trait_grid.formulas import NoSolutionError
 from abm.expressions.algebra import variables
 from abm.expressions.graph import ONE, ZERO, Expr, substitute, walk

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from abm.engines.schedule import openers
+from abm.engines.rehearsal.schedule import openers
 from abm.errors import SimulationError
 from abm.expressions.graph import ZERO, Expr
 from abm.model.history import mutating

@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 
 from abm.codegen.function import function
 from abm.engines.job import Job
-from abm.engines.recurrence import prolonged, settled_by
+from abm.engines.rehearsal.recurrence import prolonged, settled_by
 from abm.engines.simulate import weather
 from abm.engines.weather import solve_each
 from abm.errors import SimulationError
@@ -23,7 +23,7 @@ from abm.expressions.graph import Expr, make, node, total
 from abm.model.process import build_process
 from abm.model.resolve import TIME
 from abm.model.spec import SET, Action, Amount, Intervention, Spec
-from abm.model.time_structure import structure_of
+from abm.model.timing.time_structure import structure_of
 from abm.theory.dynamics.dynamics import Dynamics
 from abm.theory.dynamics.lasting import lasting
 from abm.theory.dynamics.seasons import NEVER_REPEAT, steady_from

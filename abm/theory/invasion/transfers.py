@@ -12,8 +12,8 @@ from itertools import islice
 
 import numpy as np
 
-from abm.engines.recurrence import Recurrence, recurrence
-from abm.engines.schedule import Interval
+from abm.engines.rehearsal.recurrence import Recurrence, recurrence
+from abm.engines.rehearsal.schedule import Interval
 from abm.errors import SimulationError
 from abm.model.spec import SURVIVE, Spec
 from abm.theory.dynamics.cells import CellTrajectory, trace

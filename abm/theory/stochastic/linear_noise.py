@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from scipy.integrate import DOP853, LSODA, OdeSolver
 
 from abm.codegen.function import Function
-from abm.engines.ode.strides import Strides
-from abm.engines.schedule import Interval, intervals, starting_lags
+from abm.engines.ode.steppers.strides import Strides
+from abm.engines.rehearsal.schedule import Interval, intervals, starting_lags
 from abm.errors import SimulationError
 from abm.expressions.algebra import derivative
 from abm.expressions.graph import ZERO, Expr, combine, make, substitute, total, var

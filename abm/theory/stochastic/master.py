@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abm.engines.job import Job
-from abm.engines.recurrence import Recurrence, recurrence
-from abm.engines.schedule import Interval, UnforeseenError, intervals
+from abm.engines.rehearsal.recurrence import Recurrence, recurrence
+from abm.engines.rehearsal.schedule import Interval, UnforeseenError, intervals
 from abm.expressions.graph import ONE, ZERO
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.model.channels import effect
 from abm.model.history import evolving
 from abm.model.lives import histories, unlike

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse, special
 
-from abm.engines.schedule import Interval
+from abm.engines.rehearsal.schedule import Interval
 from abm.model.spec import SURVIVE
 from abm.theory.stochastic.master_solvers import NEGLIGIBLE, Budget
 from abm.theory.stochastic.master_space import MOST_STATES, too_large

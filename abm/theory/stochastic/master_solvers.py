@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from abm.codegen.jit import compiled
+from abm.codegen.loops.jit import compiled
 from abm.theory.stochastic.master_space import (
     OUTSIDE,
     WAITED,

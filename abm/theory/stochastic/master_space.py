@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from abm.codegen.function import function
-from abm.codegen.jit import call, compiled, inlined
+from abm.codegen.loops.jit import call, compiled, inlined
 from abm.engines.job import INVALID, RUNNING, STOPPED
 from abm.expressions.graph import ZERO, Expr, substitute, var
 from abm.model.channels import ROUNDING, channels, failed

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from abm.engines.recurrence import Recurrence
-from abm.engines.schedule import Interval
+from abm.engines.rehearsal.recurrence import Recurrence
+from abm.engines.rehearsal.schedule import Interval
 from abm.expressions.graph import Expr
 from abm.model.spec import Spec
 from abm.model.system import inputs
-from abm.model.time_structure import TimeStructure, TooManyBreaksError, structure_of
+from abm.model.timing.time_structure import TimeStructure, TooManyBreaksError, structure_of
 from abm.theory.stochastic.master_space import DeclinedError
 
 _MOST_STEPS = 1000

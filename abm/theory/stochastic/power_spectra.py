@@ -14,7 +14,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.optimize import minimize_scalar
 
 from abm.engines import ode
-from abm.engines.schedule import UnforeseenError, intervals, starting_lags
+from abm.engines.rehearsal.schedule import UnforeseenError, intervals, starting_lags
 from abm.model.channels import drift
 from abm.model.history import mutating
 from abm.model.space.written_out import excess, written_out

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 from scipy import stats
 
-from abm.engines import streams
+from abm.engines.draws import streams
 from abm.engines.individuals.waiting import exponential
 from tests.sampling import assert_moments, assert_share
 

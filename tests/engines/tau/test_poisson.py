@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from abm.codegen.builder import module
-from abm.codegen.jit import compiled
-from abm.codegen.link import Library
-from abm.engines import streams
+from abm.codegen.llvm.builder import module
+from abm.codegen.llvm.link import Library
+from abm.codegen.loops.jit import compiled
+from abm.engines.draws import streams
 from abm.engines.lanes import ROW
 from abm.engines.tau.lane_poisson import poisson_function
 from abm.engines.tau.poisson import poisson

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from abm.model.callbacks import StopCondition
+from abm.model.changes.callbacks import StopCondition
 from abm.scenario.scenario import spec_of
 from abm.theory.stochastic.master import mean_time, stopping
 from tests.cases import logistic

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, jit, prefetch, signed
-from abm.codegen.jit import call
+from abm.codegen.loops.intrinsics import doubles, jit, prefetch, signed
+from abm.codegen.loops.jit import call
 from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import STATE, record
 from abm.engines.individuals.living import recount, resize

@@ -4,16 +4,17 @@ import math
 from collections import namedtuple
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend
-from abm.codegen.jit import entry
+from abm.codegen.loops.intrinsics import jit, lend
+from abm.codegen.loops.jit import entry
 from abm.codegen.routines import NO_ROW
 from abm.codegen.site_routines import HERE
 from abm.engines.agenda import NOW, STATE, Agenda
 from abm.engines.diagnosis import named
+from abm.engines.draws.streams import uniform
 from abm.engines.driver import Replicates, nearly, one_by_one
 from abm.engines.individuals.census import Census, census, record_survivors, record_traits
 from abm.engines.individuals.engine import new_world, refuse_restart
@@ -27,10 +28,9 @@ from abm.engines.spatial.agents.plan import SCANNING, SitePlan, block_of, site_p
 from abm.engines.spatial.diagnosis import diagnose
 from abm.engines.spatial.program import CHANGES_RATES
 from abm.engines.spatial.state import BY_COUNTS, Sites, mark
-from abm.engines.streams import uniform
 
 _MORE = ("world", "books", "spare", "alarms", "channels", "across")
-_Fields: Any = namedtuple("_Fields", (*Sites._fields, *_MORE))  # type: ignore[misc]
+_Fields: Any = cast(Any, namedtuple)("_Fields", (*Sites._fields, *_MORE))
 
 
 class Homes(_Fields):

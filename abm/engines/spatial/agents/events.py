@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import doubles, jit, signed
+from abm.codegen.loops.intrinsics import doubles, jit, signed
 from abm.codegen.routines import NO_ROW
 from abm.engines.agenda import NOW, STATE
+from abm.engines.draws.streams import uniform
 from abm.engines.driver import nearly
 from abm.engines.individuals.living import begin_life, end_life, join, leave, make_room
 from abm.engines.individuals.timers import reschedule, soonest
@@ -20,7 +21,6 @@ from abm.engines.spatial.graph import pick_link, weight_of
 from abm.engines.spatial.orders import earliest
 from abm.engines.spatial.program import NONE
 from abm.engines.spatial.state import FAILED, HAPPENED, MISSED, mark
-from abm.engines.streams import uniform
 from abm.model.channels import MOST_OFFSPRING, ROUNDING
 from abm.model.lives import MOST_DELAYS_AT_ONCE
 

@@ -16,8 +16,8 @@ import numpy as np
 from abm.codegen.routines import PERSONAL
 from abm.codegen.site_routines import MemberRoutines, SiteRoutines
 from abm.engines.agenda import HEADER, record
-from abm.engines.individuals.features import gathered, without_guards
-from abm.engines.individuals.plan import Plan, kept_for, shared_several
+from abm.engines.individuals.planning.features import gathered, without_guards
+from abm.engines.individuals.planning.plan import Plan, kept_for, shared_several
 from abm.engines.individuals.world import LITTER, NOBODY, RATE, TOTAL
 from abm.engines.spatial.exact import link_jumps
 from abm.engines.spatial.jumps import Jump, read_by

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, lend
-from abm.codegen.jit import entry
+from abm.codegen.loops.intrinsics import jit, lend
+from abm.codegen.loops.jit import entry
 from abm.codegen.site_routines import ROWS
 from abm.engines.agenda import NOW, Agenda, record
 from abm.engines.driver import Replicates, one_by_one
@@ -25,7 +25,7 @@ from abm.engines.tau.engine import checked_accuracy
 from abm.expressions.graph import walk
 from abm.model.process import PARAMETER, Process
 from abm.model.space.template import build_template
-from abm.model.time_structure import time_structure
+from abm.model.timing.time_structure import time_structure
 
 _PLAN = record("", "middle end leapt longest relaxation events least", "leaping halfway")
 _WORTH_A_LEAP = 25

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.codegen.intrinsics import jit, signed
+from abm.codegen.loops.intrinsics import jit, signed
 from abm.codegen.routines import NO_CODE, perform
 from abm.engines.agenda import NOW
 from abm.engines.spatial.graph import weight_of

@@ -1,0 +1,1 @@
+"""What can happen to the animals, and at what rate."""

@@ -1,0 +1,1 @@
+"""Write LLVM text, and turn it into machine code."""

@@ -1,0 +1,1 @@
+"""Numba, for the loops that are the same for every model."""

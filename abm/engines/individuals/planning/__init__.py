@@ -1,0 +1,1 @@
+"""From a system to the routines that the compiled loops call."""

@@ -1,0 +1,1 @@
+"""Ways to advance a smooth field, and a last resort where it is not."""

@@ -1,0 +1,1 @@
+"""The driver's schedule worked out beforehand, for theory and for checks."""

@@ -1,0 +1,1 @@
+"""What is kept of replicates as they come, in bounded memory."""

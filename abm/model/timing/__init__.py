@@ -1,0 +1,1 @@
+"""How rates depend on the time, found once from the formulas."""
