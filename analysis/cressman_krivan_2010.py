@@ -17,6 +17,7 @@ CASES = {
     "optimal, mutant u = 2/3": {"mutant.u": IDEAL},
 }
 STYLES = ["o:", "s:", "x:", "+:"]
+SWING, YEAR = 2, 5  # the seasons shift this much capacity between the patches, with this period
 
 
 def course(preset: str | None = None) -> pd.DataFrame:
@@ -224,6 +225,133 @@ def master_equation(gallery: Gallery) -> None:
     gallery.value(what, found.mean_time, found.theory_mean_time, ERRORS * found.error)
 
 
+def travellers(seeking: bool = True) -> abm.Scenario:
+    """The two patches as places, under seasons that keep the sum of their capacities.
+
+    Residents move to the better patch, or blindly. A mutant moves blindly, with the bias that
+    leaves it in patch 1 for u of its time. The gap is the share of foragers in the wrong patch.
+    """
+    gain = "max(there(fitness(resident)) - fitness(resident), 0)"
+    rates = {"resident": gain if seeking else 1, "mutant": "if(site == 0, 1 - u, u)"}
+    moves = {
+        f"{name}_moves": {"actor": name, "rate": f"speed * {rate}", "across": "actor"}
+        for name, rate in rates.items()
+    }
+    tables = {
+        "parameters": {"speed": 1, "swing": SWING, "u": MUTANT_U},
+        "space": {"sites": 2, "values": {"r": [R1, R2], "usual": [K1, K2], "side": [1, -1]}},
+        "species": {"forager": {}},
+        "environment": {
+            "K": f"usual + side * swing * sin(2 * pi * t / {YEAR})",
+            "equal_fitness": "everywhere(K - forager) / everywhere(K / r)",
+        },
+        "events": {
+            "birth": {"actor": "forager", "rate": "r", "offspring": 1},
+            "crowding": {"actor": "forager", "rate": "r * forager / K", "dies": True},
+            **moves,
+        },
+        "populations": {
+            "resident": {"species": "forager", "density": "usual"},
+            "mutant": {"species": "forager", "density": 0, "mutant": True},
+        },
+        "measures": {
+            "gap": "everywhere(abs(forager - K * (1 - equal_fitness / r))) / (2 * forager)",
+            "moves": "tally(resident_moves)",
+            "births": "tally(birth)",
+        },
+        "run": {"until": 4 * YEAR, "points": 201},
+    }
+    return abm.Scenario(tables)
+
+
+def gaps(scenario: abm.Scenario, speeds, **options) -> pd.DataFrame:
+    """By speed, over the last two years: the mean gap, and the moves in a lifetime."""
+    rows = abm.run(scenario, vary={"speed": speeds}, **options).measurements
+    rows = rows[rows.time > 2 * YEAR].set_index(["measure", "speed"]).sort_index()
+    values = rows["mean" if "mean" in rows else "mean_field"]
+    moves, births = (values[name].groupby("speed").agg(np.ptp) for name in ("moves", "births"))
+    found = pd.DataFrame({"gap": values["gap"].groupby("speed").mean(), "moves": moves / births})
+    if "sd" in rows:  # a bound, since an average over time varies less than its terms do
+        found["error"] = rows.sd["gap"].groupby("speed").mean() / np.sqrt(options["replicates"])
+    return found
+
+
+def fast_limits(u: float) -> tuple[float, float]:
+    """Speed times the seekers' gap, and times the mutant's growth rate, at high speed.
+
+    Both patches are then nearly full, and the difference in fitness between them is just what
+    draws enough foragers from the shrinking one to fill the growing one.
+    """
+    angle = np.linspace(0, 2 * np.pi, 10_000, endpoint=False)
+    first, flow = K1 + SWING * np.sin(angle), SWING * np.cos(angle) * 2 * np.pi / YEAR
+    second = K1 + K2 - first
+    difference = flow / np.where(flow > 0, second, first)
+    misplaced = abs(difference) / (R1 / first + R2 / second)
+    return misplaced.mean() / (K1 + K2), np.mean((u - first / (K1 + K2)) * difference)
+
+
+def gap_against_speed(gallery: Gallery, blind_panel, seeking_panel) -> None:
+    speeds = gallery.effort([0.01, 0.1, 0.3, 1, 3, 6, 10, 30, 100, 300, 1000], [0.01, 1, 10, 1000])
+    replicates, found = gallery.effort(400, 20), {}
+    for name, panel in ("blind", blind_panel), ("seeking", seeking_panel):
+        scenario = travellers(seeking=name == "seeking")
+        found[name, np.inf] = gaps(scenario, speeds, method="ode")
+        panel.plot(found[name, np.inf].gap, "k", label="mean field")
+        affordable = [each for each in speeds if name == "seeking" or each <= 10]
+        for size, swing in gallery.effort(((10, SWING), (100, SWING), (10, 0)), ((10, SWING),)):
+            options = {"size": size, "replicates": replicates * 10 // size, "seed": 1}
+            rows = gaps(scenario, affordable, set={"swing": swing}, **options)
+            found[name if swing else f"{name}, no seasons", size] = rows
+            label = f"{size * (K1 + K2):,} foragers" + ("" if swing else ", no seasons")
+            panel.errorbar(rows.index, rows.gap, 2 * rows.error, fmt="o:", ms=3, label=label)
+        panel.set(xscale="log", yscale="log", ylim=(3e-5, 0.3), xlabel="speed")
+        panel.set(title=f"{name.capitalize()} residents", ylabel="share in the wrong patch")
+    blind_panel.legend()
+    print(pd.concat(found, names=["residents", "size"]).round(5).to_string())
+
+    seeking, blind, few = found["seeking", np.inf], found["blind", np.inf], found["seeking", 10]
+    gallery.claim("faster seekers are nearer to ideal", seeking.gap.is_monotonic_decreasing)
+    gallery.claim(
+        "the gap passes 1% between speeds 1 and 10", seeking.gap[1] > 0.01 > seeking.gap[10]
+    )
+    limit, _ = fast_limits(MUTANT_U)
+    gallery.value("speed times the gap, at 1000", 1000 * seeking.gap[1000], limit, 0.02 * limit)
+    gallery.value("fast blind movers split evenly", blind.gap[1000], IDEAL - 1 / 2, 0.01)
+    gallery.claim("which is worse than hardly moving", blind.gap[1000] > 2 * blind.gap[0.01])
+    astray, error = few.loc[1000, ["gap", "error"]] * 10 * (K1 + K2)
+    whole = 1 / 4 - ERRORS * error < astray < 1  # rounding to whole animals costs a quarter
+    gallery.claim(f"of 120 fast seekers, {astray:.2f} are astray, less than one", whole)
+
+
+def mutant_against_speed(gallery: Gallery, panel) -> None:
+    speeds = gallery.effort([0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50, 100], [1, 100])
+    habits = gallery.effort([MUTANT_U, IDEAL, 0.9], [MUTANT_U, 0.9])
+    rows = abm.stability(travellers(), vary={"u": habits, "speed": speeds}).summary
+    growth = rows.pivot(index="speed", columns="u", values="fitness.mutant")
+    print(growth.round(5))
+    panel.axhline(0, color="0.7")
+    for u, colour in zip(habits, ("C3", "C4", "C5"), strict=False):
+        panel.plot(growth[u], color=colour, label=f"u = {u:.2g}")
+    panel.set(xscale="log", xlabel="speed", ylabel="growth rate when rare")
+    panel.set(title="A mutant among seekers, mean field")
+    panel.legend()
+
+    limits = [fast_limits(u)[1] for u in habits]
+    gallery.value("speed times its growth rate, at 100", 100 * growth.loc[100], limits, 0.002)
+    gallery.claim("the paper's mutant declines at every speed", (growth[MUTANT_U] < 0).all())
+    gallery.claim("one with u = 0.9 invades fast seekers", growth.loc[100, 0.9] > 0)
+    calm = abm.stability(travellers(), set={"swing": 0}, vary={"speed": [1, 100]}).summary
+    gallery.value("without seasons the mutant is neutral", calm["fitness.mutant"], 0, 1e-6)
+
+
+def real_movement(gallery: Gallery) -> None:
+    """How fast must foragers be, if they have to travel?"""
+    figure, (blind, seeking, mutant) = gallery.panels(1, 3)
+    gap_against_speed(gallery, blind, seeking)
+    mutant_against_speed(gallery, mutant)
+    gallery.save(figure, "speed")
+
+
 if __name__ == "__main__":
     main(
         __file__,
@@ -236,4 +364,5 @@ if __name__ == "__main__":
         loss_against_size,
         loss_against_strategy,
         master_equation,
+        real_movement,
     )

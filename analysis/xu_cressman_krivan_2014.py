@@ -15,6 +15,7 @@ DYNAMICS = {"replicator": "mobility", "smoothed best response": "mobility-logit"
 STATE = ["x", "y", "θx", "θy"]  # prey, predators, and the mobile share of each
 WEAK_DOMINANT, WEAK_MIXED = {"K": 1, "mu": 0.9, "c": 0.4}, {"K": 1, "mu": 0.6, "c": 0.5}
 HORIZON = 500  # how long finite populations are followed
+SITE = 30  # the size of one site in space
 
 
 def start(x, y, mobile_x, mobile_y):
@@ -273,13 +274,17 @@ def lifetime(scenario, **options):
     return pd.Series({"time": mean, "error": error, "lost": result.probability, "prey": prey})
 
 
+def draw_line(axis, at, rows, colour, label):
+    """Where a marker is hollow, some runs outlived the horizon."""
+    axis.errorbar(at, rows.time, 2 * rows.error, color=colour, label=label)
+    faces = np.where(rows.lost < 1, "white", colour)
+    axis.scatter(at, rows.time, 14, faces, edgecolors=colour, zorder=3)
+
+
 def draw_lifetimes(axis, table, along, by):
-    """A line for each value of `by`. Where a marker is hollow, some runs outlived the horizon."""
+    """A line for each value of `by`."""
     for (value, rows), colour in zip(table.groupby(level=by), COLOURS, strict=False):
-        at = rows.index.get_level_values(along)
-        axis.errorbar(at, rows.time, 2 * rows.error, color=colour, label=f"{by} = {value:g}")
-        faces = np.where(rows.lost < 1, "white", colour)
-        axis.scatter(at, rows.time, 14, faces, edgecolors=colour, zorder=3)
+        draw_line(axis, rows.index.get_level_values(along), rows, colour, f"{by} = {value:g}")
     axis.set(xlabel=along, xscale="log" if along == "size" else "linear", yscale="log")
 
 
@@ -336,6 +341,86 @@ def loss_against_size_and_handling_time(gallery: Gallery):
     gallery.save(figure, "loss")
 
 
+def on_a_torus(scenario, side, speed):
+    """Every animal also steps to a neighbouring site at this rate, whatever its way of foraging."""
+    tables = scenario.to_dict()
+    moves = {
+        f"{species}_disperses": {"actor": species, "rate": "speed", "across": "actor"}
+        for species in ("prey", "predator")
+    }
+    changes = {
+        "space": {"lattice": [side, side]},
+        "parameters": tables["parameters"] | {"speed": speed},
+        "events": tables["events"] | moves,
+    }
+    return abm.Scenario(tables | changes)
+
+
+def outlasts(longer, shorter):
+    return longer.time - shorter.time > ERRORS * np.hypot(longer.error, shorter.error)
+
+
+def lifetimes_in_space(gallery: Gallery, scenario, axes, best):
+    """Against speed on 16 sites, and against their number at the speed `best`.
+
+    Returns the times by speed, the time of one site, and that of one site 16 times as large.
+    """
+    speeds = gallery.effort((0.001, 0.01, 0.03, 0.1, 0.3, 1, 5), (0.001, best, 1))
+    sides, found = gallery.effort((2, 3, 4, 5), (4,)), {}
+    for side, speed in sorted({*product([4], speeds), *product(sides, [best])}):
+        torus = on_a_torus(scenario, side, speed)
+        replicates = gallery.effort(200, 80 if speed == best else 20)
+        found[side**2, speed] = lifetime(torus, size=SITE, replicates=replicates)
+    for side in 1, *sides:
+        replicates = gallery.effort(1000, 200)
+        found[side**2, np.inf] = lifetime(scenario, size=SITE * side**2, replicates=replicates)
+    table = pd.DataFrame(found).T.rename_axis(["sites", "speed"]).sort_index()
+    print(table.round(2).to_string())
+
+    by_speed, mixed = table.loc[16].drop(np.inf), table.xs(np.inf, level="speed")
+    lines = [
+        (axes[0], by_speed, COLOURS[0], "16 sites"),
+        (axes[1], table.xs(best, level="speed"), COLOURS[0], f"speed {best}"),
+        (axes[1], mixed, COLOURS[1], "as many, well mixed"),
+    ]
+    for axis, rows, colour, label in lines:
+        draw_line(axis, rows.index, rows, colour, label)
+    for sites, colour, label in (16, COLOURS[1], "as many, well mixed"), (1, "grey", "one site"):
+        time, error = mixed.loc[sites, ["time", "error"]]
+        axes[0].axhline(time, color=colour, label=label)
+        axes[0].axhspan(time - 2 * error, time + 2 * error, color=colour, alpha=0.2, linewidth=0)
+    axes[0].set(xlabel="speed", xscale="log", yscale="log", ylabel="mean time to loss")
+    axes[1].set(xlabel="sites", xticks=mixed.index)
+    axes[1].legend(loc="lower right")
+    return by_speed, mixed.loc[1], mixed.loc[16]
+
+
+def rescue_by_space(gallery: Gallery):
+    """Do linked sites keep a strategy longer than one does, or than the same animals mixed?"""
+    cases = {  # with a speed near the best, and whether it doubles the time of a mixed population
+        "Fig. 3, h = 0": (abm.load("mobility"), 0.3, False),
+        "Fig. 6, h = 1": (abm.load("mobility", preset="specialist").set({"h": 1}), 0.03, True),
+    }
+    figure, axes = gallery.panels(2, 2, sharey=True)
+    for (label, (scenario, best, doubles)), row in zip(cases.items(), axes, strict=True):
+        linked, alone, mixed = lifetimes_in_space(gallery, scenario, row, best)
+        slow, middling, fast = linked.iloc[0], linked.loc[best], linked.iloc[-1]
+        row[0].set(title=label)
+        gallery.claim(f"{label}: 16 sites outlast one", outlasts(slow, alone))
+        gallery.claim(f"speed {best} does better than 0.001", outlasts(middling, slow))
+        gain = middling.time / mixed.time
+        error = gain * np.hypot(middling.error / middling.time, mixed.error / mixed.time)
+        gallery.claim(
+            f"it lasts {gain:.2f} ± {error:.2f} times as long as the same animals mixed, "
+            f"{'more' if doubles else 'less'} than twice",
+            (gain - 2 if doubles else 2 - gain) > ERRORS * error,
+        )
+        margin = ERRORS * np.hypot(fast.error, mixed.error)
+        gallery.value("fast movers last as if mixed", fast.time, mixed.time, margin)
+    axes[0, 0].legend(loc="center right")
+    gallery.save(figure, "space")
+
+
 if __name__ == "__main__":
     main(
         __file__,
@@ -349,4 +434,5 @@ if __name__ == "__main__":
         chaos,
         loss_without_handling,
         loss_against_size_and_handling_time,
+        rescue_by_space,
     )
