@@ -17,10 +17,10 @@ if hasattr(os, "register_at_fork"):
 def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """A pool for one caller alone. After an error it may still be busy, so it is not kept."""
     pool = _idle.pop(count, None) or ThreadPoolExecutor(count, "abm")
+    _idle.clear()  # a pool's threads end when it is dropped
     try:
         yield pool
     except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
         raise
-    _idle.clear()  # a pool's threads end when it is dropped
     _idle[count] = pool

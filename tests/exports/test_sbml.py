@@ -20,7 +20,8 @@ from tests.sampling import (
 libsbml = pytest.importorskip("libsbml")
 roadrunner = pytest.importorskip("roadrunner")
 
-NAMES = [entry["name"] for entry in abm.list() if entry["group"] != "Space"]
+REFUSED = ("serial-transfer", "switching-capacity", "blowflies")  # survivors, weather, delays
+NAMES = [e["name"] for e in abm.list() if e["group"] != "Space" and e["name"] not in REFUSED]
 SMOOTH = ["refuge", "two-prey", "two-prey-refuge", "prey-games", "mobility", "mobility-logit"]
 ADVICE = (libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, libsbml.LIBSBML_CAT_MODELING_PRACTICE)
 
@@ -105,6 +106,12 @@ def test_random_scenarios_have_our_mean_field(seed, exported):
     # Large, since an actor is not its own victim; and sampled away from the interventions.
     scenario = abm.Scenario(random_scenario(seed, size=1e8)).set({"run.points": 2})
     assert ode(exported(scenario), scenario) == pytest.approx(densities(scenario), 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize("name", [e["name"] for e in abm.list() if e["name"] not in NAMES])
+def test_the_rest_of_the_catalogue_is_refused(name, tmp_path):
+    with pytest.raises(abm.InputError, match="SBML"):
+        abm.export(name, tmp_path / "model.xml")
 
 
 @pytest.mark.filterwarnings("ignore:.*rounds to nobody")

@@ -21,7 +21,8 @@ from tests.sampling import (
     without_mutation,
 )
 
-COUNTED = ("prey-games", "coevolution", "serial-transfer")  # these start from counts
+UNLIKE_THE_ODE = ("switching-capacity", "blowflies")  # random weather, and delays
+COUNTED = ("prey-games", "coevolution", "serial-transfer", "rescue")  # these start from counts
 CROWDED = {"birth": births(2), "death": deaths("1 + x")}
 
 
@@ -54,7 +55,7 @@ def test_the_error_falls_at_least_with_the_square_of_the_accuracy():
         *(
             (each["name"], None, {})
             for each in abm.list()
-            if each["name"] not in COUNTED and each["group"] != "Space"
+            if each["name"] not in (*COUNTED, *UNLIKE_THE_ODE) and each["group"] != "Space"
         ),
         ("coevolution", None, {"prey.density": 400, "pred.density": 300, "run.until": 100}),
         ("ideal-free", "lagged", {}),
