@@ -146,11 +146,12 @@ def test_a_run_survives_ctrl_c_and_then_a_kill(tmp_path):
 def test_a_hundred_times_the_replicates_take_no_more_memory(name, tmp_path):
     file = abm.new(lineage(1, 2, until=50), tmp_path / "my.toml")
     getattr(abm, name)(file, replicates=1, theory=False)  # compiling has a peak of its own
+    keep = None if name == "run" else 10**5  # the outcomes table would grow to a million rows
     # getrusage would report the peak of this process, which a child inherits.
     script = f"""
 import abm, sys
 for replicates in (1e5, 1e7):
-    abm.{name}(sys.argv[1], replicates=replicates, workers=2, theory=False)
+    abm.{name}(sys.argv[1], replicates=replicates, workers=2, theory=False, keep={keep})
     print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     few, many = map(int, subprocess.check_output([sys.executable, "-c", script, file]).split())
