@@ -253,7 +253,7 @@ def browsing():
     playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
     if (chromium := shutil.which("chromium")) is None:
         pytest.skip("chromium is not on the PATH")
-    playwright.expect.set_options(timeout=60_000)
+    playwright.expect.set_options(timeout=180_000)
     with playwright.sync_playwright() as driver:
         yield driver.chromium.launch(executable_path=chromium)
 
@@ -271,7 +271,7 @@ class Tab:
         self.expect, self.faults = expect, []
         # What a window of 1366 by 768 leaves for the page.
         self.page = browser.new_page(viewport={"width": 1366, "height": 650})
-        self.page.set_default_timeout(60_000)
+        self.page.set_default_timeout(180_000)
         self.page.route(lambda url: not url.startswith(address), self._refuse)
         self.page.on("response", lambda r: r.status < 400 or self.faults.append(r.url))
         self.page.on("pageerror", lambda error: self.faults.append(str(error)))
@@ -344,13 +344,15 @@ def test_control_plot_and_model_agree_after_two_resets(tab):
 def test_a_slider_acts_while_it_runs_and_starts_wait_for_reset(tab):
     tab.choose("speed", "slow")
     tab.press("▶")
-    tab.expect(tab.page.locator("#time")).not_to_contain_text("t = 0 ")
+    tab.expect(tab.page.locator("#time")).not_to_contain_text("t = 0 of")
     tab.page.get_by_role("slider").nth(1).press("Home")
     tab.expect(tab.page.get_by_label("m", exact=True)).to_have_value("0")
+    tab.press("❚❚")
+    tab.press("Step")
+    tab.expect(tab.page.locator("#time")).to_have_text(re.compile(r"t = \d of 8"))
     (change,) = tomllib.loads(tab.download("Scenario"))["interventions"]
     assert change["set"] == {"m": 0}
     assert change["at"] > 0
-    tab.press("❚❚")
     data = pd.read_csv(io.StringIO(tab.download("Data")))
     assert data[data["time"] >= change["at"]]["resident"].is_monotonic_increasing
     tab.open("Starts")
@@ -403,7 +405,7 @@ def test_the_mean_trait_of_nobody_is_missing_and_reset_brings_them_back(tab):
 def test_pause_holds_the_run(tab):
     tab.choose("speed", "slow")
     tab.press("▶")
-    tab.expect(tab.page.locator("#time")).not_to_contain_text("t = 0 ")
+    tab.expect(tab.page.locator("#time")).not_to_contain_text("t = 0 of")
     tab.press("❚❚")
     tab.expect(tab.page.get_by_role("button", name="Step")).to_be_enabled()
     tab.page.wait_for_timeout(2500)

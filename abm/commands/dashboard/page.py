@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
@@ -24,7 +25,8 @@ launched = cast(Setup, None)
 
 _AS_LAUNCHED, _NO_PRESET = "as launched", "none"
 _SPEEDS = {"slow": 1 / 600, "normal": 1 / 100, "fast": 1 / 20}  # shares of the view in a frame
-_LONGEST_FRAME, _REST = 0.5, 0.05  # seconds
+_LONGEST_FRAME = 0.5  # seconds
+_REST = 0.5  # of a frame's time, left for the controls and the browser however slow the machine
 _STYLE = """
 #page { height: 100vh; display: flex; flex-direction: column; padding: 0 16px; }
 #page header { display: flex; align-items: center; gap: 16px; padding-top: 14px; }
@@ -138,11 +140,12 @@ def Session(first: Setup) -> None:  # noqa: N802
 
     def play(cancel: threading.Event) -> None:
         while playing.value and live.running and not cancel.is_set():
+            began = time.monotonic()
             live.play(_SPEEDS[speed.value], _LONGEST_FRAME)
             if live.snapshot:  # here, so that the controls need not wait for it
                 painter.images(live.snapshot, pair.value)
             redraw()
-            cancel.wait(_REST)
+            cancel.wait(_REST * (time.monotonic() - began))
 
     def drop_in(*arguments: Any) -> None:
         attempt(live.drop_in, *arguments)
