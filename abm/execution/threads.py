@@ -17,10 +17,18 @@ if hasattr(os, "register_at_fork"):
 def borrowed_threads(count: int) -> Iterator[ThreadPoolExecutor]:
     """A pool for one caller alone. After an error it may still be busy, so it is not kept."""
     pool = _idle.pop(count, None) or ThreadPoolExecutor(count, "abm")
-    _idle.clear()  # a pool's threads end when it is dropped
+    _dismiss_idle()
     try:
         yield pool
     except BaseException:
         pool.shutdown(wait=False, cancel_futures=True)
         raise
-    _idle[count] = pool
+    if _idle.setdefault(count, pool) is not pool:
+        pool.shutdown(wait=False)
+
+
+def _dismiss_idle() -> None:
+    """Dropping a pool would not do, as a kept traceback can hold on to it and its threads."""
+    for count in [*_idle]:
+        if pool := _idle.pop(count, None):
+            pool.shutdown(wait=False)

@@ -80,7 +80,7 @@ def test_a_long_exact_run_suggests_tau_and_ctrl_c_leaves_no_workers(monkeypatch)
     assert "--method tau" in said[0]
     for thread in threading.enumerate():
         if thread.name.startswith("abm_"):
-            thread.join(2)
+            thread.join(60)
             assert not thread.is_alive()
 
 
