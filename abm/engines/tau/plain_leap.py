@@ -67,6 +67,7 @@ class PlainLeap:
     ) -> None:
         self._formulas, self._populations = formulas, system.populations
         self._states, self._channels = system.states, range(len(formulas.first) - 1)
+        self._first_tally = len(system.states) - len(system.tallies)
         self._notes: dict[str, Expr] = {}
         self._disturbances: list[Expr] = []
         self._uniforms = 0
@@ -158,6 +159,10 @@ class PlainLeap:
         """One power iteration, as in `step_size.before_relaxation`."""
         nudges, stirred = [], []
         for i, scale in enumerate(self._scales):
+            if i >= self._first_tally:  # no rate reads one
+                nudges.append(ONE)
+                stirred.append(ZERO)
+                continue
             nudge = TOLERANCE * scale
             if i < self._populations:
                 noticed = _most(nudge, 0.5 * make("sqrt", scale))
@@ -171,6 +176,7 @@ class PlainLeap:
         moved = substitute(moved, dict(zip(self._formulas.modes, sides, strict=True)))
         drifts = self._drift(moved), self._drift(self._start.fluxes)
         slopes = [(a - b) / nudge for a, b, nudge in zip(*drifts, nudges, strict=True)]
+        slopes[self._first_tally :] = stirred[self._first_tally :]
         responses = [where(make("gt", math.inf, make("abs", e)), e, 0) for e in slopes]
         before, after = (_most(*(make("abs", e) for e in each)) for each in (stirred, responses))
         self._disturbances = [e * where(after, 1 / after, 0) for e in responses]
@@ -180,7 +186,7 @@ class PlainLeap:
 
     def _near_condition(self, comparison: Comparison) -> Expr:
         gap, trend, slopes = comparison
-        size = total(make("abs", slope * self._states[i]) for i, slope in slopes.items())
+        size = total(where(e, make("abs", e * self._scales[i]), 0) for i, e in slopes.items())
         return make("or", make("ge", 0.5 * size, make("abs", gap)), trend)
 
     def _near_switch(self, outputs: Sequence[Expr], length: Expr) -> Expr:
