@@ -3,6 +3,7 @@
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from ecell4_base import core, meso
@@ -117,9 +118,10 @@ def _peak_megabytes(side: int, until: float) -> float:
 
 def peak_after(side: int, until: float) -> float:
     running(lattice(side, until))(1, 1)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux, getrusage would give the parent's peak, which a child inherits.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
 
 
 def report(stopwatch: Stopwatch) -> None:
