@@ -417,7 +417,7 @@ def rescue_by_space(gallery: Gallery):
         )
         margin = ERRORS * np.hypot(fast.error, mixed.error)
         gallery.value("fast movers last as if mixed", fast.time, mixed.time, margin)
-    axes[0, 0].legend(loc="center right")
+    axes[1, 0].legend(loc="upper right")
     gallery.save(figure, "space")
 
 
